@@ -1,0 +1,1 @@
+"""Exact dynamic programming: the optimal policy, and the expected cost of any other."""

@@ -1,0 +1,235 @@
+"""The Bellman operator with preemption, when jobs neither abandon nor change class.
+
+Fewer jobs are then never worse, so only allocations that leave no room for a waiting job matter. The last
+class takes what the others leave, so an action is a *prefix*: counts for all the other classes.
+
+Serving one more job of class k turns the expected value f into (1 − μ) f(x) + μ f(x − e_k). Each prefix
+therefore costs one two-term pass over its predecessor's result. The grid is swept one slab (a value of
+the first class) at a time, so that all of this stays in cache and no matrix is built.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.exact.arrivals import blend, chances_in, widened
+from baselines.exact.space import Space, binomial_table, strides_of
+from qenv.feasibility import configurations, count_fitting
+from qenv.jit import kernel
+from qenv.model import Floats, Ints
+from qenv.threads import in_parallel, thread_count
+
+MAX_PREFIXES = 1_000_000
+TIE = 1 + 1e-13  # Rounding must not decide between equal actions: the later one, with more of class 1, wins.
+
+
+class Actions(NamedTuple):
+    """The prefixes under one capacity, in lexicographic order."""
+
+    counts: Ints  # (prefix, class), with the most that fits of the last class
+    crowds_out: Ints  # (prefix, class): from this count of the last class on, no more of that class fits
+
+
+class Sweep(NamedTuple):
+    following: Floats  # next period's values, flat
+    strides: Ints  # of that grid
+    arrivals: Floats  # (class, count)
+    terms: Ints  # per class, how many counts of arrivals there are
+    service: Floats  # (class, 2): the chances of staying and of completing
+    completions: Floats  # (served, completed), for the last class
+    price: Floats  # this period's holding cost, added to the result
+    rows: Ints  # (row of a slab, class): its coordinates, with 0 for the first and last class
+    values: Floats  # the result: (first class, row, last class)
+    choices: Ints
+
+
+@kernel
+def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int, hi: int) -> None:
+    last, size, counts = len(sweep.strides) - 1, sweep.strides[0], actions.counts
+    deepest = counts[-1, 0]
+    spare = 2 * (deepest + 1)  # Before these lie the first class's slabs, for this x and the one before.
+    for x in range(max(lo - deepest, 0), hi):
+        mine, before = x % 2 * (deepest + 1), (x + 1) % 2 * (deepest + 1)
+        into = mine if last % 2 == 0 else spare
+        blend(slabs[into], sweep.following, x * size, size, sweep.arrivals[0, : sweep.terms[0]])
+        length = size
+        for k in range(1, last + 1):
+            into, out_of = mine + spare - into, into
+            length -= (sweep.terms[k] - 1) * sweep.strides[k]
+            blend(slabs[into, :length], slabs[out_of], 0, sweep.strides[k], sweep.arrivals[k, : sweep.terms[k]])
+        stays, completes = sweep.service[0, 0], sweep.service[0, 1]
+        for a in range(1, min(deepest, x) + 1):
+            served, same, fewer = slabs[mine + a], slabs[mine + a - 1], slabs[before + a - 1]
+            for i in range(length):
+                served[i] = stays * same[i] + completes * fewer[i]
+        if x < lo:
+            continue  # These slabs only lead up to this thread's first.
+
+        for row in range(len(sweep.rows)):
+            sweep.values[x, row][:] = math.inf
+        for p in range(len(counts)):
+            if counts[p, 0] > x:
+                break
+            k = last - 1
+            while k and counts[p, k] == 0:
+                k -= 1
+            into = mine + counts[p, 0]
+            if k:  # The prefix before this one with a job less of class k is still at hand.
+                into, stride = spare + 2 * k + counts[p, k] % 2, sweep.strides[k]
+                blend(slabs[into, stride:length], slabs[source[k]], stride, -stride, sweep.service[k])
+            source[k:][:] = into
+            for row in range(len(sweep.rows)):
+                _try_prefix(sweep, actions, p, x, row, slabs[into], slabs[spare + 1])
+
+        for row in range(len(sweep.rows)):
+            values, holding = sweep.values[x, row], x * sweep.price[0]
+            for k in range(1, last):
+                holding += sweep.rows[row, k] * sweep.price[k]
+            for i in range(len(values)):
+                values[i] += holding + i * sweep.price[last]
+
+
+@kernel
+def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: Floats, work: Floats) -> None:
+    """Serve the last class after prefix p, along one row, wherever that allocation is maximal."""
+    last, start, offset = len(sweep.strides) - 1, 0, 0
+    for k in range(last):
+        jobs = sweep.rows[row, k] if k else x
+        if jobs < actions.counts[p, k]:
+            return
+        if jobs > actions.counts[p, k]:
+            start = max(start, actions.crowds_out[p, k])
+        offset += sweep.rows[row, k] * sweep.strides[k]
+    fit, width = actions.counts[p, last], sweep.values.shape[2]
+    if start > min(fit, width - 1):
+        return
+    for jobs in range(start, min(fit, width)):  # All of them are served.
+        work[jobs] = 0.0
+        for done in range(jobs + 1):
+            work[jobs] += sweep.completions[jobs, done] * slab[offset + jobs - done]
+    if fit < width:
+        blend(work[fit:width], slab, offset + fit, -1, sweep.completions[fit, : fit + 1])
+    trial, best, choice = work[start:width], sweep.values[x, row, start:], sweep.choices[x, row, start:]
+    for i in range(width - start):
+        choice[i] = p if trial[i] <= best[i] * TIE else choice[i]
+        best[i] = trial[i] if trial[i] < best[i] else best[i]
+
+
+@kernel
+def _complete(mass: Floats, cells: Ints, served: Ints, strides: Ints, tables: Floats, done: Ints, out: Floats) -> None:
+    """Spread each state's mass over every combination of completions."""
+    last = len(strides) - 1
+    for i in range(len(mass)):
+        done[:] = 0
+        k = 0
+        while k >= 0:
+            share, cell = mass[i], cells[i]
+            for j in range(last):
+                share *= tables[j, served[i, j], done[j]]
+                cell -= done[j] * strides[j]
+            for count in range(served[i, last] + 1):
+                out[np.uint64(cell - count)] += share * tables[last, served[i, last], count]
+            k = last - 1
+            while k >= 0 and done[k] == served[i, k]:
+                done[k] = 0
+                k -= 1
+            done[k] += 1
+
+
+class MaximalStep:
+    """One period, backwards for the optimum or forwards under a given policy."""
+
+    def __init__(self, space: Space, level: Ints, actions: list[Actions]) -> None:
+        self.space, self._level, self._actions = space, level, actions
+        self.busy_states = np.zeros((1, space.model.n_classes), dtype=np.int64)
+        self.allocations = np.vstack([a.counts for a in actions])[:, -space.model.n_classes :].copy()
+        self.first_allocation = np.cumsum([0, *(len(a.counts) for a in actions)])[level]
+        self.n_choices = max(len(a.counts) for a in actions)
+        self._most = int(self.allocations.max())
+
+    @classmethod
+    def of(cls, space: Space) -> "MaximalStep | None":
+        """None if there are too many actions to list."""
+        model, actions, budget = space.model, [], MAX_PREFIXES
+        most = np.minimum(model.max_served, space.bounds[-1])
+        levels, level = np.unique(model.capacity[:-1], axis=0, return_inverse=True)
+        for capacity in levels:
+            prefixes = configurations(model.need[:-1], capacity, most, budget)
+            if prefixes is None:
+                return None
+            budget -= len(prefixes)
+            room = capacity - prefixes @ model.need[:-1]
+            counts = np.column_stack([prefixes, np.minimum(count_fitting(model, room)[:, -1], most[-1])])
+            slack = room[:, None, :] - model.need  # Negative where another job of that class does not fit.
+            count = np.where(model.need[-1] > 0, slack // np.maximum(model.need[-1], 1) + 1, 2**40)
+            crowds_out = np.where(slack < 0, 0, count).min(axis=2)
+            actions.append(Actions(_two_classes(counts), _two_classes(crowds_out)))
+        return cls(space, level.ravel(), actions)
+
+    def operations(self) -> Floats:
+        """About how many multiplications each period takes."""
+        each = np.array([(a.counts[:, -1] + 8.0).sum() for a in self._actions])[self._level]
+        width = self.space.bounds[:-1, -1] + 1.0
+        prefixes = np.array([len(a.counts) for a in self._actions])[self._level]
+        arrivals = (self.space.most_arrivals + 2).sum(axis=1)
+        return self.space.cells[:-1] * (each + 150 * prefixes / width + arrivals + 10)
+
+    def working_bytes(self) -> float:
+        grid = np.prod(self.space.bounds[-2] + self.space.most_arrivals[-1] + 1.0)
+        slab = grid / (self.space.bounds[-2, 0] + 1) if self.space.model.n_classes > 1 else grid
+        slabs = thread_count() * 2 * (max(a.counts[-1, 0] for a in self._actions) + self.space.model.n_classes + 3)
+        return 8 * (5 * grid + slabs * slab + self.space.model.n_classes * (self._most + 1.0) ** 2)
+
+    @functools.cached_property
+    def _completions(self) -> Floats:
+        return np.array([binomial_table(self._most, chance) for chance in self.space.model.service])
+
+    @functools.cached_property
+    def _effort(self) -> Floats:
+        return self.operations()
+
+    def backward(self, t: int, following: Floats, price: Floats) -> tuple[Floats, Ints]:
+        """V_t plus the holding cost at ``price``, and the best action in each state."""
+        space, actions, shape = self.space, self._actions[self._level[t]], self.space.shape(t)
+        following, chances, service = widened(space, t, following), chances_in(space, t), space.model.service
+        grid, outer = following.shape[1:], shape
+        if len(shape) == 1:  # The sweep needs a first and a last class, so an empty one goes in front.
+            grid, outer, chances = (1, *grid), (1, *shape), [np.ones(1), *chances]
+            price, service = np.append(0.0, price), np.append(0.0, service)
+        terms = np.array([len(p) for p in chances])
+        arrivals = np.zeros((len(terms), terms.max()))
+        for row, p in zip(arrivals, chances, strict=True):
+            row[: len(p)] = p
+        rows = np.indices((1, *outer[1:-1], 1)).reshape(len(outer), -1).T.copy()
+        values = np.empty((outer[0], len(rows), outer[-1]))
+        sweep = Sweep(
+            following.ravel(), strides_of(grid), arrivals, terms, np.array([1 - service, service]).T.copy(),
+            self._completions[-1], price, rows, values, np.empty(values.shape, dtype=np.int64),
+        )  # fmt: skip
+
+        def work(part: int, parts: int) -> None:
+            slabs = np.zeros((2 * (actions.counts[-1, 0] + len(grid) + 1), sweep.strides[0]))
+            source = np.zeros(len(grid), dtype=np.int64)
+            _sweep(sweep, actions, slabs, source, outer[0] * part // parts, outer[0] * (part + 1) // parts)
+
+        in_parallel(work, min(outer[0], self._effort[t] / 5e5))
+        return values.reshape(1, *shape), sweep.choices
+
+    def new_mass(self, t: int) -> Floats:
+        return np.zeros((1, *self.space.shape(t)))
+
+    def decide(self, into: Floats, jobs: Ints, served: Ints, mass: Floats) -> None:
+        """Add what becomes of these states to ``into``."""
+        strides = strides_of(into.shape[1:])
+        done = np.zeros(len(strides), dtype=np.int64)
+        _complete(mass, jobs @ strides, np.ascontiguousarray(served), strides, self._completions, done, into.ravel())
+
+    def forward(self, t: int, decided: Floats) -> Floats:
+        """The distribution just before the arrivals."""
+        return decided
+
+
+def _two_classes(columns: Ints) -> Ints:
+    return columns if columns.shape[1] > 1 else np.column_stack([np.zeros_like(columns), columns])

@@ -1,0 +1,43 @@
+"""Finding a scenario by built-in name, by path or as a dict."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qenv.errors import InputError, choices, shown
+from qenv.files import PathLike, read_document
+from qenv.scenario import Scenario
+
+ScenarioLike = Scenario | Mapping[str, Any] | PathLike
+_FOLDER = Path(__file__).parent / "scenarios"
+
+
+def builtin_scenarios() -> list[str]:
+    """The names of the scenarios that ship with the package."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def builtin_text(name: str) -> str:
+    """A built-in scenario's TOML, comments included."""
+    if name not in builtin_scenarios():
+        raise InputError(f"unknown built-in scenario {shown(name)}. {choices(name, builtin_scenarios())}")
+    return (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def load_scenario(source: ScenarioLike) -> Scenario:
+    """A validated scenario from a built-in name, a TOML or JSON file, a dict or a `Scenario`."""
+    if isinstance(source, Scenario):
+        return source
+    if isinstance(source, Mapping):
+        return Scenario.parse(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"scenario = {shown(source)}: must be a built-in name, a path, a dict or a Scenario")
+    if source in builtin_scenarios():
+        source = _FOLDER / f"{source}.toml"
+    elif not os.path.exists(source):
+        raise InputError(
+            f"scenario {os.fspath(source)[:300]!r}: no such file, and no built-in scenario of that name. "
+            f"{choices(source, builtin_scenarios())}, or the path of a TOML or JSON file"
+        )
+    return Scenario.parse(read_document(source), os.fspath(source))

@@ -1,0 +1,86 @@
+"""What a policy is, and what the built-in ones share."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
+
+import numpy as np
+
+from qenv import limits
+from qenv.errors import InputError, shown
+from qenv.feasibility import as_counts, require_feasible
+from qenv.model import Ints, model_of
+from qenv.observation import decode
+from qenv.scenario import Scenario
+from qenv.validation import BadValue, at, whole
+
+
+class Policy(Protocol):
+    """Any object with this method is a policy."""
+
+    def allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
+        """Jobs to serve in period ``t``. All three arrays have the shape (batch, classes)."""
+        ...
+
+
+class BasePolicy(ABC):
+    """Checks the arguments of ``allocate``, and adds Stable-Baselines3's ``predict``."""
+
+    deterministic = True
+
+    def __init__(self, scenario: Scenario, name: str) -> None:
+        self.scenario, self.name, self.model = scenario, name, model_of(scenario)
+
+    def __repr__(self) -> str:
+        return f"<policy {self.name}>"
+
+    @abstractmethod
+    def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints: ...
+
+    def allocate(self, t: int, jobs: Any, busy: Any) -> Ints:
+        """Jobs to serve in period ``t``. All three arrays have the shape (batch, classes)."""
+        t = at("t", whole(0, self.model.horizon - 1), t)
+        shape = (len(jobs) if hasattr(jobs, "__len__") else 1, self.model.n_classes)
+        jobs, busy = as_counts(jobs, shape, "jobs"), as_counts(busy, shape, "busy")
+        if len(jobs) == 0:
+            return jobs.copy()
+        if jobs.max() > limits.HORIZON * limits.ARRIVALS:
+            raise BadValue(int(jobs.max()), f"must be at most {limits.HORIZON * limits.ARRIVALS:,}", "jobs")
+        if busy.any():
+            wrong = (busy > np.minimum(jobs, self.model.max_served * (not self.model.preemptive))).any(axis=1)
+            if wrong.any():
+                rule = f"must be at most jobs, and at most the {self.model.max_served.tolist()} that can be in service"
+                rule = "must be 0 in a preemptive scenario" if self.model.preemptive else rule
+                raise BadValue(busy[wrong.argmax()].tolist(), rule, "busy")
+        return self._allocate(t, jobs, busy)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
+    ) -> tuple[Ints, None]:
+        """The action for one observation or a batch. Only ``observation`` is read."""
+        entries = 3 * self.model.n_classes + 1 + self.model.n_resources
+        array = np.asarray(observation, dtype=float)
+        if array.ndim not in (1, 2) or array.shape[-1] != entries or not np.isfinite(array).all():
+            raise BadValue(array.tolist(), f"must be {entries} finite numbers, or a batch of such rows", "observation")
+        t, jobs, busy = decode(self.model, np.atleast_2d(array))
+        served = np.empty_like(jobs)
+        for period in np.unique(t):
+            now = t == period
+            served[now] = self.allocate(int(period), jobs[now], busy[now])
+        return (served if array.ndim == 2 else served[0]), None
+
+
+def ask(scenario: Scenario, policy: Policy, t: int, jobs: Ints, busy: Ints) -> Ints:
+    """A policy's allocation, checked. It gets copies, so it cannot alter the state."""
+    if not callable(getattr(policy, "allocate", None)):
+        raise InputError(
+            f"policy = {shown(policy)}: must have a method allocate(t, jobs, busy). "
+            "For a built-in one, use baselines.make_policy(name, scenario)"
+        )
+    served = as_counts(policy.allocate(t, jobs.copy(), busy.copy()), jobs.shape, "the policy's allocation")
+    require_feasible(scenario, t, jobs, busy, served, "the policy's allocation")
+    return served
