@@ -1,0 +1,15 @@
+"""Learned policies: PPO on Stable-Baselines3, and saved agents. This package needs the ``rl`` extra."""
+
+from importlib.util import find_spec
+
+from qenv.errors import MissingExtraError
+
+if not all(map(find_spec, ("torch", "stable_baselines3", "sb3_contrib", "safetensors"))):
+    raise MissingExtraError("PPO", "rl")
+
+from agents.agent import Agent, load
+from agents.settings import Settings
+from agents.training import train
+from agents.vec_env import SB3VecEnv
+
+__all__ = ["Agent", "SB3VecEnv", "Settings", "load", "train"]

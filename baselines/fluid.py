@@ -102,5 +102,12 @@ def fluid_program(scenario: Scenario) -> tuple[FluidPath, Floats]:
     served, waiting = np.maximum(result.x, 0).reshape(2, periods, classes)
     jobs = np.vstack([inflow[0], served @ kept_served + waiting @ kept_waiting + model.arrival[:-1]])
     cost = result.fun * unit + (holding * model.arrival[:-1]).sum()
-    later = np.vstack([result.eqlin.marginals.reshape(periods, classes)[1:] * unit, np.zeros(classes)])
+
+    # Where a class is empty its own dual price is ambiguous. The capacity prices settle it: one more job
+    # costs the cheaper of being served, at those prices, and waiting.
+    rent = -(use.T @ result.ineqlin.marginals).reshape(periods, classes) * unit
+    later = np.zeros((periods, classes))
+    for t in range(periods - 1, 0, -1):
+        ahead = holding[t] + later[t]
+        later[t - 1] = np.minimum(rent[t] + kept_served @ ahead, lost + kept_waiting @ ahead)
     return FluidPath(max(float(cost), 0.0), jobs, served), holding + later

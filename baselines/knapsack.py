@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.feasibility import fitting, occupy
-from qenv.jit import kernel
+from qenv.jit import helper
 from qenv.model import Floats, Ints
 
 TIE = 1e-9
@@ -52,7 +52,7 @@ def new_knapsack(need: Ints, capacity: Ints) -> Knapsack:
     )  # fmt: skip
 
 
-@kernel
+@helper
 def pack(sack: Knapsack, base: float, tier: float) -> None:
     """Solve into ``sack.take``. The room and ``most`` are used up.
 
@@ -86,13 +86,13 @@ def pack(sack: Knapsack, base: float, tier: float) -> None:
         _tabulate(sack, widest, base, tier)
 
 
-@kernel
+@helper
 def _good_enough(best: float, base: float, tier: float) -> float:
     score = best - tier * math.floor(best / tier + 0.25) if tier else best
     return best - TIE * (base + max(score, 0.0)) - 4e-15 * best
 
 
-@kernel
+@helper
 def _tabulate(sack: Knapsack, widest: int, base: float, tier: float) -> None:
     """table[k, room] is the best score of the items from k on. A walk from the first item then decides."""
     items, table, room, stride = len(sack.most), sack.table, sack.room, sack.stride
@@ -138,7 +138,7 @@ def _tabulate(sack: Knapsack, widest: int, base: float, tier: float) -> None:
         occupy(sack.need[k], room, count)
 
 
-@kernel
+@helper
 def _add_bundle(sack: Knapsack, old: Floats, new: Floats, k: int, count: int, widest: int) -> None:
     """new[room] = max(old[room], old[room − bundle] + its weight), a line of the widest resource at a time."""
     width, gain, edge = sack.room[widest] + 1, count * sack.weight[k], count * sack.need[k, widest]
@@ -159,7 +159,7 @@ def _add_bundle(sack: Knapsack, old: Floats, new: Floats, k: int, count: int, wi
             target[i] = score if score > source[i] else source[i]
 
 
-@kernel
+@helper
 def _rank(sack: Knapsack) -> None:
     """Order the items by weight per unit of each resource, and of all scarce resources added together."""
     items, resources = sack.need.shape
@@ -180,7 +180,7 @@ def _rank(sack: Knapsack) -> None:
             rank[j] = k
 
 
-@kernel
+@helper
 def _relaxed(sack: Knapsack, depth: int, left: Floats) -> float:
     """An upper bound for the items from ``depth`` on: the least of their fractional knapsacks."""
     bound = math.inf
@@ -198,7 +198,7 @@ def _relaxed(sack: Knapsack, depth: int, left: Floats) -> float:
     return bound
 
 
-@kernel
+@helper
 def _search(sack: Knapsack, order: Ints, wanted: float, first_only: bool, nodes: float) -> float:
     """Depth first, largest counts first. Returns the best score, or −1 after ``nodes`` steps.
 

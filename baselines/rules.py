@@ -7,7 +7,7 @@ import numpy as np
 from baselines.knapsack import Knapsack, new_knapsack, pack
 from qenv.dynamics import Lanes, new_lanes
 from qenv.feasibility import choose_randomly, find_room, fitting, occupy
-from qenv.jit import kernel
+from qenv.jit import helper, kernel
 from qenv.model import Floats, Ints, Model, model_of, sizes
 from qenv.policy import BasePolicy
 from qenv.sampling import Keys
@@ -34,7 +34,7 @@ class Work(NamedTuple):
     memo: Ints  # (slot, key or packed allocation)
 
 
-@kernel
+@helper
 def _decide_one(model: Model, recipe: Recipe, lanes: Lanes, i: int, sack: Knapsack) -> None:
     """Leaves the number of jobs to start in ``sack.take``."""
     for r in range(len(sack.room)):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qenv.jit import kernel
+from qenv.jit import helper, kernel
 from qenv.model import SERVED, WAITING, Floats, Ints, Model
 from qenv.sampling import Keys, counter, draw_arrivals, draw_binomials
 
@@ -82,7 +82,7 @@ def advance(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
             busy[:] = 0
 
 
-@kernel
+@helper
 def _change_classes(chances: Floats, t: int, purpose: int, counts: Ints, lanes: Lanes, lo: int, hi: int) -> None:
     """A multinomial split as a chain of binomials. Movers are held aside so that none moves twice."""
     keys, drawn, moved = lanes.keys[lo:hi], lanes.ints[0, lo:hi], lanes.ints[2:]

@@ -13,7 +13,7 @@ from qenv.feasibility import as_counts, repair, require_feasible, write_masks
 from qenv.jit import bound, kernel
 from qenv.model import Ints, Model, initial_jobs, model_of
 from qenv.observation import Observations, period_table
-from qenv.sampling import next_keys
+from qenv.sampling import Keys, next_keys
 from qenv.scenario import Scenario
 from qenv.threads import in_parallel
 from qenv.validation import BadValue, at, one_of
@@ -139,6 +139,14 @@ class Episodes:
                 jobs, busy = self.lanes.jobs.T[now], self.lanes.busy.T[now]
                 require_feasible(self.scenario, int(t), jobs, busy, self.front.actions[now], "the action")
         return self._run(_STEP)
+
+    def try_actions(self, t: Ints, jobs: Ints, busy: Ints, served: Ints, keys: Keys) -> tuple[Ints, Ints]:
+        """Overwrite the first lanes with these (row, class) states, and draw their next jobs and busy."""
+        lanes, front, n = self.lanes, self.front, len(t)
+        front.t[:n], front.actions[:n], lanes.keys[:n] = t, served, keys
+        lanes.jobs[:, :n], lanes.busy[:, :n] = jobs.T, busy.T
+        self._kernel(self.model, lanes, front, _STEP, 0, n)
+        return lanes.jobs[:, :n].T.copy(), lanes.busy[:, :n].T.copy()
 
     def _run(self, mode: int) -> float:
         if self.count < 2 * _LANES_PER_THREAD:

@@ -39,10 +39,10 @@ def marked_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def read_bytes(path: PathLike, limit: int = limits.FILE_BYTES) -> bytes:
+def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
-            data = file.read(limit + 1)
+            data = file.read(min(limit, os.fstat(file.fileno()).st_size or limit) + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if len(data) > limit:
@@ -50,9 +50,9 @@ def read_bytes(path: PathLike, limit: int = limits.FILE_BYTES) -> bytes:
     return data
 
 
-def read_document(path: PathLike) -> dict[str, Any]:
+def read_document(path: PathLike, limit: int = limits.FILE_BYTES) -> dict[str, Any]:
     """The table in a TOML or JSON file."""
-    data = read_bytes(path)
+    data = read_bytes(path, limit)
     try:
         text = data.decode(marked_encoding(data))
     except UnicodeDecodeError as error:

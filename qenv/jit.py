@@ -23,17 +23,31 @@ def kernel(function: F) -> F:
     Kernels run without Numba's reference counting, whose atomic updates on every slice and tuple would
     cost more than the arithmetic. Callers therefore supply all working arrays.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    return _compile(function, nogil=True)
+
+
+def helper(function: F) -> F:
+    """A kernel that only other kernels call. It compiles faster, since Python needs no way in."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def _compile(function: F, **options: Any) -> F:
+    options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    config: Any = numba.config
+    before = config.CACHE_DIR
     try:
         # Numba notices edits to a kernel's own file only, so the folder's name covers what it calls.
         home = Path(before or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        numba.config.CACHE_DIR = str(home / "resource-queue" / _fingerprint(function.__module__))  # type: ignore[attr-defined]
-        return numba.njit(cache=True, **options)(function)
+        config.CACHE_DIR = str(home / "resource-queue" / _fingerprint(function.__module__))
+        compiled: Any = numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError):  # Nowhere to write: compile in each process.
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
     finally:
-        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+        config.CACHE_DIR = before
+    # Numba would compile a fresh copy for every constant that another kernel passes.
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)
+    return compiled
 
 
 @functools.cache

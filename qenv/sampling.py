@@ -12,7 +12,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qenv.jit import kernel
+from qenv.jit import helper, kernel
 from qenv.model import Floats, Ints
 
 Keys = NDArray[np.uint64]
@@ -30,7 +30,7 @@ def _mix(z: Keys) -> Keys:
     return z ^ (z >> np.uint64(31))
 
 
-mix = kernel(_mix)
+mix = helper(_mix)
 
 
 def first_keys(root: np.uint64, start: int, count: int) -> Keys:
@@ -43,20 +43,20 @@ def next_keys(keys: Keys) -> Keys:
     return _mix(_mix(keys ^ np.uint64(0xD1B54A32D192ED03)))
 
 
-@kernel
+@helper
 def counter(t: int, k: int, purpose: int) -> int:
     """Names one draw. A class has 256 purposes per period, and there are at most 64 classes."""
     return (t * 64 + k) * 256 + purpose + 1
 
 
-@kernel
+@helper
 def uniform(key: np.uint64, draw: int) -> float:
     """Strictly between 0 and 1."""
     bits = mix(key + np.uint64(draw) * _GOLDEN)  # type: ignore[arg-type]
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
 
 
-@kernel
+@helper
 def _tail_start(trials: int, mean: float) -> tuple[int, float, int]:
     """Where to start inversion, the chance of that count, and where to stop. 0 trials means Poisson.
 
@@ -74,7 +74,7 @@ def _tail_start(trials: int, mean: float) -> tuple[int, float, int]:
     return low, math.exp(log), min(high, trials)
 
 
-@kernel
+@helper
 def _invert(trials: int, mean: float, u: Floats, out: Ints) -> None:
     """The counts that the uniforms ``u`` stand for, under one law for all lanes."""
     low, chance, high = _tail_start(trials, mean)

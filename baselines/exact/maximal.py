@@ -17,7 +17,7 @@ import numpy as np
 from baselines.exact.arrivals import blend, chances_in, widened
 from baselines.exact.space import Space, binomial_table, strides_of
 from qenv.feasibility import configurations, count_fitting
-from qenv.jit import kernel
+from qenv.jit import helper, kernel
 from qenv.model import Floats, Ints
 from qenv.threads import in_parallel, thread_count
 
@@ -91,7 +91,7 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
                 values[i] += holding + i * sweep.price[last]
 
 
-@kernel
+@helper
 def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: Floats, work: Floats) -> None:
     """Serve the last class after prefix p, along one row, wherever that allocation is maximal."""
     last, start, offset = len(sweep.strides) - 1, 0, 0

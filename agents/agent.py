@@ -1,0 +1,156 @@
+"""A trained policy, and its folder on disk."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import safetensors.torch
+import torch
+from pydantic import PlainValidator
+from torch import Tensor
+
+from agents.choice import LIKELIEST
+from agents.network import Network, States
+from agents.settings import Settings
+from qenv import validation as v
+from qenv.catalog import ScenarioLike, load_scenario
+from qenv.errors import InputError, shown
+from qenv.files import PathLike, read_bytes, read_document, write_atomically
+from qenv.model import Ints
+from qenv.policy import BasePolicy
+from qenv.scenario import Scenario
+from qenv.validation import Record
+
+import numpy as np
+
+MANIFEST = "agent.json"
+MAX_FILE_BYTES = 2**28
+Count = Annotated[int, PlainValidator(v.seed_value)]
+Real = Annotated[float, PlainValidator(v.number(0, 1e300))]
+
+
+class CurvePoint(Record):
+    """The policy's simulated cost during training, on the seed that picks the best checkpoint."""
+
+    steps: Count
+    seconds: Real
+    cost: Real
+    ci95: Real
+    best: Annotated[bool, PlainValidator(v.flag)]  # It was the best checkpoint at the time.
+
+
+class Training(Record):
+    """How an agent was trained."""
+
+    FORMAT_VERSION: ClassVar[int] = 1
+
+    scenario: Scenario
+    seed: Count
+    settings: Annotated[Settings, PlainValidator(Settings.parse)]
+    curve: tuple[CurvePoint, ...] = ()
+    repaired: Count = 0  # Actions that the environment had to repair.
+
+    def to_dict(self) -> dict[str, object]:
+        return {
+            "format_version": self.FORMAT_VERSION,
+            **dict(self),
+            "scenario": self.scenario.to_dict(),
+            "settings": vars(self.settings),
+            "curve": [dict(point) for point in self.curve],
+        }
+
+
+class Agent(BasePolicy):
+    """A learned policy. It always takes its likeliest action, so `baselines.evaluate` applies."""
+
+    def __init__(self, training: Training, weights: dict[str, Tensor]) -> None:
+        super().__init__(training.scenario, "ppo")
+        self.training, self._weights = training, {name: value.clone() for name, value in weights.items()}
+        with torch.random.fork_rng():
+            self._network = Network(training.scenario, training.settings.width)
+        self._network.load_state_dict(weights)
+        self._network.double()  # In single precision, rounding that depends on the batch could flip a near tie.
+
+    @property
+    def curve(self) -> tuple[CurvePoint, ...]:
+        return self.training.curve
+
+    def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
+        network, states = self._network, States(np.full(len(jobs), t), jobs.copy(), busy.copy())
+        with torch.no_grad():
+            worth = network.worth(network.features(*network.tensors(states)))
+        return busy + network.choose(worth, states, LIKELIEST).started
+
+    def save(self, path: PathLike) -> None:
+        """Write the folder ``path``: JSON, safetensors and the learning curve as CSV. There is no pickle.
+
+        Weights are named by their hash and the manifest is replaced last, so a failure leaves any earlier
+        agent in the folder whole.
+        """
+        folder, data = Path(path), safetensors.torch.save(self._weights)
+        digest = hashlib.sha256(data).hexdigest()
+        write_atomically(folder / _weights_name(digest), data)
+        write_atomically(folder / MANIFEST, json.dumps(self.training.to_dict() | {"weights_sha256": digest}))
+        write_curve(folder, self.curve)
+        for stale in folder.glob(_weights_name("?" * 16)):
+            if stale.name != _weights_name(digest):
+                stale.unlink(missing_ok=True)
+
+
+def _weights_name(digest: str) -> str:
+    return f"weights-{digest[:16]}.safetensors"
+
+
+def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
+    header = [*CurvePoint.model_fields, "format_version"]
+    rows = [header, *([*dict(point).values(), Training.FORMAT_VERSION] for point in curve)]
+    write_atomically(folder / "curve.csv", "".join(",".join(map(str, row)) + "\n" for row in rows))
+
+
+def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
+    """The agent saved in a folder. With ``scenario``, it is an error if the agent does not fit it.
+
+    An agent fits if the classes, needs, servers, horizon, preemption and possible class changes are the same.
+    Rates, costs and initial jobs may differ, so that it can be tried outside its training conditions.
+    """
+    manifest = Path(path) if Path(path).name == MANIFEST else Path(path) / MANIFEST
+    if not manifest.is_file():
+        raise InputError(f"{path} is not a saved agent: it must be a folder that holds {MANIFEST}")
+    document = read_document(manifest, MAX_FILE_BYTES)
+    digest = document.pop("weights_sha256", None)
+    training = Training.parse(document, str(manifest))
+    if not isinstance(digest, str) or not digest.isalnum():
+        raise InputError(f"{manifest}: weights_sha256 = {shown(digest)}: must be the weights' hash")
+    weights = manifest.with_name(_weights_name(digest))
+    data = read_bytes(weights, MAX_FILE_BYTES)
+    if hashlib.sha256(data).hexdigest() != digest:
+        raise InputError(f"{weights} is damaged: its hash is not the one in {MANIFEST}")
+    if scenario is not None:
+        _require_fit(path, training.scenario, load_scenario(scenario))
+    try:
+        tensors = safetensors.torch.load(data)
+        if not all(value.isfinite().all() for value in tensors.values()):
+            raise InputError(f"{weights} holds weights that are not finite")
+        return Agent(training, tensors)
+    except (safetensors.SafetensorError, RuntimeError):
+        raise InputError(f"{weights} does not hold the network that {MANIFEST} describes") from None
+
+
+def _require_fit(path: PathLike, trained: Scenario, wanted: Scenario) -> None:
+    def shape(scenario: Scenario) -> dict[str, object]:
+        return {
+            "classes": list(scenario.names),
+            "needs": [" and ".join(map(str, needs)) for needs in scenario.needs],
+            "servers": {name: " ".join(map(str, values)) for name, values in scenario.capacities.items()},
+            "horizon": scenario.horizon,
+            "preemptive": scenario.preemptive,
+            "becomes": [sorted(name for name, p in job.becomes.items() if p) for job in scenario.classes],
+        }
+
+    for (key, had), has in zip(shape(trained).items(), shape(wanted).values(), strict=True):
+        if had != has:
+            raise InputError(
+                f"the agent in {path} does not fit this scenario: it was trained with {key} = {shown(had)}, "
+                f"and the scenario has {shown(has)}. Train one for it with qbench train"
+            )

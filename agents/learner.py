@@ -1,0 +1,108 @@
+"""MaskablePPO, one update at a time, with all of its state open to a checkpoint."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.logger import Logger
+from torch import Tensor
+
+from agents.advantage import LowNoiseBuffer
+from agents.network import Network
+from agents.policy import QueuePolicy
+from agents.settings import Settings
+from agents.vec_env import SB3VecEnv
+from qenv.scenario import Scenario
+
+_COHORT = 32  # Episodes that share a period, so that errors can be centred among them.
+
+
+def unit_costs(scenario: Scenario) -> Scenario:
+    """The scenario with its largest price at 1. Rounding makes every multiple of the costs give the same one."""
+    prices = {key: [getattr(job, key) for job in scenario.classes] for key in ("cost", "abandonment_cost")}
+    unit = max(map(max, prices.values())) or 1.0
+    return scenario.replace(**{key: [float(f"{p / unit:.9g}") for p in values] for key, values in prices.items()})
+
+
+def derived_seed(seed: int, *purpose: int) -> int:
+    """A seed for one purpose, unrelated to ``seed`` itself and to those for other purposes."""
+    return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)[0])
+
+
+class Learner:
+    """It draws from the global generators of NumPy and torch, as Stable-Baselines3 does."""
+
+    def __init__(self, scenario: Scenario, settings: Settings, seed: int, logger: Logger) -> None:
+        scenario = unit_costs(scenario)
+        self.settings, self.seed, self.updates = settings, seed, 0
+        self.steps_per_update = settings.envs * settings.rollout_steps
+        torch.manual_seed(derived_seed(seed, 0))
+        self.network = Network(scenario, settings.width)
+        self.env = SB3VecEnv(scenario, settings.envs)
+        self._remaining = 1.0
+        self.ppo = MaskablePPO(
+            QueuePolicy,
+            self.env,
+            learning_rate=lambda _: settings.learning_rate * self._remaining,
+            n_steps=settings.rollout_steps,
+            batch_size=math.ceil(self.steps_per_update / settings.minibatches),
+            n_epochs=settings.epochs,
+            gamma=1.0,
+            clip_range=settings.clip_range,
+            normalize_advantage=False,  # The buffer does it, over the whole rollout.
+            max_grad_norm=math.inf,  # One norm over both networks would let the critic's scale throttle the actor.
+            rollout_buffer_class=LowNoiseBuffer,
+            rollout_buffer_kwargs={"scenario": scenario, "network": self.network, "settings": settings},
+            policy_kwargs={"network": self.network},
+            device="cpu",
+        )
+        self.ppo.set_logger(logger)
+        self.env.seed(derived_seed(seed, 1))
+        self.env.reset()
+        # Cohorts start spread over the horizon, so that every rollout sees early and late periods.
+        self._episodes = self.env.envs._episodes
+        cohorts = max(settings.envs // _COHORT, 1)
+        self._episodes.front.t[:] = np.arange(settings.envs) * cohorts // settings.envs * scenario.horizon // cohorts
+        self._show_state()
+
+    def _show_state(self) -> None:
+        self._episodes.refresh()
+        self.ppo._last_obs = self._episodes.front.observations.copy()
+        self.ppo._last_episode_starts = self._episodes.front.t == 0
+
+    def update(self, progress: float) -> None:
+        """One rollout and its gradient steps, ``progress`` of the way through the budget."""
+        self._remaining = max(1 - progress, 0.01)
+        buffer: Any = self.ppo.rollout_buffer
+        buffer.temperature = self.settings.temperature * self._remaining
+        np.random.seed(derived_seed(self.seed, 2, self.updates) % 2**32)  # So a resumed run repeats exactly.
+        self.ppo.learn(self.steps_per_update, reset_num_timesteps=False, use_masking=False, log_interval=2**62)
+        self.updates += 1
+
+    def _lane_arrays(self) -> dict[str, np.ndarray]:
+        lanes, upcoming = self._episodes.lanes, self._episodes.upcoming
+        keys = {"keys": lanes.keys.view(np.int64), "upcoming": upcoming.view(np.int64)}
+        return {"t": self._episodes.front.t, "jobs": lanes.jobs, "busy": lanes.busy, **keys}
+
+    def state(self) -> dict[str, Tensor]:
+        tensors = {f"network.{name}": value for name, value in self.network.state_dict().items()}
+        tensors |= {f"lanes.{name}": torch.from_numpy(array) for name, array in self._lane_arrays().items()}
+        for index, moments in self.ppo.policy.optimizer.state_dict()["state"].items():
+            tensors |= {f"adam.{index}.{name}": value for name, value in moments.items()}
+        return tensors | {"counts": torch.tensor([self.updates, self.env.repaired])}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        self.network.load_state_dict(section(tensors, "network"))
+        for name, array in self._lane_arrays().items():
+            array[...] = tensors[f"lanes.{name}"].numpy()
+        optimizer = self.ppo.policy.optimizer
+        moments = {i: section(tensors, f"adam.{i}") for i, _ in enumerate(self.network.parameters())}
+        optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
+        self.updates, self.env.repaired = tensors["counts"].tolist()
+        self._show_state()
+
+
+def section(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix + "."): value for name, value in tensors.items() if name.startswith(prefix + ".")}

@@ -1,0 +1,122 @@
+"""The actor and the critic. Their inputs and outputs are scaled from the scenario alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from agents.choice import Choices, choose
+from qenv.feasibility import room_left
+from qenv.model import Floats, Ints, Model, model_of, sizes
+from qenv.scenario import Scenario
+
+
+class States(NamedTuple):
+    t: Ints  # one per row
+    jobs: Ints
+    busy: Ints
+
+
+def _ahead(series: Floats, window: int) -> Floats:
+    """The mean of each row and the ``window − 1`` after it."""
+    sums = np.pad(series, ((1, window), (0, 0)), mode="edge").cumsum(axis=0)
+    return (sums[window:] - sums[:-window])[: len(series)] / window
+
+
+def _time_features(model: Model) -> Floats:
+    """(period 0 … T, feature): the time left at several sharpnesses, and whatever schedules vary."""
+    left = model.horizon - np.arange(model.horizon + 1.0)
+    columns = [2 * left[:, None] / model.horizon - 1, 2 * np.exp(-np.maximum(left - 1, 0)[:, None] / [0.7, 3, 12])]
+    for schedule, windows in ((model.arrival, (1, 4, 12)), (model.capacity.astype(float), (1, 2, 4, 12))):
+        varying = schedule[:, np.ptp(schedule[:-1], axis=0) > 0]
+        spread = np.ptp(varying, axis=0) / 2
+        columns += [(_ahead(varying, window) - varying.mean(axis=0)) / spread for window in windows]
+    return np.hstack(columns)
+
+
+def _layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
+    first, second, last = nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)
+    for layer, gain in ((first, 1.0), (second, 1.4), (last, 0.01)):
+        nn.init.orthogonal_(layer.weight, gain)
+        nn.init.zeros_(layer.bias)
+    return nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), last)
+
+
+class Network(nn.Module):
+    """Saved weights mean what this class computes: a change here needs a new agent format version."""
+
+    times: Tensor
+    capacity: Tensor
+    share: Tensor
+    fit: Tensor
+    typical: Tensor
+    size: Tensor
+    stake: Tensor
+
+    def __init__(self, scenario: Scenario, width: int) -> None:
+        super().__init__()
+        self.model = model = model_of(scenario)
+        size = sizes(scenario)[0]
+        self.order = np.argsort(-size, kind="stable")  # Big jobs choose first: small ones fill gaps best.
+        peak = np.maximum(model.capacity.max(axis=0), 1)
+        initial = np.array([job.initial for job in scenario.classes])
+        stay = np.minimum(1 / np.maximum(model.service, 1e-9), model.horizon)
+        # About the most that one more job can cost from each period on.
+        left = np.append(model.weights[::-1].cumsum()[::-1], 0)[:, None]
+        lasting = 10 * stay + 30
+        stake = (model.cost + 0.1 * model.cost.mean()) * left * lasting / (left + lasting) + model.abandonment_cost
+        stake[-1] = 0
+        constants = {
+            "times": _time_features(model),
+            "capacity": model.capacity / peak,
+            "share": model.need / peak,
+            "fit": model.max_served,
+            "typical": np.maximum.reduce([initial, model.arrival.mean(axis=0) * stay, np.ones(len(size))]) + 3,
+            "size": size / np.exp(np.log(size).mean()),
+            "stake": stake,
+        }
+        for name, array in constants.items():
+            self.register_buffer(name, torch.tensor(array, dtype=torch.float32), persistent=False)
+        zero = torch.zeros(1, model.n_classes)
+        inputs = self.features(torch.zeros(1, dtype=torch.int64), zero, zero).shape[1]
+        self.actor = _layers(inputs, width, 2 * model.n_classes + 1)
+        self.critic = _layers(inputs, width, 2 * model.n_classes + 1)
+
+    def tensors(self, states: States) -> tuple[Tensor, Tensor, Tensor]:
+        jobs, busy = (torch.from_numpy(counts).to(self.fit.dtype) for counts in states[1:])
+        return torch.from_numpy(states.t), jobs, busy
+
+    def features(self, t: Tensor, jobs: Tensor, busy: Tensor) -> Tensor:
+        waiting, capacity = jobs - busy, self.capacity[t]
+        parts = [
+            self.times[t],
+            2 * torch.log1p(waiting / self.typical) - 1,
+            2 / (1 + waiting) - 1,  # Sharp where a single job matters.
+            2 * torch.tanh(waiting / self.fit) - 1,
+            torch.tanh(2 * (capacity - jobs @ self.share)),
+        ]
+        if not self.model.preemptive:
+            free = capacity - busy @ self.share
+            parts += [3 * busy / self.fit - 1, 2 / (1 + busy) - 1, 2 * free - 1, torch.tanh(8 * free)]
+        return torch.cat(parts, dim=1)
+
+    def worth(self, features: Tensor) -> Tensor:
+        """(batch, class, first or last job): what starting a job adds to an allocation's score."""
+        out = 3 * self.actor(features)
+        own = out[:, 1:].unflatten(1, (-1, 2))
+        middle, slope = own[..., 0] + (out[:, :1] + 1) * self.size, own[..., 1]
+        worth = torch.stack([middle + slope, middle - slope], dim=2)
+        return nn.functional.softplus(worth) if self.model.work_conserving else worth
+
+    def value(self, features: Tensor, t: Tensor, jobs: Tensor, busy: Tensor) -> Tensor:
+        """Minus the cost to go, up to a constant per period: a price for each job, plus a remainder."""
+        out, stake, k = self.critic(features), self.stake[t], self.model.n_classes
+        prices = stake * (jobs * (out[:, :k] + 0.2) + busy * out[:, k:-1])
+        return -0.5 * (prices.sum(dim=1) + out[:, -1] * stake.sum(dim=1))
+
+    def choose(self, worth: Tensor, states: States, mode: int, served: Ints | None = None) -> Choices:
+        t, jobs, busy = states
+        given = None if served is None else served - busy
+        room = room_left(self.model, t, busy)
+        return choose(self.model, self.order, worth.detach().numpy(), jobs - busy, room, mode, given)

@@ -1,0 +1,59 @@
+"""Every hyperparameter of training."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Self
+
+from qenv.errors import choices
+from qenv.validation import BadValue, at, number, whole
+
+
+@dataclass(frozen=True)
+class Settings:
+    """PPO's settings. Costs, inputs and values are scaled from the scenario, so one set serves all."""
+
+    envs: int = 256
+    """Episodes played side by side."""
+    rollout_steps: int = 32
+    """Periods that each of them plays between two updates."""
+    minibatches: int = 8
+    """Gradient steps in one pass over a rollout."""
+    epochs: int = 2
+    """Passes over each rollout."""
+    learning_rate: float = 3e-3
+    """Adam's first step size. It falls linearly to zero over the budget."""
+    clip_range: float = 0.2
+    """PPO's limit on the change in an action's probability."""
+    temperature: float = 0.05
+    """Weight of the entropy bonus, in standard deviations of the advantage. It falls to zero too."""
+    gae_lambda: float = 0.5
+    """How far advantages trust what followed, rather than the critic."""
+    value_lambda: float = 0.9
+    """The same for the critic's targets."""
+    next_states: int = 2
+    """Next states drawn to estimate the value of each decision."""
+    width: int = 64
+    """Units in each of the two hidden layers, for the actor and for the critic."""
+    evaluations: int = 12
+    """How often the policy is simulated, for the learning curve and to pick the best checkpoint."""
+    evaluation_periods: int = 100_000
+    """Episodes × horizon in each of those simulations."""
+
+    def __post_init__(self) -> None:
+        most = {"width": 4096, "evaluation_periods": 10**9}
+        for field in fields(self):
+            check = number(0, 1) if field.type is float else whole(1, most.get(field.name, 65_536))
+            object.__setattr__(self, field.name, at(f".{field.name}", check, getattr(self, field.name)))
+
+    @classmethod
+    def parse(cls, values: object) -> Self:
+        """Settings from a table of the ones to change."""
+        if isinstance(values, cls):
+            return values
+        if not isinstance(values, Mapping):
+            raise BadValue(values, "must be a table of settings")
+        known = [field.name for field in fields(cls)]
+        for key, value in values.items():
+            if key not in known:
+                raise BadValue(value, f"unknown setting. {choices(key, known)}", f".{key}")
+        return cls(**values)

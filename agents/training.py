@@ -1,0 +1,174 @@
+"""Training to a budget: evaluation, the best checkpoint, and resuming."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import threadpoolctl
+import torch
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from agents.agent import Agent, CurvePoint, Training, write_curve
+from agents.learner import Learner, derived_seed, section
+from agents.settings import Settings
+from qenv.catalog import ScenarioLike, load_scenario
+from qenv.errors import InputError
+from qenv.files import PathLike, write_atomically
+from qenv.simulation import half_width, simulate
+from qenv.validation import at, number, seed_value, whole
+
+DEFAULT_SECONDS = 60.0
+CHECKPOINT = "checkpoint.safetensors"
+_CHECKPOINT_SECONDS = 10
+
+
+def train(
+    scenario: ScenarioLike,
+    seed: int = 0,
+    seconds: float | None = None,
+    steps: int | None = None,
+    *,
+    settings: Settings | None = None,
+    out: PathLike | None = None,
+    tensorboard: PathLike | None = None,
+    progress: Callable[[float, float | None], object] | None = None,
+) -> Agent:
+    """Train PPO from scratch on one core, and return the best checkpoint.
+
+    The budget is ``seconds`` (60 by default) or ``steps``; the same steps and seed give the same agent.
+    With ``out``, checkpoints and the final agent go to that folder, and the same call resumes an interrupted
+    run. ``progress`` gets the share of the budget used and the latest simulated cost.
+    """
+    clock = time.monotonic()
+    if seconds is not None and steps is not None:
+        raise InputError(f"seconds = {seconds} and steps = {steps}: give one budget, not both")
+    seconds = at("seconds", number(0.001, 1e8), DEFAULT_SECONDS if seconds is None else seconds)
+    settings = at("settings", Settings.parse, settings or {})
+    if steps is not None:
+        steps = at("steps", whole(1, 10**15), steps)
+        shorter = min(settings.rollout_steps, math.ceil(steps / settings.envs))
+        settings = dataclasses.replace(settings, rollout_steps=shorter)
+    training = Training(scenario=load_scenario(scenario), seed=at("seed", seed_value, seed), settings=settings)
+    folder = None if out is None else Path(out)
+    with _own_process_state(), contextlib.closing(_logger(tensorboard)) as logger:
+        run = _Run(training, logger, clock)
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+            run.resume(folder / CHECKPOINT)
+        done, saved = run.progress, time.monotonic()
+        while done < 1:
+            began = time.monotonic()
+            run.learner.update(done)
+            if steps is not None:
+                done = run.steps / steps
+            else:  # The share of what was left that this update used, keeping time for the evaluations due.
+                took = time.monotonic() - began
+                left = seconds - run.seconds - run.evaluation_seconds * math.ceil((1 - done) * settings.evaluations)
+                done = done + (1 - done) * took / (took + left) if left > took else 1
+            due = done >= 1 or int(done * settings.evaluations) > int(run.progress * settings.evaluations)
+            run.progress = done
+            if due:
+                run.evaluate()
+            if folder and done < 1 and (due or time.monotonic() - saved > _CHECKPOINT_SECONDS):
+                run.checkpoint(folder)
+                saved = time.monotonic()
+            if progress:
+                progress(min(done, 1), run.training.curve[-1].cost if run.training.curve else None)
+        agent = Agent(run.training, run.best_weights)
+    if folder:
+        agent.save(folder)
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+    return agent
+
+
+class _Run:
+    def __init__(self, training: Training, logger: Logger, clock: float) -> None:
+        self.training, self._logger, self._clock = training, logger, clock
+        self.learner = Learner(training.scenario, training.settings, training.seed, logger)
+        self.progress, self.evaluation_seconds = 0.0, 0.0
+        self.best_weights: dict[str, torch.Tensor] = {}
+        self._best_costs = np.zeros(0)
+
+    @property
+    def steps(self) -> int:
+        return self.learner.updates * self.learner.steps_per_update
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._clock
+
+    def evaluate(self) -> None:
+        """Simulate the current policy, on a seed that neither training nor any report uses."""
+        began, training = time.monotonic(), self.training
+        weights = {name: value.clone() for name, value in self.learner.network.state_dict().items()}
+        episodes = max(training.settings.evaluation_periods // training.scenario.horizon, 4)
+        run = simulate(training.scenario, Agent(training, weights), episodes, derived_seed(training.seed, 3))
+        # Later policies tend to be better, so an earlier one stays only if it wins by more than the noise.
+        excess = run.costs - self._best_costs if self.best_weights else np.zeros(2)
+        best = bool(excess.mean() <= half_width(excess) / 2)
+        if best:
+            self.best_weights, self._best_costs = weights, run.costs
+        point = CurvePoint(steps=self.steps, seconds=round(self.seconds, 2), cost=run.mean, ci95=run.ci95, best=best)
+        self.training = training.model_copy(
+            update={"curve": (*training.curve, point), "repaired": self.learner.env.repaired}
+        )
+        self._logger.record("eval/cost", run.mean)
+        self._logger.dump(self.steps)
+        took = time.monotonic() - began
+        self.evaluation_seconds = min(self.evaluation_seconds or took, took)  # The first may compile.
+
+    def checkpoint(self, folder: Path) -> None:
+        tensors = self.learner.state() | {f"best.{name}": value for name, value in self.best_weights.items()}
+        tensors["best_costs"] = torch.from_numpy(self._best_costs)
+        tensors["budget"] = torch.tensor([self.progress, self.seconds], dtype=torch.float64)
+        metadata = {"training": json.dumps(self.training.to_dict())}
+        write_atomically(folder / CHECKPOINT, safetensors.torch.save(tensors, metadata))
+        write_curve(folder, self.training.curve)
+
+    def resume(self, path: Path) -> None:
+        if not path.exists():
+            return
+        afresh = "Delete it to start afresh, or choose another folder"
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                earlier = Training.parse(json.loads(file.metadata()["training"]), str(path))
+            for key in ("scenario", "seed", "settings"):
+                if getattr(earlier, key) != getattr(self.training, key):
+                    raise InputError(f"{path} is an unfinished run whose {key} differs from this one's. {afresh}")
+            tensors = safetensors.torch.load(path.read_bytes())
+            self.learner.restore(tensors)
+            self.best_weights, self._best_costs = section(tensors, "best"), tensors["best_costs"].numpy()
+            self.progress, spent = tensors["budget"].tolist()
+        except InputError:
+            raise
+        except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
+            raise InputError(f"{path} is not a readable checkpoint. {afresh}") from None
+        self.training, self._clock = earlier, self._clock - spent
+
+
+def _logger(tensorboard: PathLike | None) -> Logger:
+    if tensorboard is None:
+        return Logger(None, [])
+    try:
+        return Logger(None, [TensorBoardOutputFormat(str(tensorboard))])
+    except AssertionError:  # How Stable-Baselines3 says that it is missing.
+        raise InputError("logging to TensorBoard needs it installed: run  pip install tensorboard") from None
+
+
+@contextlib.contextmanager
+def _own_process_state() -> Iterator[None]:
+    """One thread, since sums over several depend on their number; and the caller's generators left as found."""
+    threads, numpy_state = torch.get_num_threads(), np.random.get_state()
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(), torch.enable_grad(), threadpoolctl.threadpool_limits(1, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        np.random.set_state(numpy_state)
