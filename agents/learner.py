@@ -14,6 +14,7 @@ from agents.network import Network
 from agents.policy import QueuePolicy
 from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
+from qenv.sampling import derived_seed
 from qenv.scenario import Scenario
 
 _COHORT = 32  # Episodes that share a period, so that errors can be centred among them.
@@ -24,11 +25,6 @@ def unit_costs(scenario: Scenario) -> Scenario:
     prices = {key: [getattr(job, key) for job in scenario.classes] for key in ("cost", "abandonment_cost")}
     unit = max(map(max, prices.values())) or 1.0
     return scenario.replace(**{key: [float(f"{p / unit:.9g}") for p in values] for key, values in prices.items()})
-
-
-def derived_seed(seed: int, *purpose: int) -> int:
-    """A seed for one purpose, unrelated to ``seed`` itself and to those for other purposes."""
-    return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)[0])
 
 
 class Learner:

@@ -15,11 +15,12 @@ import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.agent import Agent, CurvePoint, Training, write_curve
-from agents.learner import Learner, derived_seed, section
+from agents.learner import Learner, section
 from agents.settings import Settings
 from qenv.catalog import ScenarioLike, load_scenario
 from qenv.errors import InputError
 from qenv.files import PathLike, write_atomically
+from qenv.sampling import derived_seed
 from qenv.simulation import half_width, simulate
 from qenv.validation import at, number, seed_value, whole
 

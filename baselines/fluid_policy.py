@@ -8,26 +8,13 @@ the capacity in the plan have equal prices per server, so the plan's own split b
 import numpy as np
 
 from baselines.fluid import fluid_program
-from baselines.knapsack import Knapsack, new_knapsack, pack
+from baselines.knapsack import best_packings
 from qenv.feasibility import room_left
-from qenv.jit import kernel
-from qenv.model import SERVED, WAITING, Floats, Ints
+from qenv.model import SERVED, WAITING, Ints
 from qenv.policy import BasePolicy
 from qenv.scenario import Scenario
 
 _PLANNED = 1.0001  # Enough to break a tie, too little to strand a server for.
-
-
-@kernel
-def _pack_rows(sack: Knapsack, weight: Floats, most: Ints, room: Ints, take: Ints) -> None:
-    for i in range(len(most)):
-        for k in range(len(weight)):
-            sack.weight[k], sack.most[k] = weight[k], most[i, k]
-        for r in range(room.shape[1]):
-            sack.room[r] = room[i, r]
-        pack(sack, 0.0, 0.0)
-        for k in range(len(weight)):
-            take[i, k] = sack.take[k]
 
 
 class FluidPolicy(BasePolicy):
@@ -40,15 +27,15 @@ class FluidPolicy(BasePolicy):
         self._worth = np.maximum(worth, 0)
         present = plan.jobs[:-1]
         self._share = np.where(present > 1e-9, plan.served / np.maximum(present, 1e-9), 1).clip(0, 1)
-        self._peak = model.capacity.max(axis=0)
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         waiting = np.where(self._harmful[t], 0, jobs - busy)
         planned = np.clip(np.rint(self._share[t] * jobs).astype(np.int64) - busy, 0, waiting)
         # Each class is two items: its planned jobs, and the rest.
-        most = np.ascontiguousarray(np.hstack([planned, waiting - planned]))
-        take = np.empty_like(most)
-        sack = new_knapsack(np.vstack([self.model.need] * 2), self._peak)
-        weight = np.concatenate([_PLANNED * self._worth[t], self._worth[t]])
-        _pack_rows(sack, weight, most, np.ascontiguousarray(room_left(self.model, t, busy)), take)
+        take = best_packings(
+            np.vstack([self.model.need] * 2),
+            np.concatenate([_PLANNED * self._worth[t], self._worth[t]]),
+            np.hstack([planned, waiting - planned]),
+            room_left(self.model, t, busy),
+        )
         return busy + take.reshape(len(jobs), 2, -1).sum(axis=1)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.feasibility import fitting, occupy
-from qenv.jit import helper
+from qenv.jit import helper, kernel
 from qenv.model import Floats, Ints
 
 TIE = 1e-9
@@ -50,6 +50,25 @@ def new_knapsack(need: Ints, capacity: Ints) -> Knapsack:
         np.empty((items + 2, cells)), ints(resources + 2, items), np.zeros((resources + 1, items)),
         np.zeros(resources), np.zeros(resources + 1), ints(items), ints(items),
     )  # fmt: skip
+
+
+def best_packings(need: Ints, weight: Floats, most: Ints, room: Ints) -> Ints:
+    """Solve one problem per row of ``most`` and ``room``."""
+    take = np.zeros(most.shape, dtype=np.int64)
+    _pack_rows(new_knapsack(need, room.max(axis=0)), *map(np.ascontiguousarray, (weight, most, room)), take)
+    return take
+
+
+@kernel
+def _pack_rows(sack: Knapsack, weight: Floats, most: Ints, room: Ints, take: Ints) -> None:
+    for i in range(len(most)):
+        for k in range(len(weight)):
+            sack.weight[k], sack.most[k] = weight[k], most[i, k]
+        for r in range(room.shape[1]):
+            sack.room[r] = room[i, r]
+        pack(sack, 0.0, 0.0)
+        for k in range(len(weight)):
+            take[i, k] = sack.take[k]
 
 
 @helper

@@ -41,3 +41,14 @@ def load_scenario(source: ScenarioLike) -> Scenario:
             f"{choices(source, builtin_scenarios())}, or the path of a TOML or JSON file"
         )
     return Scenario.parse(read_document(source), os.fspath(source))
+
+
+def describe(scenario: Scenario) -> str:
+    """The system in a few words."""
+    capacities = (
+        f"{min(s)} {name}" if min(s) == max(s) else f"{min(s)} to {max(s)} {name}"
+        for name, s in scenario.capacities.items()
+    )
+    classes = f"{len(scenario.classes)} class" + "es" * (len(scenario.classes) > 1)
+    kind = "preemptive" if scenario.preemptive else "not preemptive"
+    return f"{classes}, {', '.join(capacities)}, {scenario.horizon} periods, {kind}"

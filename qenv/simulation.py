@@ -28,9 +28,10 @@ class Tally(NamedTuple):
     jobs: Ints  # (period 0 … T, class)
     served: Ints  # (period, class)
     abandoned: Ints
-    stranded: Ints  # (period, resource, 2): grid units left free while a job waited, and how often
+    # (period, resource, 4): grid units free while a job waited, and how often; then the same for units overdrawn
+    slack: Ints
     costs: Floats  # per episode
-    paths: Ints  # (episode, period 0 … T, jobs or served, class), or empty
+    paths: Ints  # (episode, period 0 … T, jobs or busy or served, class), or empty
 
 
 # Plays one whole episode per key from the given initial jobs, a batch of lanes at a time.
@@ -46,8 +47,10 @@ class Simulation:
     served: Floats
     abandoned: Floats
     stranded: Floats  # (period, resource): servers left idle while some job waited
+    overtime: Floats  # (period, resource): servers in use beyond the capacity, since nobody is evicted
     cost_by_class: Floats
     job_paths: Ints | None  # (episode, period 0 … T, class), if trajectories were asked for
+    busy_paths: Ints | None
     allocation_paths: Ints | None  # (episode, period, class)
 
     @property
@@ -106,20 +109,22 @@ def play_period(model: Model, t: int, lanes: Lanes, tally: Tally, first: int, n:
         tally.jobs[t, k] += present
         tally.served[t, k] += working
         for i in range(len(paths)):
-            paths[i, t, 0, k], paths[i, t, 1, k] = jobs[i], served[i]
+            paths[i, t, 0, k], paths[i, t, 1, k], paths[i, t, 2, k] = jobs[i], lanes.busy[k, i], served[i]
     for r in range(model.need.shape[1]):
         free[:] = model.capacity[t, r]
         for k in range(len(model.need)):
             served, need = lanes.served[k, :n], model.need[k, r]
             for i in range(n):
                 free[i] -= need * served[i]
-        units, cases = 0, 0
+        units, cases, excess, overdrawn = 0, 0, 0, 0
         for i in range(n):
             stranded = waits[i] & (free[i] >= 0)
             units += free[i] if stranded else 0
             cases += stranded
-        tally.stranded[t, r, 0] += units
-        tally.stranded[t, r, 1] += cases
+            excess -= min(free[i], 0)
+            overdrawn += free[i] < 0
+        for j, total in enumerate((units, cases, excess, overdrawn)):
+            tally.slack[t, r, j] += total
 
     advance(model, t, lanes, 0, n)
     for i in range(n):
@@ -132,7 +137,7 @@ def play_period(model: Model, t: int, lanes: Lanes, tally: Tally, first: int, n:
             for i in range(n):
                 tally.jobs[t + 1, k] += lanes.jobs[k, i]
             for i in range(len(paths)):
-                paths[i, t + 1, 0, k] = lanes.jobs[k, i]
+                paths[i, t + 1, 0, k], paths[i, t + 1, 1, k] = lanes.jobs[k, i], lanes.busy[k, i]
 
 
 def simulate(
@@ -158,7 +163,7 @@ def simulate(
     compiled = _compiled_player(scenario, policy)
     usual = min(BLOCK, math.ceil(episodes / thread_count())) if compiled else 8192
     batch = min(episodes, at("batch_size", whole(1, limits.EPISODES), usual if batch_size is None else batch_size))
-    path_shape = (episodes * trajectories, model.horizon + 1, 2, model.n_classes)
+    path_shape = (episodes * trajectories, model.horizon + 1, 3, model.n_classes)
     needed = 8 * (episodes + math.prod(path_shape)) + batch * lane_bytes(model)
     if needed > limits.free_memory():
         raise TooLargeError(
@@ -216,9 +221,9 @@ def _python_player(scenario: Scenario, policy: Policy) -> Player:
 
 def _empty_tally(model: Model) -> Tally:
     t, k = model.horizon, model.n_classes
-    sums = (np.zeros(shape, dtype=np.int64) for shape in ((t + 1, k), (t, k), (t, k), (t, model.n_resources, 2)))
-    jobs, served, abandoned, stranded = sums
-    return Tally(jobs, served, abandoned, stranded, np.zeros(0), np.zeros((0, 0, 0, 0), dtype=np.int64))
+    sums = (np.zeros(shape, dtype=np.int64) for shape in ((t + 1, k), (t, k), (t, k), (t, model.n_resources, 4)))
+    jobs, served, abandoned, slack = sums
+    return Tally(jobs, served, abandoned, slack, np.zeros(0), np.zeros((0, 0, 0, 0), dtype=np.int64))
 
 
 def _summarise(scenario: Scenario, tallies: list[Tally], costs: Floats, paths: Ints | None) -> Simulation:
@@ -233,7 +238,9 @@ def _summarise(scenario: Scenario, tallies: list[Tally], costs: Floats, paths: I
         served=served,
         abandoned=abandoned,
         stranded=free[..., 0] * unit + free[..., 1] * sliver,
+        overtime=free[..., 2] * unit - free[..., 3] * sliver,
         cost_by_class=model.weights @ jobs[1:] * model.cost + abandoned.sum(axis=0) * model.abandonment_cost,
         job_paths=None if paths is None else paths[:, :, 0],
-        allocation_paths=None if paths is None else paths[:, :-1, 1],
+        busy_paths=None if paths is None else paths[:, :, 1],
+        allocation_paths=None if paths is None else paths[:, :-1, 2],
     )

@@ -92,14 +92,14 @@ class OptimalPolicy(BasePolicy):
         self.cost = float(values[(0, *initial_jobs(self.scenario))])
         self.error_bound = space.error_bound
 
-    def _covers(self, t: int, jobs: Ints, busy: Ints) -> NDArray[np.bool_]:
+    def covers(self, t: int, jobs: Ints, busy: Ints) -> NDArray[np.bool_]:
         return self._space.holds(t, jobs - busy) & (find_rows(self._busy_states, busy) >= 0)
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
-        covered = self._covers(t, jobs, busy)
+        covered = self.covers(t, jobs, busy)
         if not covered.all():
             self._solve(np.maximum(self._start, jobs[~covered].max(axis=0)))
-            covered = self._covers(t, jobs, busy)
+            covered = self.covers(t, jobs, busy)
             if not covered.all():
                 raise BadValue(busy[covered.argmin()].tolist(), "these jobs can never be in service together", "busy")
         lanes = new_lanes(self.model, len(jobs))

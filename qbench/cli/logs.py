@@ -1,0 +1,2 @@
+def fit(): pass
+def replay(): pass

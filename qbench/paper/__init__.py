@@ -1,0 +1,1 @@
+"""The experiments of Zychlinski, Chan and Dong, "Managing Queues with Different Resource Requirements"."""

@@ -1,0 +1,1 @@
+"""Cost and waiting against capacity, and the search for a staffing plan."""

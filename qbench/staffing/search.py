@@ -1,0 +1,56 @@
+"""Minimising over a grid of plans: exhaustively if it is small, and by local search otherwise."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+Point = tuple[int, ...]
+Score = tuple[float, ...]  # Compared in order, so a missed target outweighs any cost.
+EXHAUSTIVE_UP_TO = 400
+
+
+class Found(NamedTuple):
+    point: Point
+    tried: int
+    total: int
+
+    @property
+    def exhaustive(self) -> bool:
+        return self.tried == self.total
+
+
+def minimise(score: Callable[[Point], Score], sizes: Sequence[int], start: Point, exhaustive: bool = False) -> Found:
+    """``sizes`` gives the number of options on each axis."""
+    scored, total = functools.cache(score), math.prod(sizes)
+    if exhaustive or total <= EXHAUSTIVE_UP_TO:
+        return Found(min(itertools.product(*map(range, sizes)), key=score), total, total)
+
+    def moved(point: Point, move: Sequence[int], stride: int) -> Point:
+        return tuple(min(max(x + stride * d, 0), n - 1) for x, d, n in zip(point, move, sizes, strict=True))
+
+    axes = [i for i, n in enumerate(sizes) if n > 1]
+
+    def move_of(signs: dict[int, int]) -> list[int]:
+        return [signs.get(i, 0) for i in range(len(sizes))]
+
+    # Resources complement and shifts replace each other, so single steps alone would stall on a ridge.
+    singles = [move_of(dict.fromkeys(group, d)) for group in (*([i] for i in axes), axes) for d in (1, -1)]
+    pairs = [
+        move_of({i: a, j: b})
+        for i, j in itertools.combinations(axes, 2)
+        if len(axes) <= 8 or j == i + 1
+        for a, b in itertools.product((1, -1), repeat=2)
+    ]
+    best, stride = min(start, tuple(n - 1 for n in sizes), key=scored), max(max(sizes) // 8, 1)
+    while stride:
+        before = best
+        for move in singles:
+            while scored(moved(best, move, stride)) < scored(best):
+                best = moved(best, move, stride)
+        if best == before and stride == 1:
+            best = min([best, *(moved(best, move, 1) for move in pairs)], key=scored)
+        if best == before:
+            stride //= 2
+    return Found(best, scored.cache_info().currsize, total)
