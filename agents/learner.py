@@ -17,6 +17,7 @@ from agents.vec_env import SB3VecEnv
 from qenv.sampling import derived_seed
 from qenv.scenario import Scenario
 
+_WARM_UP = 4  # Updates with smaller steps, while the critic knows nothing.
 _COHORT = 32  # Episodes that share a period, so that errors can be centred among them.
 
 
@@ -41,12 +42,13 @@ class Learner:
         self.ppo = MaskablePPO(
             QueuePolicy,
             self.env,
-            learning_rate=lambda _: settings.learning_rate * self._remaining,
+            learning_rate=lambda _: settings.learning_rate * self._remaining * min((self.updates + 1) / _WARM_UP, 1),
             n_steps=settings.rollout_steps,
             batch_size=math.ceil(self.steps_per_update / settings.minibatches),
             n_epochs=settings.epochs,
             gamma=1.0,
             clip_range=settings.clip_range,
+            target_kl=settings.target_kl,
             normalize_advantage=False,  # The buffer does it, over the whole rollout.
             max_grad_norm=math.inf,  # One norm over both networks would let the critic's scale throttle the actor.
             rollout_buffer_class=LowNoiseBuffer,
@@ -73,6 +75,7 @@ class Learner:
         self._remaining = max(1 - progress, 0.01)
         buffer: Any = self.ppo.rollout_buffer
         buffer.temperature = self.settings.temperature * self._remaining
+        self.ppo.ent_coef = self.settings.restraint * self._remaining
         np.random.seed(derived_seed(self.seed, 2, self.updates) % 2**32)  # So a resumed run repeats exactly.
         self.ppo.learn(self.steps_per_update, reset_num_timesteps=False, use_masking=False, log_interval=2**62)
         self.updates += 1

@@ -78,9 +78,10 @@ class QueuePolicy(MaskableActorCriticPolicy):
         actions, log_chance = distribution.draw(LIKELIEST if deterministic else SAMPLE)
         return actions, values, log_chance
 
-    def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, None]:
+    def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
         distribution, values = self._read(obs)
-        return values, distribution.log_prob(actions), None
+        # PPO maximises the third result, weighted by ent_coef. Unlike entropy, this pulls on a sure policy too.
+        return values, distribution.log_prob(actions), -distribution.worth.square().mean(dim=(1, 2))
 
     def get_distribution(self, obs: Any, action_masks: Any = None) -> ClassByClass:
         return self._read(obs)[0]

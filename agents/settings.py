@@ -24,9 +24,13 @@ class Settings:
     """Adam's first step size. It falls linearly to zero over the budget."""
     clip_range: float = 0.2
     """PPO's limit on the change in an action's probability."""
-    temperature: float = 0.05
+    temperature: float = 0.1
     """Weight of the entropy bonus, in standard deviations of the advantage. It falls to zero too."""
-    gae_lambda: float = 0.5
+    restraint: float = 1e-4
+    """Penalty on the actor's squared outputs. It keeps a mistaken choice from becoming too sure to unlearn."""
+    target_kl: float = 0.05
+    """An update stops early once the policy has moved this far."""
+    gae_lambda: float = 0.7
     """How far advantages trust what followed, rather than the critic."""
     value_lambda: float = 0.9
     """The same for the critic's targets."""

@@ -35,7 +35,7 @@ class Work(NamedTuple):
 
 
 @helper
-def _decide_one(model: Model, recipe: Recipe, lanes: Lanes, i: int, sack: Knapsack) -> None:
+def decide_one(model: Model, recipe: Recipe, lanes: Lanes, i: int, sack: Knapsack) -> None:
     """Leaves the number of jobs to start in ``sack.take``."""
     for r in range(len(sack.room)):
         sack.room[r] = lanes.room[r, i]
@@ -67,7 +67,7 @@ def _decide(model: Model, recipe: Recipe, t: int, lanes: Lanes, n: int, work: Wo
     find_room(model, t, lanes, 0, n)
     if recipe.bits[0, 0] == 0:
         for i in range(n):
-            _decide_one(model, recipe, lanes, i, sack)
+            decide_one(model, recipe, lanes, i, sack)
             for k in range(classes):
                 lanes.served[k, i] = lanes.busy[k, i] + sack.take[k]
         return
@@ -88,7 +88,7 @@ def _decide(model: Model, recipe: Recipe, t: int, lanes: Lanes, n: int, work: Wo
         if memo[slot, 0] == keys[i] and not packed[i]:
             packed[i] = memo[slot, 1]
             continue
-        _decide_one(model, recipe, lanes, i, sack)
+        decide_one(model, recipe, lanes, i, sack)
         answer = 0
         for k in range(classes - 1, -1, -1):
             answer = answer << recipe.bits[0, k] | sack.take[k]
@@ -140,13 +140,13 @@ class Rule(BasePolicy):
         zeros = np.zeros(self.model.n_classes)
         levels, level = np.unique(self.model.capacity, axis=0, return_inverse=True)
         self._peak = levels.max(axis=0)
-        self._recipe = Recipe(
+        self.recipe = Recipe(
             kind, zeros + value, float(power), zeros + bonus, float(tier), np.array(order or [], dtype=np.int64),
             level.ravel().astype(np.int64), _key_fields(self.model, len(levels), power != 0),
         )  # fmt: skip
         self._generator = np.random.default_rng(0)
 
-    def _work(self, decisions: int) -> Work:
+    def workspace(self, decisions: int) -> Work:
         slots = min(_MEMO_SLOTS, 1 << decisions.bit_length())
         return Work(new_knapsack(self.model.need, self._peak), np.full((slots, 2), -1, dtype=np.int64))
 
@@ -155,12 +155,12 @@ class Rule(BasePolicy):
         lanes.jobs[:], lanes.busy[:] = jobs.T, busy.T
         if not self.deterministic:
             lanes.keys[:] = self._generator.integers(2**64, size=len(jobs), dtype=np.uint64)
-        _decide(self.model, self._recipe, t, lanes, len(jobs), self._work(len(jobs)))
+        _decide(self.model, self.recipe, t, lanes, len(jobs), self.workspace(len(jobs)))
         return lanes.served.T.copy()
 
     def _player(self) -> Player:
-        work = self._work(_MEMO_SLOTS)
-        return lambda *batch: _play(self.model, self._recipe, work, *batch)
+        work = self.workspace(_MEMO_SLOTS)
+        return lambda *batch: _play(self.model, self.recipe, work, *batch)
 
 
 def _cmu(scenario: Scenario) -> Floats:

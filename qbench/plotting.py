@@ -98,12 +98,12 @@ def line(axes: Axes, x: Any, y: Any, label: str, look: dict[str, Any], ci95: Any
         axes.fill_between(x, np.subtract(y, ci95), np.add(y, ci95), color=look["color"], alpha=0.2, linewidth=0)
 
 
-def log_scale(axes: Axes, which: str) -> None:
+def log_scale(axes: Axes, which: str, limits: tuple[float, float] | None = None) -> None:
     """With plain numbers as labels, since the usual ones need the mathematical text that is switched off."""
-    axes.set(**{f"{which}scale": "log"})
+    axes.set(**{f"{which}scale": "log", f"{which}lim": limits or (None, None)})
     axis = axes.xaxis if which == "x" else axes.yaxis
-    low, high = axis.get_data_interval()
-    axis.set_major_locator(ticker.LogLocator(subs=(1,) if high > 1000 * low else (1, 2, 5)))
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
 

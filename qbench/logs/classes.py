@@ -1,0 +1,65 @@
+"""Sorting logged jobs into classes: new ones for a fit, or a scenario's for a replay."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from qbench.logs.columns import folded
+from qbench.logs.jobs import Log
+from qenv import InputError, Scenario
+from qenv.model import real_needs
+
+OTHER = "(other)"
+_RANGE = re.compile(r"(?:[\d.]+-)?(\d+(?:\.\d+)?)")
+
+
+def form_classes(log: Log, most: int) -> tuple[pd.Series, str]:
+    """Each job's class name, and how the classes came about."""
+    if "label" in log.jobs:
+        labels, how = log.jobs["label"], f"Classes are the values of the column {log.columns['job_class']!r}."
+        counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+        if len(counts) > most:
+            labels = labels.where(labels.isin(counts.index[: most - 1]), OTHER)
+            how += f" Of its {len(counts):,} values, all but the {most - 1} commonest are pooled as {OTHER}."
+        return labels, how
+    if "need" not in log.jobs:
+        return pd.Series("all", log.jobs.index), "There is one class. To split it, name a column with --class."
+    need, how = log.jobs["need"], f"Classes are the values of the need, {log.columns['need']!r}."
+    groups, base = need, 1
+    while groups.nunique() > most:
+        base *= 2
+        groups = np.ceil(np.log2(need) / np.log2(base) - 1e-12) * (most > 1)
+    if base > 1:
+        how += f" Its {need.nunique():,} values are grouped into ranges that end at powers of {base}."
+    spans = need.groupby(groups).agg(["min", "max"])
+    names = {g: f"{low:.9g}" + f"-{high:.9g}" * (high > low) for g, low, high in spans.itertuples()}
+    return groups.map(names), how
+
+
+def match_classes(log: Log, scenario: Scenario) -> None:
+    """Add the column ``kind``, each job's class in the scenario. Jobs that have none are skipped."""
+    places = {folded(name): k for k, name in enumerate(scenario.names)}
+    jobs = log.jobs
+    if "label" in jobs:
+        kinds = jobs["label"].map({name: places.get(folded(name), places.get(OTHER, -1)) for name in jobs["label"].unique()})
+        if (kinds < 0).all():
+            raise InputError(
+                f"no value of the column {log.columns['job_class']!r} is one of the scenario's classes "
+                f"({', '.join(scenario.names)}). Name another with --class, or give --class none"
+            )
+    elif len(places) == 1:
+        kinds = 0
+    elif "need" in jobs and len(scenario.capacities) == 1:
+        matches = [_RANGE.fullmatch(name) for name in scenario.names]
+        if all(matches):  # The names that form_classes gives.
+            tops = np.array([float(match[1]) for match in matches if match])
+            order = np.argsort(tops)
+            kinds = order[np.searchsorted(tops[order] * (1 + 1e-8), jobs["need"]).clip(max=len(tops) - 1)]
+        else:
+            values, which = np.unique(jobs["need"], return_inverse=True)
+            kinds = np.abs(np.log(values[:, None] / real_needs(scenario)[:, 0])).argmin(axis=1)[which]
+    else:
+        raise InputError(f"the scenario has {len(places)} classes. Name the log's column for them with --class")
+    log.jobs = jobs.assign(kind=kinds)
+    log.drop(log.jobs["kind"] < 0, "a class that the scenario lacks")

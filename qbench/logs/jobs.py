@@ -1,0 +1,161 @@
+"""From a log to one record per job, with every other row counted under its reason."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from qbench.logs import values
+from qbench.logs.columns import Columns, folded, key, unit_in
+from qbench.logs.options import SECONDS, Options
+from qbench.logs.tables import RawLog, read_table
+from qenv import InputError
+
+NEVER_STARTED = "never started"
+BLANK_CLASS = "(blank)"
+_FAR_FUTURE = 3.2e10  # Databases write 9999-12-31 for "not yet".
+
+
+@dataclass
+class Log:
+    """``jobs`` is sorted by arrival and indexed by row in the file. Times are in seconds.
+
+    Its columns: arrival; wait, as logged or NaN; duration, so far if unfinished; unfinished; logged, whether
+    the file states that duration; and need and label, where the file has them.
+    """
+
+    jobs: pd.DataFrame
+    kind: str
+    columns: dict[str, str]  # role → name
+    skipped: Counter[str]
+    servers: int | None
+    calendar: bool  # whether times count from 1970
+    end: float  # the last moment that the log knows of
+    notes: list[str]
+
+    def drop(self, which: "pd.Series | np.ndarray", reason: str) -> None:
+        if which.any():
+            self.skipped[reason] += int(which.sum())
+            self.jobs = self.jobs[~which]
+        if self.jobs.empty:
+            counts = "; ".join(f"{count:,} {why}" for why, count in self.skipped.items()) or "it has no rows"
+            used = ", ".join(f"{role.removeprefix('job_')} = {name!r}" for role, name in self.columns.items())
+            raise InputError(f"the log has no usable job ({counts}). The columns were taken as {used}")
+
+
+def read_log(path: Path, options: Options) -> Log:
+    raw = read_table(path, options)
+    places = _choose_columns(raw, options)
+    text = {
+        role: values.as_text(raw.table.iloc[:, i], ()) if role == "job_class" else values.as_text(raw.table.iloc[:, i])
+        for role, i in places.items()
+    }
+    notes, names = list(raw.notes), {role: str(column.name) for role, column in text.items()}
+    unit = SECONDS[options.duration_unit.lower()] if options.duration_unit else unit_in(names.get("duration", ""))
+    clocks = {role: text[role] for role in ("arrival", "start", "end") if role in text}
+    parsed, calendar = values.times(clocks, options, raw.delimiter, unit, notes)
+    if "duration" in text:
+        parsed["duration"] = values.durations(text["duration"], options, raw.delimiter, "Slurm" in raw.kind)
+    if "need" in text:
+        parsed["need"] = values.needs(text["need"], options, raw.delimiter)
+
+    log = Log(pd.DataFrame(parsed), raw.kind, names, Counter(), raw.servers, calendar or raw.clock > 0, 0.0, notes)
+    if raw.malformed:
+        log.skipped["more fields than the header"] = raw.malformed
+    _drop_unusable(log, raw, text)
+    _measure(log, raw.clock)
+    if "job_class" in text:
+        log.jobs["label"] = _labels(text["job_class"][log.jobs.index])
+    return log
+
+
+def _choose_columns(raw: RawLog, options: Options) -> dict[str, int]:
+    columns = Columns(raw.table, options)
+    if options.end and options.duration:
+        raise InputError("give --end or --duration, not both")
+    places = {role: columns.find(role) for role in ("arrival", "start", "job_class", "need")}
+    listed = f"The columns are {', '.join(map(repr, columns.names[:40]))}"
+    if places["arrival"] is None and places["start"] is None:
+        raise InputError(f"found no column of arrival or start times. Name one with --arrival. {listed}")
+    # End minus start needs no unit. Without a start, a duration is better, since it leaves out the wait.
+    places["end"] = None if options.duration else columns.find("end")
+    if not options.end and (places["end"] is None or places["start"] is None):
+        places["duration"] = columns.find("duration")
+    if places["end"] is None and places.get("duration") is None:
+        raise InputError(f"found no column of end times or durations. Name one with --end or --duration. {listed}")
+    return {role: i for role, i in places.items() if i is not None}
+
+
+def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
+    def rows(flags: pd.Series) -> pd.Series:
+        return flags[log.jobs.index]
+
+    def unreadable(role: str) -> pd.Series:
+        return log.jobs[role].isna() & ~rows(text[role].isin(("", "-1", "-1.0", "0", "0.0")))
+
+    first = "arrival" if "arrival" in text else "start"
+    timeless = raw.table[text[first] == ""]
+    empty = [(values.as_text(timeless.iloc[:, i]) == "").to_numpy() for i in range(timeless.shape[1])]
+    log.jobs = log.jobs.drop(timeless.index[np.all(empty, axis=0)])  # Empty rows are layout, not data.
+    for i, name in enumerate(raw.table.columns):
+        if "Slurm" in raw.kind and key(name) in ("jobid", "jobidraw"):
+            log.drop(rows(raw.table.iloc[:, i].str.contains(".", regex=False)), "a step of another job")
+    for role in log.jobs.columns:
+        bad = unreadable(role)
+        if bad.mean() > 0.5:
+            example = rows(text[role])[bad]
+            raise InputError(
+                f"cannot read most of the column {example.name!r} as the {role}; row {example.index[0]} holds "
+                f"{example.iloc[0]!r}. Name the right column with --{role}"
+            )
+        log.drop(bad, f"unreadable {role}")
+    log.drop(log.jobs[first].isna(), f"no {first} time")
+    if "start" in text:
+        log.drop(log.jobs["start"].isna(), NEVER_STARTED)
+    if "need" in text:
+        log.drop(~(log.jobs["need"] >= 0), "no need given")
+        log.drop(log.jobs["need"] == 0, "needs no server")
+    if "duration" in text and "end" not in text and raw.kind == "Standard Workload Format":
+        log.drop(log.jobs["duration"].isna(), "no run time")
+
+
+def _measure(log: Log, clock: float) -> None:
+    jobs = log.jobs
+    start = jobs["start" if "start" in jobs else "arrival"]
+    end = jobs["end"].where(jobs["end"] < _FAR_FUTURE) if "end" in jobs else start + jobs["duration"]
+    duration = jobs["duration"] if "duration" in jobs else end - start
+    last = float(np.nanmax([start.max(), end.max()]))
+    # Some exports close every running job at the moment of the export.
+    at_last = end == last
+    cut_off = at_last & (at_last.sum() >= max(5, 5 * end.count() / max(end.nunique(), 1)))
+    if "start" not in jobs and "duration" not in jobs:
+        log.notes.append("There is no start time, so durations run from arrival to end and include any waiting.")
+    arrival = jobs["arrival"] if "arrival" in jobs else start
+    log.end = last + clock
+    log.jobs = pd.DataFrame(
+        {
+            "arrival": arrival + clock,
+            "wait": (start - arrival).where(start >= arrival) if {"arrival", "start"} <= set(jobs) else np.nan,
+            "duration": duration.fillna(last - start),
+            "unfinished": end.isna() | duration.isna() | cut_off,
+            "logged": duration.notna(),
+            **({"need": jobs["need"]} if "need" in jobs else {}),
+        }
+    )
+    log.drop(log.jobs["duration"] < 0, "ends before it starts")
+    # Jobs that arrive together keep their order in the file, unless the file is in no order.
+    ties = [] if log.jobs["arrival"].is_monotonic_increasing else [c for c in ("wait", "duration", "need") if c in log.jobs]
+    log.jobs = log.jobs.sort_values(["arrival", *ties], kind="stable")
+
+
+def _labels(text: pd.Series) -> pd.Series:
+    """Spellings that differ in case or spacing are one class, under the commonest of them."""
+    counts = text.value_counts()
+    tidy = {raw: " ".join(raw.split())[:150] for raw in counts.index}
+    tidy = {raw: name.removesuffix(".0") if name.removesuffix(".0").isdigit() else name for raw, name in tidy.items()}
+    spelling: dict[str, str] = {}
+    for raw in sorted(tidy, key=lambda raw: (-counts[raw], raw)):
+        spelling.setdefault(folded(tidy[raw]), tidy[raw] or BLANK_CLASS)
+    return text.map({raw: spelling[folded(name)] for raw, name in tidy.items()})

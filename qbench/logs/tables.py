@@ -1,0 +1,218 @@
+"""From a file in any supported format to a table of raw cells. The format is told from the content."""
+
+import csv
+import gzip
+import io
+import json
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qbench.logs.columns import recognised
+from qbench.logs.options import Options
+from qenv import InputError, TooLargeError, limits
+from qenv.files import marked_encoding, read_bytes
+
+_HEAD_ROWS = 50
+_SWF_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
+
+
+@dataclass
+class RawLog:
+    table: pd.DataFrame  # Its index is each row's number in the file.
+    kind: str
+    delimiter: str = ""
+    malformed: int = 0  # Rows with more fields than the header.
+    servers: int | None = None
+    clock: float = 0.0  # Add this to the file's times to get local time since 1970.
+    notes: list[str] = field(default_factory=list)
+
+
+def read_table(path: Path, options: Options) -> RawLog:
+    data = _unpacked(path)
+    try:
+        if data.startswith(b"PAR1"):
+            raw = _parquet(data)
+        elif data.startswith(b"PK\x03\x04"):
+            raw = _excel(data, options)
+        elif data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError("this is an old .xls or a password-protected workbook. Save it as .xlsx or CSV")
+        else:
+            data, notes = _as_utf8(data, options)
+            raw = _text(data, options)
+            raw.notes += notes
+        _require_rows(len(raw.table))
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        raise InputError(f"{path} cannot be read as a log: {str(error).strip()[:200] or repr(error)}") from None
+    return raw
+
+
+def _require_size(size: int, what: object = "it") -> None:
+    if size > limits.LOG_BYTES:
+        raise TooLargeError(
+            f"{what} is larger than the limit of {limits.LOG_BYTES // 2**20} MiB after decompression. "
+            "Export fewer columns or a shorter span"
+        )
+
+
+def _require_rows(rows: int) -> None:
+    if rows > limits.LOG_ROWS:
+        raise TooLargeError(f"it has more than the limit of {limits.LOG_ROWS:,} rows. Export a shorter span")
+
+
+def _unpacked(path: Path) -> bytes:
+    _require_size(path.stat().st_size, path)
+    data = read_bytes(path, limits.LOG_BYTES)
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as stream:  # Measured before any of it is kept.
+            while stream.read(2**22):
+                _require_size(stream.tell(), path)
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file: {error}") from None
+
+
+def _as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
+    encoding, notes = options.encoding or marked_encoding(data), []
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise InputError(f"--encoding {encoding!r} is unknown; examples are utf-8, cp1252 and shift-jis") from None
+    except UnicodeDecodeError as error:
+        if options.encoding or encoding != "utf-8":
+            raise InputError(f"byte {error.start} is not valid {encoding}. Name the right one with --encoding") from None
+        text = data.decode("cp1252", errors="replace")
+        notes = ["The file is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding."]
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").encode(), notes
+
+
+def _text(data: bytes, options: Options) -> RawLog:
+    if b"\0" in data[:4096]:
+        raise InputError("this is not text, Excel or Parquet. Of compressed files, only gzip is read")
+    _require_rows(data.count(b"\n") // 20 if data.lstrip()[:1] == b"[" else data.count(b"\n"))
+    head = data[: 2**18].decode(errors="ignore").split("\n")
+    if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "\n".join(head[:_HEAD_ROWS])):
+        return _json(data)
+    if _SWF_ROW.fullmatch(next((line for line in head if line.strip() and not line.lstrip().startswith(";")), "")):
+        return _swf(data, "\n".join(head))
+    return _delimited(data, head[:_HEAD_ROWS], options)
+
+
+def _header_of(rows: Sequence[Sequence[Any]], options: Options) -> tuple[tuple[int, int], int]:
+    """The likeliest header's merit and place: most known names, then most filled cells, then first."""
+    merits = [(recognised(row, options), sum(bool(str(cell).strip()) for cell in row)) for row in rows]
+    merits = [(known * (filled > 1), filled) for known, filled in merits]
+    return (max(merits), merits.index(max(merits))) if merits else ((0, 0), 0)
+
+
+def _delimited(data: bytes, head: list[str], options: Options) -> RawLog:
+    splits = {d: [next(csv.reader([line], delimiter=d, skipinitialspace=True), []) for line in head] for d in ",;\t|"}
+    delimiter = max(splits, key=lambda d: _header_of(splits[d], options)[0])
+    (_, filled), line = _header_of(splits[delimiter], options)
+    if filled < 2:
+        raise InputError("found no header row with at least two columns")
+    names = [name.strip() for name in splits[delimiter][line]]
+    slurm = delimiter == "|" and any(name.lower() in ("jobid", "jobidraw", "submit") for name in names)
+    source, parts, malformed = io.BytesIO(data), [], 0
+    for _ in range(line):
+        source.readline()
+    # A spare column shows rows with one field too many; pandas warns of longer ones.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for part in pd.read_csv(
+            source, sep=delimiter, names=range(len(names) + 1), dtype=str, na_filter=False, skip_blank_lines=False,
+            skipinitialspace=True, quoting=csv.QUOTE_NONE if slurm else csv.QUOTE_MINIMAL, on_bad_lines="warn",
+            chunksize=100_000,
+        ):  # fmt: skip
+            fits = part.pop(len(names)).fillna("").str.strip() == ""
+            malformed += int((~fits).sum())
+            parts.append(part[fits])
+    malformed += sum(str(warning.message).count("Skipping line") for warning in caught)
+    table = pd.concat(parts).iloc[1:].set_axis(names, axis=1)
+    table.index += line + 1
+    return RawLog(table, "Slurm accounting" if slurm else "TSV" if delimiter == "\t" else "CSV", delimiter, malformed)
+
+
+def _swf(data: bytes, head: str) -> RawLog:
+    def stated(name: str) -> int | None:
+        match = re.search(rf"^\s*;\s*{name}:\s*(-?\d+)", head, re.MULTILINE | re.IGNORECASE)
+        return int(match[1]) if match else None
+
+    fields = pd.read_csv(io.BytesIO(data), sep=r"\s+", comment=";", names=range(18), usecols=range(18), low_memory=False)
+    fields = fields.apply(pd.to_numeric, errors="coerce")
+    fields = fields.where(fields >= 0)  # −1 means missing.
+    columns = {"submit_s": fields[1], "run_s": fields[3], "processors": fields[4].fillna(fields[7])}
+    if fields[2].notna().any():
+        columns["start_s"] = fields[1] + fields[2].fillna(0)
+    others = {"status": 10, "user": 11, "group": 12, "executable": 13, "queue": 14, "partition": 15}
+    table = pd.DataFrame(columns | {name: fields[i] for name, i in others.items()})
+    table.index += 1
+    clock = (stated("UnixStartTime") or 0) + (stated("TimeZone") or 0)
+    return RawLog(table, "Standard Workload Format", servers=stated("MaxProcs") or stated("MaxNodes"), clock=clock)
+
+
+def _json(data: bytes) -> RawLog:
+    try:
+        document = json.loads(data)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+        with pd.read_json(io.BytesIO(data), lines=True, dtype=False, convert_dates=False, precise_float=True, chunksize=100_000) as parts:
+            return RawLog(_numbered(pd.concat(parts)), "JSON Lines")
+    if isinstance(document, dict):
+        lists = [value for value in document.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
+        if {"columns", "data"} <= document.keys():
+            return RawLog(_numbered(pd.DataFrame(document["data"], columns=document["columns"])), "JSON")
+        by_column = all(isinstance(value, list | dict) for value in document.values())
+        document = lists[0] if len(lists) == 1 else document if by_column else [document]
+    return RawLog(_numbered(pd.DataFrame(document)), "JSON")
+
+
+def _numbered(table: pd.DataFrame) -> pd.DataFrame:
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+
+
+def _parquet(data: bytes) -> RawLog:
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+    _require_rows(file.metadata.num_rows)
+    _require_size(sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)))
+    parts, size = [], 0
+    for batch in file.iter_batches(8192):  # Dictionary encoding can hide the true size from the metadata.
+        parts.append(batch)
+        _require_size(size := size + batch.nbytes)
+    return RawLog(_numbered(pyarrow.Table.from_batches(parts, file.schema_arrow).to_pandas(ignore_metadata=True)), "Parquet")
+
+
+def _excel(data: bytes, options: Options) -> RawLog:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _require_size(sum(member.file_size for member in archive.infolist()))
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError("this is a zip archive but not an .xlsx workbook. Unpack it first")
+    with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
+        sheets = [str(name) for name in book.sheet_names if options.sheet in (None, name)]
+        if not sheets:
+            raise InputError(f"--sheet {options.sheet!r}: the sheets are {', '.join(map(str, book.sheet_names))}")
+        heads = {name: book.parse(name, header=None, nrows=_HEAD_ROWS, na_filter=False).to_numpy() for name in sheets}
+        found = {name: _header_of(head.tolist(), options) for name, head in heads.items()}
+        logs = [name for name, ((known, _), _) in found.items() if known > 1] or sheets
+        if len(logs) > 1:
+            raise InputError(f"the sheets {', '.join(map(repr, logs))} could each be the log. Name one with --sheet")
+        cells, row = _numbered(book.parse(logs[0], header=None, dtype=object, na_filter=False)), found[logs[0]][1]
+    if cells.empty:
+        raise InputError(f"the sheet {logs[0]!r} is empty")
+    return RawLog(cells.iloc[row + 1 :].set_axis([str(name).strip() for name in cells.iloc[row]], axis=1), "Excel")

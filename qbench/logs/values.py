@@ -1,0 +1,170 @@
+"""From cells as people write them to numbers, durations and times.
+
+Each parser takes stripped text in which blanks are "", and gives floats with NaN for what it cannot read.
+"""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from qbench.logs.columns import key, unit_in
+from qbench.logs.options import DAY, SECONDS, Options
+from qenv import InputError
+
+_BLANKS = ("nan", "nat", "none", "null", "na", "n/a", "<na>", "#n/a", "unknown", "-", "--", "\\n", "?")
+_NUMBER = r"[+-]?(\d[\d.,' \x{a0}\x{202f}]*|[.,]\d+)([eE][+-]?\d+)?"
+_DAY_OR_MONTH = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?"
+_ZONE = r"(?:\d|M) ?(Z|[+-]\d\d:?\d\d|[+-]\d\d)$"
+
+
+def as_text(column: pd.Series, blanks: tuple[str, ...] = _BLANKS) -> pd.Series:
+    text = column.astype("str").fillna("").str.strip()
+    return text.mask(text.str.lower().isin(blanks), "")
+
+
+def _example(text: pd.Series) -> str:
+    return f"{text.iloc[0]!r} in row {text.index[0]} of the column {text.name!r}"
+
+
+def numbers(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
+    valid = text.str.fullmatch(_NUMBER) & ~text.str.contains(r"^\d{1,4}\.\d{1,2}\.\d{1,4}\b")  # The latter is a date.
+    digits = text.where(valid, "").str.replace(r"[' \x{a0}\x{202f}]", "", regex=True)
+
+    def shows_decimal(mark: str, other: str) -> bool:
+        proof = rf"[{mark}](\d{{1,2}}|\d{{4,}})$|(^[+-]?0?|\d{{4}})[{mark}]|[{other}]\d{{3}}[.,]|[{mark}]\d*[eE]"
+        return bool(digits.str.contains(proof.replace("(", "(?:")).any())
+
+    decimal, marked = options.decimal, digits[digits.str.contains("[.,]")]
+    if decimal is None and len(marked):
+        comma, point = shows_decimal(",", "."), shows_decimal(".", ",")
+        if comma == point and (delimiter == ";" or marked.str.contains(",").any()):
+            raise InputError(
+                f"cannot tell the decimal mark from the thousands mark in {_example(marked)}. "
+                "Give --decimal point or --decimal comma"
+            )
+        decimal = "comma" if comma else "point"
+    thousands = "." if decimal == "comma" else ","
+    plain = digits.str.replace(thousands, "").str.replace(",", ".")
+    values = plain.where(plain.str.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")).astype("float64[pyarrow]")
+    values = pd.Series(values.to_numpy(float, na_value=np.nan), text.index)
+    return values.where(values.abs() < 1e20)
+
+
+def needs(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
+    """Numbers, or fractions such as 1/2."""
+    values = numbers(text, options, delimiter)
+    fractions = text[text.str.fullmatch(r"\d{1,9} ?/ ?[1-9]\d{0,8}")].str.partition("/")
+    return values.fillna(fractions[0].astype(float) / fractions[2].astype(float)) if len(fractions) else values
+
+
+def durations(text: pd.Series, options: Options, delimiter: str, slurm: bool) -> pd.Series:
+    """In seconds."""
+    unit = SECONDS[options.duration_unit.lower()] if options.duration_unit else unit_in(text.name)
+    seconds = numbers(text, options, delimiter)
+    if unit is None and (seconds > 0).any():
+        raise InputError(f"{_example(text[seconds > 0])} has no unit. Give --duration-unit: ms, s, min, h or d")
+    seconds *= unit or 1
+    rest = text[seconds.isna() & (text != "")].str.replace(",", ".").str.lower()
+    short = rest.str.fullmatch(r"\d+:\d\d(\.\d+)?")
+    if short.any():
+        if unit is None and not slurm:
+            raise InputError(f"{_example(rest[short])} may be hours:minutes or minutes:seconds. Give --duration-unit h or min")
+        rest = rest.mask(short, rest + ":00" if (unit or 0) >= SECONDS["h"] else "0:" + rest)
+    clock = r"^(?:(\d+)(?:-| days?\.? ))?(\d+):(\d+):(\d\d(?:\.\d+)?)$"
+    timed = rest[rest.str.fullmatch(clock)]
+    parts = [timed.str.replace(clock, f"0\\{i}", regex=True).astype(float) for i in range(1, 5)]
+    seconds = seconds.fillna(DAY * parts[0] + 3600 * parts[1] + 60 * parts[2] + parts[3])
+    worded = rest[seconds[rest.index].isna() & rest.str.contains(r"\d ?[a-z]")]
+    worded = worded.mask(worded.str.startswith("p"), worded.str.upper())  # ISO 8601, such as PT90M
+    worded = worded.str.replace(r"(\d ?)(hr|min|sec)s\b", r"\1\2", regex=True)
+    with warnings.catch_warnings(action="ignore"):
+        return seconds.fillna(pd.to_timedelta(worded, errors="coerce").dt.total_seconds())
+
+
+def times(
+    columns: Mapping[str, pd.Series], options: Options, delimiter: str, duration_unit: float | None, notes: list[str]
+) -> tuple[dict[str, pd.Series], bool]:
+    """Seconds on one local clock, and whether that clock counts from 1970. One reading serves all columns."""
+    counted = {role: numbers(text, options, delimiter) for role, text in columns.items()}
+    filled = [role for role, text in columns.items() if (text != "").any()]
+    numeric = [role for role in filled if counted[role].notna().sum() > (columns[role] != "").sum() / 2]
+    packed_date = r"|(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?(\.0)?"
+    if not numeric or all(text.str.fullmatch(packed_date).all() for text in columns.values()):
+        return _dates(columns, options), True
+    if numeric != filled:
+        raise InputError("some time columns hold numbers and others dates. Choose them with --arrival, --start and --end")
+    first = counted[numeric[0]]
+    units = {role: _time_unit(columns[role], counted[role], options, duration_unit, notes) for role in numeric}
+    seconds = {role: (values * units.get(role, 1)).where(values != -1) for role, values in counted.items()}
+    calendar = bool(first.median() * units[numeric[0]] > 3e8)
+    return {role: values.where(values != 0) if calendar else values for role, values in seconds.items()}, calendar
+
+
+def _time_unit(text: pd.Series, values: pd.Series, options: Options, duration_unit: float | None, notes: list[str]) -> float:
+    if options.time_unit:
+        return SECONDS[options.time_unit.lower()]
+    if unit := unit_in(text.name):
+        return unit
+    values = values[values > 0]
+    for unit in (1, 1e-3, 1e-6, 1e-9):  # Unix time: only one unit puts it between 1990 and 2100.
+        if len(values) and (values * unit).between(6.3e8, 4.1e9).mean() > 0.9:
+            return unit
+    serial = len(values) and values.between(25_000, 75_000).all()  # Spreadsheets count days since 1900.
+    if serial or "date" in key(text.name) or duration_unit not in (None, 1):
+        raise InputError(f"{_example(text[text != ''])} has no unit. Give --time-unit: ms, s, min, h or d")
+    note = "Times are plain numbers, and were read as seconds. If they are not, give --time-unit."
+    notes += [note] * (note not in notes)
+    return 1.0
+
+
+def _day_first(columns: Mapping[str, pd.Series], options: Options) -> bool:
+    dated = [part for text in columns.values() if len(part := text[text.str.match(_DAY_OR_MONTH)])]
+    if options.dates or not dated:
+        return options.dates == "day-first"
+    first, second = (pd.concat(dated).str.replace(_DAY_OR_MONTH + ".*", f"\\{i}", regex=True).astype(int) for i in (1, 2))
+    day_first, month_first = ((first > 12) & (second <= 12)).any(), ((second > 12) & (first <= 12)).any()
+    if day_first == month_first and (first != second).any():
+        cause = "some dates put the day first and others the month" if day_first else "no date in the file settles it"
+        raise InputError(
+            f"cannot tell day from month in {_example(dated[0])}: {cause}. Give --dates day-first or --dates month-first"
+        )
+    return bool(day_first)
+
+
+def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.Series]:
+    order = r"\3-\2-\1" if _day_first(columns, options) else r"\3-\1-\2"
+    seconds, zones = {}, []
+    for role, text in columns.items():
+        iso = text.str.upper().str.replace(_DAY_OR_MONTH, order, regex=True).str.replace(r"\s+", " ", regex=True)
+        for pattern, replacement in (
+            (r"^([0-6]\d-\d\d?-\d\d?\b)", r"20\1"),
+            (r"^([7-9]\d-\d\d?-\d\d?\b)", r"19\1"),
+            (r"^(\d{8})(\d*)(\.0)?$", r"\1T\2"),
+            (r"T$", ""),
+            (r"(:\d\d),(\d)", r"\1.\2"),
+            (r" ?(UTC|GMT)$", "Z"),
+        ):
+            iso = iso.str.replace(pattern, replacement, regex=True)
+        moments = pd.to_datetime(iso.where(iso.str.len() >= 8), format="ISO8601", errors="coerce", utc=True)
+        values = _since_1970(moments)
+        # Month names and AM or PM need the slow parser. By now nothing that it sees is ambiguous.
+        worded = iso[values.isna() & iso.str.contains(r"^\d{4}[./-].*[AP]M|\d.*[A-Z]{3}.*\d\d|[A-Z]{3}.*\d.*\d{4}")]
+        with warnings.catch_warnings(action="ignore"):
+            values = values.fillna(_since_1970(pd.to_datetime(worded, format="mixed", errors="coerce", utc=True)))
+        read = iso[values.notna()]
+        zoned = read.str.contains(":") & read.str.contains(_ZONE.replace("(Z", "(?:Z"))
+        zones.append(read.str.replace("^.*" + _ZONE, r"\1", regex=True).where(zoned, ""))
+        seconds[role] = values
+    found = pd.concat(zones).value_counts()
+    if "" in found and len(found) > 1:
+        raise InputError("some times have a time zone and others have none. Give all of them one, or none")
+    # Zones make durations exact across a clock change. The commonest one sets the time of day.
+    zone = max(sorted(found.index), key=found.get, default="")
+    offset = pd.Timestamp(f"2000-01-01T00:00{zone or 'Z'}").utcoffset().total_seconds()
+    return {role: values + offset for role, values in seconds.items()}
+
+
+def _since_1970(moments: pd.Series) -> pd.Series:
+    return (moments.dt.as_unit("us") - pd.Timestamp(0, unit="s", tz="UTC").as_unit("us")).dt.total_seconds()
