@@ -67,14 +67,31 @@ class Agent(BasePolicy):
     def __init__(self, training: Training, weights: dict[str, Tensor]) -> None:
         super().__init__(training.scenario, "ppo")
         self.training, self._weights = training, {name: value.clone() for name, value in weights.items()}
-        with torch.random.fork_rng():
-            self._network = Network(training.scenario, training.settings.width)
+        self._network = Network(training.scenario, training.settings.width)
         self._network.load_state_dict(weights)
         self._network.double()  # In single precision, rounding that depends on the batch could flip a near tie.
 
     @property
     def curve(self) -> tuple[CurvePoint, ...]:
         return self.training.curve
+
+    @property
+    def digest(self) -> str:
+        """The SHA-256 of the weights."""
+        return hashlib.sha256(safetensors.torch.save(self._weights)).hexdigest()
+
+    def require_fit(self, scenario: ScenarioLike) -> None:
+        """Raise unless the classes, needs, servers, horizon, preemption and class changes are those of training.
+
+        Rates, costs and initial jobs may differ, so that an agent can be tried outside its training conditions.
+        """
+        wanted = _shape(load_scenario(scenario))
+        for key, had in _shape(self.scenario).items():
+            if had != wanted[key]:
+                raise InputError(
+                    f"the agent does not fit this scenario: it was trained with {key} = {shown(had)}, "
+                    f"and the scenario has {shown(wanted[key])}. Train one for it with qbench train"
+                )
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         network, states = self._network, States(np.full(len(jobs), t), jobs.copy(), busy.copy())
@@ -88,9 +105,8 @@ class Agent(BasePolicy):
         Weights are named by their hash and the manifest is replaced last, so a failure leaves any earlier
         agent in the folder whole.
         """
-        folder, data = Path(path), safetensors.torch.save(self._weights)
-        digest = hashlib.sha256(data).hexdigest()
-        write_atomically(folder / _weights_name(digest), data)
+        folder, digest = Path(path), self.digest
+        write_atomically(folder / _weights_name(digest), safetensors.torch.save(self._weights))
         write_atomically(folder / MANIFEST, json.dumps(self.training.to_dict() | {"weights_sha256": digest}))
         write_curve(folder, self.curve)
         for stale in folder.glob(_weights_name("?" * 16)):
@@ -109,11 +125,7 @@ def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
 
 
 def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
-    """The agent saved in a folder. With ``scenario``, it is an error if the agent does not fit it.
-
-    An agent fits if the classes, needs, servers, horizon, preemption and possible class changes are the same.
-    Rates, costs and initial jobs may differ, so that it can be tried outside its training conditions.
-    """
+    """The agent saved in a folder. With ``scenario``, it is an error if the agent does not fit it."""
     manifest = Path(path) if Path(path).name == MANIFEST else Path(path) / MANIFEST
     if not manifest.is_file():
         raise InputError(f"{path} is not a saved agent: it must be a folder that holds {MANIFEST}")
@@ -126,31 +138,24 @@ def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
     data = read_bytes(weights, MAX_FILE_BYTES)
     if hashlib.sha256(data).hexdigest() != digest:
         raise InputError(f"{weights} is damaged: its hash is not the one in {MANIFEST}")
-    if scenario is not None:
-        _require_fit(path, training.scenario, load_scenario(scenario))
     try:
         tensors = safetensors.torch.load(data)
         if not all(value.isfinite().all() for value in tensors.values()):
             raise InputError(f"{weights} holds weights that are not finite")
-        return Agent(training, tensors)
+        agent = Agent(training, tensors)
     except (safetensors.SafetensorError, RuntimeError):
         raise InputError(f"{weights} does not hold the network that {MANIFEST} describes") from None
+    if scenario is not None:
+        agent.require_fit(scenario)
+    return agent
 
 
-def _require_fit(path: PathLike, trained: Scenario, wanted: Scenario) -> None:
-    def shape(scenario: Scenario) -> dict[str, object]:
-        return {
-            "classes": list(scenario.names),
-            "needs": [" and ".join(map(str, needs)) for needs in scenario.needs],
-            "servers": {name: " ".join(map(str, values)) for name, values in scenario.capacities.items()},
-            "horizon": scenario.horizon,
-            "preemptive": scenario.preemptive,
-            "becomes": [sorted(name for name, p in job.becomes.items() if p) for job in scenario.classes],
-        }
-
-    for (key, had), has in zip(shape(trained).items(), shape(wanted).values(), strict=True):
-        if had != has:
-            raise InputError(
-                f"the agent in {path} does not fit this scenario: it was trained with {key} = {shown(had)}, "
-                f"and the scenario has {shown(has)}. Train one for it with qbench train"
-            )
+def _shape(scenario: Scenario) -> dict[str, object]:
+    return {
+        "classes": list(scenario.names),
+        "needs": [" and ".join(map(str, needs)) for needs in scenario.needs],
+        "servers": [f"{name}: {' '.join(map(str, values))}" for name, values in scenario.capacities.items()],
+        "horizon": scenario.horizon,
+        "preemptive": scenario.preemptive,
+        "becomes": [sorted(name for name, p in job.becomes.items() if p) for job in scenario.classes],
+    }

@@ -29,14 +29,13 @@ def unit_costs(scenario: Scenario) -> Scenario:
 
 
 class Learner:
-    """It draws from the global generators of NumPy and torch, as Stable-Baselines3 does."""
+    """It draws from NumPy's global generator, as Stable-Baselines3 does."""
 
     def __init__(self, scenario: Scenario, settings: Settings, seed: int, logger: Logger) -> None:
         scenario = unit_costs(scenario)
         self.settings, self.seed, self.updates = settings, seed, 0
         self.steps_per_update = settings.envs * settings.rollout_steps
-        torch.manual_seed(derived_seed(seed, 0))
-        self.network = Network(scenario, settings.width)
+        self.network = Network(scenario, settings.width, derived_seed(seed, 0))
         self.env = SB3VecEnv(scenario, settings.envs)
         self._remaining = 1.0
         self.ppo = MaskablePPO(

@@ -35,10 +35,11 @@ def _time_features(model: Model) -> Floats:
     return np.hstack(columns)
 
 
-def _layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
-    first, second, last = nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)
+def _layers(inputs: int, width: int, outputs: int, generator: torch.Generator) -> nn.Sequential:
+    with torch.random.fork_rng([]):  # Linear draws weights of its own, from the caller's generator.
+        first, second, last = nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)
     for layer, gain in ((first, 1.0), (second, 1.4), (last, 0.01)):
-        nn.init.orthogonal_(layer.weight, gain)
+        nn.init.orthogonal_(layer.weight, gain, generator)
         nn.init.zeros_(layer.bias)
     return nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), last)
 
@@ -54,7 +55,7 @@ class Network(nn.Module):
     size: Tensor
     stake: Tensor
 
-    def __init__(self, scenario: Scenario, width: int) -> None:
+    def __init__(self, scenario: Scenario, width: int, seed: int = 0) -> None:
         super().__init__()
         self.model = model = model_of(scenario)
         size = sizes(scenario)[0]
@@ -80,8 +81,9 @@ class Network(nn.Module):
             self.register_buffer(name, torch.tensor(array, dtype=torch.float32), persistent=False)
         zero = torch.zeros(1, model.n_classes)
         inputs = self.features(torch.zeros(1, dtype=torch.int64), zero, zero).shape[1]
-        self.actor = _layers(inputs, width, 2 * model.n_classes + 1)
-        self.critic = _layers(inputs, width, 2 * model.n_classes + 1)
+        generator = torch.Generator().manual_seed(seed)
+        self.actor = _layers(inputs, width, 2 * model.n_classes + 1, generator)
+        self.critic = _layers(inputs, width, 2 * model.n_classes + 1, generator)
 
     def tensors(self, states: States) -> tuple[Tensor, Tensor, Tensor]:
         jobs, busy = (torch.from_numpy(counts).to(self.fit.dtype) for counts in states[1:])

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,6 +28,7 @@ from qenv.validation import at, number, seed_value, whole
 DEFAULT_SECONDS = 60.0
 CHECKPOINT = "checkpoint.safetensors"
 _CHECKPOINT_SECONDS = 10
+_ONE_AT_A_TIME = threading.RLock()
 
 
 def train(
@@ -46,7 +48,6 @@ def train(
     With ``out``, checkpoints and the final agent go to that folder, and the same call resumes an interrupted
     run. ``progress`` gets the share of the budget used and the latest simulated cost.
     """
-    clock = time.monotonic()
     if seconds is not None and steps is not None:
         raise InputError(f"seconds = {seconds} and steps = {steps}: give one budget, not both")
     seconds = at("seconds", number(0.001, 1e8), DEFAULT_SECONDS if seconds is None else seconds)
@@ -58,7 +59,7 @@ def train(
     training = Training(scenario=load_scenario(scenario), seed=at("seed", seed_value, seed), settings=settings)
     folder = None if out is None else Path(out)
     with _own_process_state(), contextlib.closing(_logger(tensorboard)) as logger:
-        run = _Run(training, logger, clock)
+        run = _Run(training, logger)
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
             run.resume(folder / CHECKPOINT)
@@ -89,8 +90,8 @@ def train(
 
 
 class _Run:
-    def __init__(self, training: Training, logger: Logger, clock: float) -> None:
-        self.training, self._logger, self._clock = training, logger, clock
+    def __init__(self, training: Training, logger: Logger) -> None:
+        self.training, self._logger, self._clock = training, logger, time.monotonic()
         self.learner = Learner(training.scenario, training.settings, training.seed, logger)
         self.progress, self.evaluation_seconds = 0.0, 0.0
         self.best_weights: dict[str, torch.Tensor] = {}
@@ -164,12 +165,15 @@ def _logger(tensorboard: PathLike | None) -> Logger:
 
 @contextlib.contextmanager
 def _own_process_state() -> Iterator[None]:
-    """One thread, since sums over several depend on their number; and the caller's generators left as found."""
-    threads, numpy_state = torch.get_num_threads(), np.random.get_state()
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(), torch.enable_grad(), threadpoolctl.threadpool_limits(1, "blas"):
+    """One thread, since sums over several depend on their number; and NumPy's generator left as it was found.
+
+    Both belong to the whole process, so runs in different threads take turns.
+    """
+    with _ONE_AT_A_TIME, torch.enable_grad(), threadpoolctl.threadpool_limits(1, "blas"):
+        threads, numpy_state = torch.get_num_threads(), np.random.get_state()
+        torch.set_num_threads(1)
+        try:
             yield
-    finally:
-        torch.set_num_threads(threads)
-        np.random.set_state(numpy_state)
+        finally:
+            torch.set_num_threads(threads)
+            np.random.set_state(numpy_state)

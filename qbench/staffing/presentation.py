@@ -131,7 +131,8 @@ def write_plot(path: Path, study: Staffing) -> None:
                 plotting.line(axes, x, means, f"{study.policy}, with 95% band", look, errors)
                 axes.axvline(float(np.mean(now)), color="#777777", linestyle=":", label="now")
                 axes.set(xlabel=plotting.short(resource) + ", mean of shifts" * (len(now) > 1), ylabel=label)
-                axes.set_ylim(bottom=None if label == "cost" else 0)
+                if label != "cost":
+                    axes.set_ylim(bottom=0)
             if any(row.price for row in rows):
                 totals = [row.outcome.cost.mean + row.price for row in rows]
                 plotting.line(panels[4 * i], x, totals, "with the price of servers", priced, [r.outcome.cost.ci95 for r in rows])

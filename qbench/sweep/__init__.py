@@ -1,0 +1,1 @@
+"""Scenarios × parameter grids × policies × seeds, in this process or on Dask."""
