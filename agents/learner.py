@@ -76,8 +76,21 @@ class Learner:
         buffer.temperature = self.settings.temperature * self._remaining
         self.ppo.ent_coef = self.settings.restraint * self._remaining
         np.random.seed(derived_seed(self.seed, 2, self.updates) % 2**32)  # So a resumed run repeats exactly.
+        if not self.network.model.preemptive:
+            self._shake(self.settings.shake * self._remaining)
         self.ppo.learn(self.steps_per_update, reset_num_timesteps=False, use_masking=False, log_interval=2**62)
         self.updates += 1
+
+    def _shake(self, share: float) -> None:
+        """Start the rollout from emptier systems too.
+
+        Draining for a big job takes many periods of holding back, which random actions never string together.
+        From a nearly drained system one such period pays off, and the lesson spreads outwards from there.
+        """
+        busy = self._episodes.lanes.busy
+        shaken, kept = np.random.random((2, busy.shape[1]))
+        busy[:] = np.random.binomial(busy, np.where(shaken < share, kept**2, 1))
+        self._show_state()
 
     def _lane_arrays(self) -> dict[str, np.ndarray]:
         lanes, upcoming = self._episodes.lanes, self._episodes.upcoming

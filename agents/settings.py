@@ -26,8 +26,10 @@ class Settings:
     """PPO's limit on the change in an action's probability."""
     temperature: float = 0.1
     """Weight of the entropy bonus, in standard deviations of the advantage. It falls to zero too."""
-    restraint: float = 1e-4
+    restraint: float = 1e-3
     """Penalty on the actor's squared outputs. It keeps a mistaken choice from becoming too sure to unlearn."""
+    shake: float = 0.5
+    """Without preemption: the share of episodes in which, before each rollout, some served jobs go back to wait."""
     target_kl: float = 0.05
     """An update stops early once the policy has moved this far."""
     gae_lambda: float = 0.7

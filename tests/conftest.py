@@ -1,0 +1,31 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from qbench.cli import app
+
+
+class Qbench:
+    """Runs commands in this process, in an empty folder."""
+
+    def __call__(self, *args, status=0):
+        result = CliRunner().invoke(app, list(map(str, args)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    def json(self, *args, status=0):
+        return json.loads(self(*args, "--json", status=status).stdout)
+
+    def error(self, *args):
+        """The one line that a mistake gets."""
+        result = self(*args, status=2)
+        (line,) = [line for line in result.stderr.splitlines() if not line.startswith("Compiling")]
+        assert result.stdout == ""
+        return line
+
+
+@pytest.fixture
+def qbench(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Qbench()

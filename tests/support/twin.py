@@ -1,0 +1,103 @@
+"""The model written the slow, obvious way: job by job, with exact fractions, from a plain dict."""
+
+import functools
+import itertools
+import math
+from collections import Counter
+from fractions import Fraction
+
+
+def at(schedule, t):
+    return schedule[t % len(schedule)] if isinstance(schedule, list) else schedule
+
+
+class Twin:
+    def __init__(self, spec):
+        self.spec, self.classes = spec, spec["classes"]
+        self.names = [job["name"] for job in self.classes]
+        self.servers = spec["servers"] if isinstance(spec["servers"], dict) else {"servers": spec["servers"]}
+        self.start = (tuple(job.get("initial", 0) for job in self.classes), (0,) * len(self.names))
+
+    def use(self, counts, resource):
+        needs = [job["need"].get(resource, 0) if isinstance(job["need"], dict) else job["need"] for job in self.classes]
+        return sum(Fraction(need) * int(count) for need, count in zip(needs, counts, strict=True))
+
+    def is_feasible(self, t, jobs, busy, served):
+        return all(b <= a <= x for b, a, x in zip(busy, served, jobs, strict=True)) and all(
+            self.use(served, r) <= max(Fraction(at(schedule, t)), self.use(busy, r)) for r, schedule in self.servers.items()
+        )
+
+    def feasible(self, t, jobs, busy):
+        options = itertools.product(*(range(b, x + 1) for b, x in zip(busy, jobs, strict=True)))
+        return [served for served in options if self.is_feasible(t, jobs, busy, served)]
+
+    def fates(self, k, is_served):
+        """(chance, class or None, still in service) for one job."""
+        job = self.classes[k]
+        leaves = job["service"] if is_served else job.get("abandonment", 0)
+        changes = job.get("becomes" if is_served else "becomes_waiting", {})
+        held = is_served and not self.spec.get("preemptive", True)
+        moves = [(p, self.names.index(name)) for name, p in changes.items()] + [(1 - sum(changes.values()), k)]
+        return [(leaves, None, False), *(((1 - leaves) * p, j, held) for p, j in moves)]
+
+    def following(self, t, jobs, served):
+        """The distribution of the next (jobs, busy)."""
+        events = []
+        for k, job in enumerate(self.classes):
+            events += [self.fates(k, True)] * served[k] + [self.fates(k, False)] * (jobs[k] - served[k])
+            p = at(job["arrival"], t)
+            events += [[(p, k, False), (1 - p, None, False)]] * self.spec.get("arrival_trials", 1)
+        states = {(self.start[1], self.start[1]): 1.0}
+        for fates in events:
+            before, states = states, Counter()
+            for ((x, b), chance), (p, j, held) in itertools.product(before.items(), fates):
+                if p > 0:
+                    more = tuple(n + (i == j) for i, n in enumerate(x))
+                    states[more, tuple(n + (i == j and held) for i, n in enumerate(b))] += chance * p
+        return states
+
+    def cost(self, choose=None):
+        """The optimal cost, or that of choose(t, jobs, busy)."""
+
+        @functools.cache
+        def q(t, jobs, served):
+            weight = self.spec.get("terminal_weight", 1) if t == self.spec["horizon"] - 1 else 1
+            total = sum(
+                (x - a) * job.get("abandonment", 0) * job.get("abandonment_cost", 0)
+                for x, a, job in zip(jobs, served, self.classes, strict=True)
+            )
+            for (x, b), chance in self.following(t, jobs, served).items():
+                holding = sum(n * job["cost"] for n, job in zip(x, self.classes, strict=True))
+                total += chance * (weight * holding + value(t + 1, x, b))
+            return total
+
+        @functools.cache
+        def value(t, jobs, busy):
+            if t == self.spec["horizon"]:
+                return 0.0
+            return min(q(t, jobs, a) for a in ([choose(t, jobs, busy)] if choose else self.feasible(t, jobs, busy)))
+
+        return value(0, *self.start)
+
+    def servers_used(self, served):
+        peaks = {r: max(Fraction(at(s, t)) for t in range(self.spec["horizon"])) for r, s in self.servers.items()}
+        return sum(self.use(served, r) / peak for r, peak in peaks.items()) / len(peaks) * next(iter(peaks.values()))
+
+    def rule(self, name):
+        """A rule, by trying every allocation."""
+        family, _, argument = name.partition(":")
+
+        def choose(t, jobs, busy):
+            options = self.feasible(t, jobs, busy)
+            if family == "priority":
+                return max(options, key=lambda a: [a[self.names.index(n)] for n in argument.split(">")])
+            if family == "idle-avoid":
+                fullest = max(map(self.servers_used, options))
+                options = [a for a in options if self.servers_used(a) == fullest]
+            gamma = float(argument) if family == "idle-aware" else 0
+            beta = float(argument) if family == "max-weight" else 0
+            weights = [job["cost"] * job["service"] * x**beta for job, x in zip(self.classes, jobs, strict=True)]
+            scores = [math.fsum(w * n for w, n in zip(weights, a, strict=True)) + gamma * self.servers_used(a) for a in options]
+            return max(a for a, score in zip(options, scores, strict=True) if score >= max(scores) * (1 - 1e-9))
+
+        return choose
