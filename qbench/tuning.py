@@ -33,6 +33,6 @@ def tune(name: str, scenario: qenv.Scenario, seed: int) -> BasePolicy:
     if family == "idle-aware":  # Γ is a price per server, so the cμ/m indices set its scale.
         coarse = (model.cost * model.service / sizes(scenario)[0]).max() * np.append(2.0 ** np.arange(-7, 5), 1e3)
     else:
-        coarse = 2.0 ** np.arange(-7, 4)
+        coarse = 2.0 ** np.arange(-7, 6)
     best = best_of(best_of(np.append(0, coarse)) * 2 ** np.linspace(-0.75, 0.75, 7))
     return baselines.make_policy(f"{family}:{best:g}", scenario)
