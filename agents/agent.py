@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Annotated, ClassVar
 
+import numpy as np
 import safetensors.torch
 import torch
 from pydantic import PlainValidator
@@ -21,8 +22,6 @@ from qenv.model import Ints
 from qenv.policy import BasePolicy
 from qenv.scenario import Scenario
 from qenv.validation import Record
-
-import numpy as np
 
 MANIFEST = "agent.json"
 MAX_FILE_BYTES = 2**28
@@ -120,7 +119,7 @@ def _weights_name(digest: str) -> str:
 
 def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
     header = [*CurvePoint.model_fields, "format_version"]
-    rows = [header, *([*dict(point).values(), Training.FORMAT_VERSION] for point in curve)]
+    rows: list[list[object]] = [[*header], *([*dict(point).values(), Training.FORMAT_VERSION] for point in curve)]
     write_atomically(folder / "curve.csv", "".join(",".join(map(str, row)) + "\n" for row in rows))
 
 

@@ -41,7 +41,7 @@ class Choices(NamedTuple):
 
 class _Work(NamedTuple):
     best: Floats  # (position, room): the best score of the classes from that position on
-    count: Floats  # (position, room): the count that attains it
+    counts: Floats  # (position, room): the count that attains it
     pull: Floats  # (position, room): the derivative of log_chance with respect to best
     most: Ints  # per class
     later: Ints  # per resource: what the classes still to come could use
@@ -59,14 +59,14 @@ def _look_ahead(order: Ints, need: Ints, worth: Floats, work: _Work, unit: float
     work.best[len(order), :cells][:] = 0.0
     for position in range(len(order) - 1, 0, -1):
         k = order[position]
-        after, best, counts = work.best[position + 1], work.best[position], work.count[position]
+        after, best, counts = work.best[position + 1], work.best[position], work.counts[position]
         for cell in range(cells):
             best[cell], counts[cell] = after[cell], 0.0
         count, most = 0.0, work.most[k]
         while count < most:
             count = min(count + max(1.0, unit / need[k] if need[k] else most / CELLS), most)
             late, shift = _late(count, most), min(int(count * need[k] / unit + 0.5), cells - 1)
-            score, top, chosen = worth[k, 0] * (count - late) + worth[k, 1] * late, best[shift:], counts[shift:]
+            score, top, chosen = (worth[k, 0] * (count - late) + worth[k, 1] * late, best[shift:], counts[shift:])
             for cell in range(cells - shift):
                 trial = after[cell] + score
                 chosen[cell] = count if trial > top[cell] else chosen[cell]
@@ -79,7 +79,7 @@ def _pull_back(order: Ints, need: Ints, gradient: Floats, work: _Work, unit: flo
     for position in range(1, len(order)):
         k = order[position]
         for cell in range(cells):
-            pull, count = work.pull[position, cell], work.count[position, cell]
+            pull, count = work.pull[position, cell], work.counts[position, cell]
             if pull:
                 late = _late(count, work.most[k])
                 gradient[k, 0] += pull * (count - late)

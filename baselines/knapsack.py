@@ -55,7 +55,8 @@ def new_knapsack(need: Ints, capacity: Ints) -> Knapsack:
 def best_packings(need: Ints, weight: Floats, most: Ints, room: Ints) -> Ints:
     """Solve one problem per row of ``most`` and ``room``."""
     take = np.zeros(most.shape, dtype=np.int64)
-    _pack_rows(new_knapsack(need, room.max(axis=0)), *map(np.ascontiguousarray, (weight, most, room)), take)
+    sack = new_knapsack(need, room.max(axis=0))
+    _pack_rows(sack, weight, np.ascontiguousarray(most), np.ascontiguousarray(room), take)
     return take
 
 

@@ -56,7 +56,7 @@ def why_not_defined(scenario: Scenario) -> str | None:
     if model.has_changes:
         return "when jobs change class, the work that a job brings depends on the policy"
     if not scenario.preemptive and any(len(set(s)) > 1 for s in scenario.capacities.values()):
-        return "without preemption, jobs stay in service when a shift shrinks, so the schedule does not bound the work done"
+        return "without preemption, jobs stay in service when a shift shrinks, so capacity does not bound the work done"
     return None
 
 

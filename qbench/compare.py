@@ -126,12 +126,18 @@ def compare(
         solution, reference = None, baselines.fluid_bound(scenario)
     entries = []
     for name in dict.fromkeys(names):
-        policy = solution.policy if solution and name == "optimal" else policies.build(name, scenario, seed, budget, progress)
+        policy = (
+            solution.policy
+            if solution and name == "optimal"
+            else policies.build(name, scenario, seed, budget, progress)
+        )
         progress(f"Evaluating {name}", None)
         if solution and policy.deterministic:
             run, cost = None, baselines.evaluate(scenario, policy)
         else:
-            run = qenv.simulate(scenario, policy, episodes, seed, progress=functools.partial(progress, f"Simulating {name}"))
+            run = qenv.simulate(
+                scenario, policy, episodes, seed, progress=functools.partial(progress, f"Simulating {name}")
+            )
             cost = run.mean
         entries.append(Entry(name, policy, cost, gap(cost, reference), run))
     return Comparison(scenario, reference, solution, tuple(entries), episodes, seed)

@@ -35,6 +35,7 @@ _RC: Any = {
     "legend.handlelength": 3,
     "lines.markersize": 4.5,
 }
+_BELOW: Any = "outside lower center"
 _LOOKS = [
     {"color": color, "linestyle": line, "marker": marker}
     for color, line, marker in (
@@ -110,12 +111,12 @@ def log_scale(axes: Axes, which: str, limits: tuple[float, float] | None = None)
 
 def legend(figure: Figure) -> None:
     """One legend below all panels, each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     columns = max(int(figure.get_figwidth() * 12 // (max(map(len, entries)) + 9)), 1)
-    figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns)
+    figure.legend(list(entries.values()), list(entries), loc=_BELOW, ncols=columns)
 
 
 @styled()

@@ -22,8 +22,7 @@ class MissingExtraError(ImportError):
 
     def __init__(self, purpose: str, extra: str) -> None:
         super().__init__(
-            f'{purpose} needs the "{extra}" extra: '
-            f'run  pip install ".[{extra}]"  in your clone of resource-queue'
+            f'{purpose} needs the "{extra}" extra: run  pip install ".[{extra}]"  in your clone of resource-queue'
         )
 
 

@@ -158,9 +158,7 @@ def as_counts(value: Any, shape: tuple[int, ...], what: str) -> Ints:
         if array.size == 0 or array.min() >= 0:
             return array
     given = value.tolist() if isinstance(value, np.ndarray) else value
-    raise InputError(
-        f"{what} = {shown(given)}: must be whole numbers from 0 up, one per class, in the shape {shape}"
-    )
+    raise InputError(f"{what} = {shown(given)}: must be whole numbers from 0 up, one per class, in the shape {shape}")
 
 
 def require_feasible(scenario: Scenario, t: int, jobs: Ints, busy: Ints, served: Ints, what: str) -> None:

@@ -116,8 +116,7 @@ def sizes(scenario: Scenario) -> tuple[Floats, float]:
     peaks = [max(s[: scenario.horizon]) for s in scenario.capacities.values()]
     unit = next(peak for peak in peaks if peak) / sum(peak > 0 for peak in peaks)
     exact = [
-        unit * sum(need / peak for need, peak in zip(needs, peaks, strict=True) if peak)
-        for needs in scenario.needs
+        unit * sum(need / peak for need, peak in zip(needs, peaks, strict=True) if peak) for needs in scenario.needs
     ]
     return np.array(exact, dtype=float), float(_common_unit(exact))
 
@@ -162,8 +161,11 @@ def _max_served(scenario: Scenario, need: Ints, capacity: Ints, change: Floats) 
     if not fits.all():
         k = int(fits.argmin())
         rule = f"{scenario.names[k]!r} can never fit: no period has enough of all its resources at once"
-        raise BadValue({r: float(n) for r, n in zip(scenario.capacities, scenario.needs[k], strict=True)},
-                       rule, f"classes[{k}].need")
+        raise BadValue(
+            {r: float(n) for r, n in zip(scenario.capacities, scenario.needs[k], strict=True)},
+            rule,
+            f"classes[{k}].need",
+        )
     most = fits.copy()
     if not scenario.preemptive:
         # Jobs in service change class without asking, so a class can hold more than would fit.

@@ -1,5 +1,7 @@
 """The observation: jobs, busy, share of the horizon left, mean arrivals, capacities."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
@@ -16,7 +18,7 @@ def period_table(scenario: Scenario) -> Observations:
     return np.column_stack([left, model_of(scenario).arrival, real_capacity(scenario)]).astype(np.float32)
 
 
-def observation_space(scenario: Scenario) -> spaces.Box:
+def observation_space(scenario: Scenario) -> spaces.Space[Any]:
     model = model_of(scenario)
     # Queues have no bound, but checkers want a finite one, and no entry whose low equals its high.
     jobs = np.full(model.n_classes, np.finfo(np.float32).max)

@@ -69,7 +69,9 @@ def _picture(
     hatch = "xx" if word == "stranded" else None
     servers.barh(range(r), spare / whole, left=use.sum(axis=0) / whole, color="#EEE", ec="#888", hatch=hatch)
     servers.set(xlim=(0, 1), xticks=[], xlabel="capacity: busy (coloured), idle (grey), stranded (crossed)")
-    totals = [f"{name}: {free:g} of {c:g} {word}" for name, free, c in zip(scenario.capacities, spare, capacity, strict=True)]
+    totals = [
+        f"{name}: {free:g} of {c:g} {word}" for name, free, c in zip(scenario.capacities, spare, capacity, strict=True)
+    ]
     for axes, labels in ((queues, scenario.names), (servers, totals)):
         axes.set_yticks(range(len(labels)), [printable(text)[:40] for text in labels], parse_math=False)
         axes.invert_yaxis()

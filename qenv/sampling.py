@@ -58,7 +58,7 @@ def counter(t: int, k: int, purpose: int) -> int:
 def uniform(key: np.uint64, draw: int) -> float:
     """Strictly between 0 and 1."""
     bits = mix(key + np.uint64(draw) * _GOLDEN)  # type: ignore[arg-type]
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @helper

@@ -57,9 +57,7 @@ class Scenario(Record):
 
     FORMAT_VERSION: ClassVar[int] = 1
 
-    servers: Annotated[
-        Capacity | Mapping[str, Capacity], PlainValidator(v.table(v.schedule(v.amount), or_single=True))
-    ]
+    servers: Annotated[Capacity | Mapping[str, Capacity], PlainValidator(v.table(v.schedule(v.amount), or_single=True))]
     horizon: Annotated[int, PlainValidator(v.whole(1, limits.HORIZON))]
     terminal_weight: Price = 1.0
     arrival_trials: Annotated[int, PlainValidator(v.whole(1, limits.ARRIVALS))] = 1
@@ -84,9 +82,7 @@ class Scenario(Record):
         """Each class's need of each resource."""
         resources = self.capacities
         return tuple(
-            tuple(job.need.get(r, Fraction(0)) for r in resources)
-            if isinstance(job.need, Mapping)
-            else (job.need,)
+            tuple(job.need.get(r, Fraction(0)) for r in resources) if isinstance(job.need, Mapping) else (job.need,)
             for job in self.classes
         )
 

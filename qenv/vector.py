@@ -71,7 +71,7 @@ class ResourceQueueVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _seed(self, seed: int | Sequence[int | None] | None, which: Flags) -> None:
         upcoming, each = self._episodes.upcoming, None
-        if seed is not None and np.ndim(seed):
+        if seed is not None and np.array(seed, dtype=object).ndim:
             each, seed = list(np.array(seed, dtype=object)), None
             if len(each) != self.num_envs:
                 raise BadValue(each, f"must be one seed, or a list of {self.num_envs}", "seed")

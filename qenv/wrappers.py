@@ -45,7 +45,7 @@ class ConfigurationActions(gym.Wrapper[Observations, Any, Observations, Ints], g
         t, jobs, busy = self._queue._state()
         started = self.configurations - busy
         fits = (started @ self._model.need <= room_left(self._model, t, busy)).all(axis=1)
-        return fits & ((started >= 0) & (self.configurations <= jobs)).all(axis=1)
+        return np.asarray(fits & ((started >= 0) & (self.configurations <= jobs)).all(axis=1))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

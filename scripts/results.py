@@ -87,7 +87,9 @@ def measure(run: Run, folder: Path) -> dict[str, Any]:
         if kind == "ppo":
             agents.train(scenario, steps=1)  # Loads the kernels before the clock starts.
         budget = policies.Budget(seconds)
-        policy: Any = Stock(scenario, seed, seconds) if kind == "stock" else policies.build(kind, scenario, seed, budget)
+        policy: Any = (
+            Stock(scenario, seed, seconds) if kind == "stock" else policies.build(kind, scenario, seed, budget)
+        )
         result = {"format_version": 1, "name": getattr(policy, "name", kind)}
         if solves_quickly(scenario):
             result["gap"] = baselines.evaluate(scenario, policy) / baselines.solve(scenario).cost - 1

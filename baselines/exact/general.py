@@ -136,7 +136,7 @@ class GeneralStep:
         for classes, states, matrix in self._waiting if forwards else reversed(self._waiting):
             axes, front = [k + 1 for k in classes], range(len(classes))
             inside = np.flatnonzero(states.sum(axis=1) <= self.space.bounds[t, classes[0]])
-            part, cells, turned = matrix[inside][:, inside], tuple(states[inside].T), np.moveaxis(grid, axes, front)
+            part, cells, turned = (matrix[inside][:, inside], tuple(states[inside].T), np.moveaxis(grid, axes, front))
             moved = (part.T if forwards else part) @ turned[cells].reshape(len(inside), -1)
             result = np.zeros(turned.shape)
             result[cells] = moved.reshape(len(inside), *turned.shape[len(classes) :])

@@ -36,7 +36,9 @@ class Size:
         return f"{self.states:.2g} states, {self.bytes / 2**30:,.1f} GiB and {self.operations:.1g} operations"
 
     def within(self, memory: float = limits.SOLVER_BYTES, operations: float = limits.SOLVER_OPERATIONS) -> bool:
-        return self.step is not None and self.bytes <= min(memory, limits.free_memory()) and self.operations <= operations
+        return (
+            self.step is not None and self.bytes <= min(memory, limits.free_memory()) and self.operations <= operations
+        )
 
     def require(self) -> Step:
         if self.step is None or not self.within():

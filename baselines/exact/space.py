@@ -124,6 +124,6 @@ def strides_of(shape: tuple[int, ...]) -> Ints:
 def find_rows(table: Ints, rows: Ints) -> Ints:
     """Where each row stands in a lexicographically sorted table, or −1."""
     radix = table.max(axis=0) + 2  # The extra digit is for counts that the table does not have.
-    keys, wanted = (np.ravel_multi_index(a.T, radix, mode="clip") for a in (table, rows))
+    keys, wanted = (np.ravel_multi_index(tuple(a.T), radix, mode="clip") for a in (table, rows))
     where = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.where(keys[where] == wanted, where, -1)

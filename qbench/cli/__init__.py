@@ -7,9 +7,7 @@ import typer
 
 from qbench.cli import comparing, logs, studies
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     comparing.scenarios,
     comparing.compare,

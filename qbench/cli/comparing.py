@@ -19,8 +19,7 @@ POLICY_HELP = (
 
 
 def scenarios(
-    name: Annotated[str | None, typer.Argument(help="Print this one, as a starting point.")] = None,
-    json: Json = False,
+    name: Annotated[str | None, typer.Argument(help="Print this one, as a starting point.")] = None, json: Json = False
 ) -> None:
     """List the built-in scenarios, or print one.
 
@@ -109,7 +108,8 @@ def solve(
         view = window(scenario, period, best.policy, most=10) if len(scenario.classes) <= 2 else None
     if json:
         decisions = [
-            vars(d) | {"choices": [dict(zip(("serve", "first_period", "last_period"), c, strict=True)) for c in d.choices]}
+            vars(d)
+            | {"choices": [dict(zip(("serve", "first_period", "last_period"), c, strict=True)) for c in d.choices]}
             for d in dilemmas
         ]
         summary = {"scenario": source, "cost": best.cost, "error_bound": best.error_bound}
@@ -129,7 +129,11 @@ def _counts(values: "list[int]") -> str:
 
 def _show_map(scenario: "Scenario", view: "Window", policy: "Policy") -> None:
     say(f"Whom to serve in period {view.period}" + (":" if scenario.preemptive else ", if nobody is in service yet:"))
-    second = [f"{scenario.names[1]}: " * (j == 0) + str(n) for j, n in enumerate(view.jobs[0, :, -1])] if len(scenario.names) == 2 else ["serve"]
+    second = (
+        [f"{scenario.names[1]}: " * (j == 0) + str(n) for j, n in enumerate(view.jobs[0, :, -1])]
+        if len(scenario.names) == 2
+        else ["serve"]
+    )
     rows = [
         [f"{scenario.names[0]}: {jobs}", *(_counts(cell) if cell[0] >= 0 else "" for cell in cells)]
         for jobs, cells in zip(view.jobs[:, 0, 0], view.decisions(policy).tolist(), strict=True)
@@ -170,7 +174,7 @@ def train(
 
     Example: qbench train long-stays --out runs/long-stays --seconds 60
     """
-    with terminal.working() as progress:
+    with terminal.working(resumable=True) as progress:
         from qenv import load_scenario
 
         scenario = load_scenario(source)

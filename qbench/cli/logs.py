@@ -15,7 +15,8 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 
 LogFile = Annotated[
-    Path, typer.Argument(metavar="LOG", help="CSV, TSV, Excel, JSON, JSON Lines, Parquet, sacct or SWF; gzipped or not.")
+    Path,
+    typer.Argument(metavar="LOG", help="CSV, TSV, Excel, JSON, JSON Lines, Parquet, sacct or SWF; gzipped or not."),
 ]
 Arrival = Annotated[str | None, _option("COLUMN", "When each job arrived.")]
 Start = Annotated[str | None, _option("COLUMN", "When its service began.")]
@@ -105,10 +106,19 @@ def fit(
         return
     say(*summary.reading(log, jobs))
     rows = [
-        [c["name"], f"{c['jobs']:,}", f"{c['need']:.4g}", spelled(c["mean_duration_seconds"]), f"{c['arrivals_per_period']:.3g}", c["cycle"]]
+        [
+            c["name"],
+            f"{c['jobs']:,}",
+            f"{c['need']:.4g}",
+            spelled(c["mean_duration_seconds"]),
+            f"{c['arrivals_per_period']:.3g}",
+            c["cycle"],
+        ]
         for c in classes
     ]
-    show_table(["class", "jobs", "need", "mean duration", f"arrivals per {spelled(seconds)}", "cycle"], rows, left=(0, 5))
+    show_table(
+        ["class", "jobs", "need", "mean duration", f"arrivals per {spelled(seconds)}", "cycle"], rows, left=(0, 5)
+    )
     say(*result.choices, *(f"Warning: {warning}" for warning in warnings), "")
     say(f"Wrote {out}, and {plot} with the fit against the log. Next: qbench compare {out}")
 
@@ -161,7 +171,11 @@ def replay(
             terminal.check_output(path, log, source)
         if period is None and "period_seconds" not in scenario.log:
             raise InputError(f"{source} does not say how long a period is. Give it with --period, such as 1h")
-        length = period_seconds(period) if period else at("log.period_seconds", number(1e-3, 1e9), scenario.log["period_seconds"])
+        length = (
+            period_seconds(period)
+            if period
+            else at("log.period_seconds", number(1e-3, 1e9), scenario.log["period_seconds"])
+        )
         progress("Reading the log", None)
         jobs = read_log(log, Options.pick(context.params, scenario.log))
         names = policy or [*replaying.SITE_POLICIES, "cmu", "idle-avoid", "max-weight"]
@@ -177,4 +191,8 @@ def replay(
     say(*summary.reading(log, jobs))
     show_table(*summary.policy_table(result))
     show_table(*summary.wait_table(result), left=(0, 1))
-    say(summary.EXPLANATION, *(f"Warning: {note}" for note in result.notes), *(f"Wrote {path}" for path in (out, report) if path))
+    say(
+        summary.EXPLANATION,
+        *(f"Warning: {note}" for note in result.notes),
+        *(f"Wrote {path}" for path in (out, report) if path),
+    )

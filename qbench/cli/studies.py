@@ -94,7 +94,9 @@ def staff(
         targets = numbers("--max-wait", terminal.assignments("--max-wait", max_wait, ""))
         for name in targets.keys() - {"", *scenario.names}:
             raise InputError(f"--max-wait: there is no class {name!r}. {choices(name, scenario.names)}")
-        found = plans.find_shifts(scenario, terminal.assignments("--range", ranges, ""), terminal.assignments("--shifts", shifts, ""))
+        found = plans.find_shifts(
+            scenario, terminal.assignments("--range", ranges, ""), terminal.assignments("--shifts", shifts, "")
+        )
         overtime = at("--overtime", number(0, 1000), overtime)
         result = Study(scenario, found, prices, targets, policy, episodes, seed, overtime, progress).run(exhaustive)
         if plot:
@@ -104,7 +106,8 @@ def staff(
         return
     say(
         f"{source}: {describe(scenario)}",
-        f"Simulated under {result.policy}, {result.episodes:,} episodes a row, with 95% intervals. Waits are in periods.",
+        f"Simulated under {result.policy}, {result.episodes:,} episodes a row, with 95% intervals. "
+        "Waits are in periods.",
     )
     for resource in result.curves:
         show_table(*presentation.curve_table(result, resource))
@@ -132,7 +135,7 @@ def paper(
 
     Example: qbench paper --quick --out runs/paper
     """
-    with terminal.working() as progress:
+    with terminal.working(resumable=True) as progress:
         from qbench.paper.run import PAGE, run
 
         terminal.check_output(out, folder=True)
@@ -141,7 +144,11 @@ def paper(
         claims = {key: [claim._asdict() for claim in rows] for key, rows in result.claims.items()}
         show_json(vars(result) | {"claims": claims, "page": str(out / PAGE)})
         return
-    for words, numbers in (("Made", result.made), ("Kept", result.kept), ("Left out, for want of the rl extra,", result.needs_rl)):
+    for words, numbers in (
+        ("Made", result.made),
+        ("Kept", result.kept),
+        ("Left out, for want of the rl extra,", result.needs_rl),
+    ):
         say(*[f"{words} figure{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}."] * bool(numbers))
     say(f"Open {out / PAGE}")
 
@@ -159,7 +166,7 @@ def sweep(
 
     Example: qbench sweep scripts/sweep.toml --out runs/sweep --workers 2
     """
-    with terminal.working() as progress:
+    with terminal.working(resumable=True) as progress:
         from qbench.sweep.plan import load_plan
         from qbench.sweep.run import RESULTS, SUMMARY, run
 
@@ -173,9 +180,20 @@ def sweep(
         paths = {"results": str(out / RESULTS), "summary": str(out / SUMMARY)}
         show_json(counts | paths | {"failed": len(failed), "failures": failures.to_dict("records")})
     else:
-        say(f"{len(cells):,} cells: {result.computed:,} computed, {len(cells) - result.computed:,} reused, {len(failed):,} failed.")
+        say(
+            f"{len(cells):,} cells: {result.computed:,} computed, {len(cells) - result.computed:,} "
+            f"reused, {len(failed):,} failed."
+        )
         shown = result.summary.head(40).drop(columns=["reference_kind", "reference", "gap_ci95"])
-        show_table(list(shown), [[f"{v:.6g}" if isinstance(v, float) else v for v in row] for row in shown.astype(object).fillna("").to_numpy()])
+        show_table(
+            list(shown),
+            [
+                [f"{v:.6g}" if isinstance(v, float) else v for v in row]
+                for row in shown.astype(object).fillna("").to_numpy()
+            ],
+        )
         say(*(f"Failed: {s}, {p}, seed {n}: {error}" for s, p, n, error in failures.head(10).to_numpy()))
-        say(f"Wrote {out / RESULTS} and {out / SUMMARY}" + " (the first 40 rows are above)" * (len(result.summary) > 40))
+        say(
+            f"Wrote {out / RESULTS} and {out / SUMMARY}" + " (the first 40 rows are above)" * (len(result.summary) > 40)
+        )
     raise typer.Exit(1 if len(failed) else 0)

@@ -25,7 +25,7 @@ Report = Annotated[Path | None, typer.Option(metavar="F.html", help="Also write 
 
 
 @contextlib.contextmanager
-def working() -> Iterator[Progress]:
+def working(resumable: bool = False) -> Iterator[Progress]:
     """Show progress on a terminal, and turn a user's mistake into one message and exit status 2."""
     from rich import progress as bars
     from rich.console import Console
@@ -59,7 +59,7 @@ def working() -> Iterator[Progress]:
         print(f"Error: {printable(message)}", file=sys.stderr)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print("Interrupted." + " Run the same command to continue." * resumable, file=sys.stderr)
         raise typer.Exit(130) from None
 
 
@@ -70,7 +70,9 @@ def check_output(path: Path | None, *inputs: str | Path, folder: bool = False) -
     if path is None:
         return
     if path.exists() and path.is_dir() != folder:
-        raise InputError(f"{path} is a {'file' if folder else 'folder'}; give the name of a {'folder' if folder else 'file'}")
+        raise InputError(
+            f"{path} is a {'file' if folder else 'folder'}; give the name of a {'folder' if folder else 'file'}"
+        )
     if any(path.exists() and os.path.exists(source) and path.samefile(source) for source in inputs):
         raise InputError(f"{path} is also an input, and writing would destroy it; give another name")
     parent = next(place for place in path.absolute().parents if place.exists())
@@ -116,7 +118,9 @@ def say(*lines: str) -> None:
 
     for text in map(printable, lines):
         width = min(shutil.get_terminal_size().columns, 100)
-        print(textwrap.fill(text, width, break_on_hyphens=False, break_long_words=False) if sys.stdout.isatty() else text)
+        print(
+            textwrap.fill(text, width, break_on_hyphens=False, break_long_words=False) if sys.stdout.isatty() else text
+        )
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> None:

@@ -42,7 +42,9 @@ def match_classes(log: Log, scenario: Scenario) -> None:
     places = {folded(name): k for k, name in enumerate(scenario.names)}
     jobs = log.jobs
     if "label" in jobs:
-        kinds = jobs["label"].map({name: places.get(folded(name), places.get(OTHER, -1)) for name in jobs["label"].unique()})
+        kinds = jobs["label"].map(
+            {name: places.get(folded(name), places.get(OTHER, -1)) for name in jobs["label"].unique()}
+        )
         if (kinds < 0).all():
             raise InputError(
                 f"no value of the column {log.columns['job_class']!r} is one of the scenario's classes "

@@ -21,14 +21,19 @@ _NAMES = {
         "admit admitted admission adm entry scheduled dispatch dispatched launch",
     ),
     "end": (
-        "end ended finish finished out icuout icudischarge serviceend jobend stop stopped complete completed completion",
+        "end ended finish finished out icuout icudischarge serviceend jobend stop stopped complete "
+        "completed completion",
         "discharge discharged disch departure departed exit deletion deleted checkout",
     ),
     "duration": (
         "duration run running elapsedraw los lengthstay iculos stay service execution exec processing",
         "elapsed wall wallclock",
     ),
-    "job_class": ("class jobclass patientclass", "acuity acuitylevel triage triagelevel severity carelevel levelcare", "jobtype patienttype category"),
+    "job_class": (
+        "class jobclass patientclass",
+        "acuity acuitylevel triage triagelevel severity carelevel levelcare",
+        "jobtype patienttype category",
+    ),
     "need": (
         "need needs servers serversneeded nurses nurse",
         "gpu gpus numgpu numgpus ngpus gpunum gpucount ncpus alloccpus cpus cpu numcpus cores ncores numcores "
@@ -93,7 +98,9 @@ class Columns:
                 raise InputError(f"{flag(role)} {given!r}: there is no such column. {choices(given, self.names)}")
             return self._only(role, found)
         times = ROLES[:4]  # A column that the user gave one of these roles takes no other.
-        taken = {key(getattr(self._options, other)) for other in times if role in times and getattr(self._options, other)}
+        taken = {
+            key(getattr(self._options, other)) for other in times if role in times and getattr(self._options, other)
+        }
         for rank in _NAMES[role]:
             if found := [i for i, n in enumerate(self.names) if _stem(n) in rank.split() and key(n) not in taken]:
                 return self._only(role, found)

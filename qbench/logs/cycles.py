@@ -36,7 +36,9 @@ def fit_rates(periods: list[Ints], first: int, last: int, period: float, resolut
     # A slot is the fewest periods that last an hour and that the log's clock can tell apart.
     width = next((w for w in range(1, per_day) if per_day % w == 0 and w * period >= max(HOUR, resolution)), per_day)
     cycle, grid = days * per_day, (days, per_day // width)
-    exposure = ((last - np.arange(cycle)) // cycle - (first - 1 - np.arange(cycle)) // cycle).reshape(*grid, width).sum(axis=2)
+    exposure = (
+        ((last - np.arange(cycle)) // cycle - (first - 1 - np.arange(cycle)) // cycle).reshape(*grid, width).sum(axis=2)
+    )
 
     def best(own: Ints, shared: Rates | None) -> Rates:
         counts = np.bincount(own % cycle // width, minlength=exposure.size).reshape(grid)

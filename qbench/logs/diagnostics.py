@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -52,8 +53,12 @@ def _about_data(fit: Fit) -> list[str]:
 def _about_durations(fit: Fit) -> list[str]:
     found, odd = [], []
     if coarse := [f"{job.name} ({spelled(job.mean)})" for job in fit.classes if job.mean < 2 * fit.period]:
-        overstated = " No job can take under a period, so the load is overstated." * any(job.mean < fit.period for job in fit.classes)
-        found.append(f"The period is too coarse for the mean durations of {_listed(coarse)}.{overstated} Use a shorter --period.")
+        overstated = " No job can take under a period, so the load is overstated." * any(
+            job.mean < fit.period for job in fit.classes
+        )
+        found.append(
+            f"The period is too coarse for the mean durations of {_listed(coarse)}.{overstated} Use a shorter --period."
+        )
     for job in fit.classes:
         durations = job.jobs["duration"][~job.jobs["unfinished"]]
         if job.finished >= _FEW and job.mean > fit.period and durations.mean() > 0:
@@ -77,14 +82,16 @@ def _about_arrivals(fit: Fit) -> list[str]:
     dispersion = excess / max(len(seen) - 1, 1)
     if dispersion > 2 and chdtrc(max(len(seen) - 1, 1), excess) < 1e-3:
         found.append(
-            f"Arrivals are bursty: counts per {spelled((edges[1] - edges[0]) * fit.period)} vary {dispersion:,.1f} times as "
+            f"Arrivals are bursty: counts per {spelled((edges[1] - edges[0]) * fit.period)} vary "
+            f"{dispersion:,.1f} times as "
             "much as Poisson ones, so the model understates the peaks."
         )
     _, seen, expected = _counts(fit, 4)
     shares = seen / np.maximum(expected, 1e-9)
     if shares.max() > 1.3 * shares.min() and chdtrc(3, ((seen - expected) ** 2 / np.maximum(expected, 1)).sum()) < 1e-3:
         found.append(
-            f"Arrivals have a trend or come in waves: over the log they run at {', '.join(f'{s:.2f}' for s in shares)} times "
+            "Arrivals have a trend or come in waves: "
+            f"over the log they run at {', '.join(f'{s:.2f}' for s in shares)} times "
             "the fitted rate. Fit a stretch like the time that you plan for."
         )
     return found
@@ -92,13 +99,22 @@ def _about_arrivals(fit: Fit) -> list[str]:
 
 def _about_load(fit: Fit) -> list[str]:
     scenario = fit.scenario
-    work = sum(np.mean(job.arrival) * float(need) / job.service for job, (need,) in zip(scenario.classes, scenario.needs, strict=True))
+    work = sum(
+        np.mean(job.arrival) * float(need) / job.service
+        for job, (need,) in zip(scenario.classes, scenario.needs, strict=True)
+    )
     load = work / float(scenario.capacities["servers"][0])
     if load >= 1:
-        return [f"The fitted load is {load:.0%} of the capacity, so queues grow under every policy. Check --servers and --period."]
+        return [
+            f"The fitted load is {load:.0%} of the capacity, so queues grow under every policy. "
+            "Check --servers and --period."
+        ]
     if load < 0.02:
         span = spelled((fit.last + 1 - fit.first) * fit.period)
-        return [f"The fitted load is only {load:.2%} of the capacity, over {span}. If the log is a sample or its dates are shifted, the arrival rates are not real."]
+        return [
+            f"The fitted load is only {load:.2%} of the capacity, over {span}. "
+            "If the log is a sample or its dates are shifted, the arrival rates are not real."
+        ]
     return []
 
 
@@ -113,28 +129,43 @@ def _survival(job: FittedClass) -> tuple[Floats, Floats]:
 def write_plot(path: Path, fit: Fit) -> None:
     from qbench import plotting
 
-    logged, model = {"color": "#0072B2"}, {"color": "#D55E00", "linestyle": "--"}
+    logged: dict[str, Any] = {"color": "#0072B2"}
+    model: dict[str, Any] = {"color": "#D55E00", "linestyle": "--"}
     cycle = max(len(job.rates.schedule) for job in fit.classes)
     with plotting.styled():
         figure, panels = plotting.panels(1 + (cycle > 1) + len(fit.classes), columns=3, height=2.7, width=10.5)
         edges, seen, expected = _counts(fit, 150)
         for label, counts, look in (("log", seen, logged), ("fitted model", expected, model)):
             panels[0].stairs(counts / np.diff(edges), edges, baseline=None, label=label, linewidth=1.5, **look)
-        panels[0].set(title="Arrivals over the log", xlabel=f"period ({spelled(fit.period)} each)", ylabel="per period", ylim=(0, None))
+        panels[0].set(
+            title="Arrivals over the log",
+            xlabel=f"period ({spelled(fit.period)} each)",
+            ylabel="per period",
+            ylim=(0, None),
+        )
         panels[0].locator_params(axis="x", nbins=4)
         if cycle > 1:
             slots = np.linspace(0, cycle, min(cycle, 168) + 1).round()
             folded = np.histogram(np.concatenate([job.periods for job in fit.classes]) % cycle, slots)[0]
-            panels[1].stairs(folded / np.diff(slots) * cycle / (fit.last + 1 - fit.first), slots, baseline=None, **logged)
+            panels[1].stairs(
+                folded / np.diff(slots) * cycle / (fit.last + 1 - fit.first), slots, baseline=None, **logged
+            )
             rates = sum(np.resize(job.rates.schedule, cycle) for job in fit.classes)
             panels[1].stairs(rates, baseline=None, linewidth=1.5, **model)
-            panels[1].set(title=f"Arrivals within {spelled(cycle * fit.period)}", xlabel="period of the cycle", ylabel="per period", ylim=(0, None))
+            panels[1].set(
+                title=f"Arrivals within {spelled(cycle * fit.period)}",
+                xlabel="period of the cycle",
+                ylabel="per period",
+                ylim=(0, None),
+            )
         for axes, job, described in zip(panels[1 + (cycle > 1) :], fit.classes, fit.scenario.classes, strict=True):
             seconds, alive = _survival(job)
             periods = np.unique(np.linspace(0, seconds[-1] / fit.period + 1, 200).round())
             axes.step(seconds / fit.period, alive, where="post", **logged)
             axes.step(periods, (1 - described.service) ** periods, where="post", **model)
             plotting.log_scale(axes, "y", (max(0.5 / len(job.jobs), 1e-4), 1.2))
-            axes.set(title=f"Durations of {plotting.short(job.name, 24)}", xlabel="periods", ylabel="share lasting longer")
+            axes.set(
+                title=f"Durations of {plotting.short(job.name, 24)}", xlabel="periods", ylabel="share lasting longer"
+            )
         plotting.legend(figure)
         plotting.save(figure, path)

@@ -70,7 +70,11 @@ def is_compiled(policy: str | Policy) -> bool:
 
 
 def dispatch(
-    scenario: Scenario, policy: str | Policy, jobs: Jobs, period: float, progress: Callable[[float], object] | None = None
+    scenario: Scenario,
+    policy: str | Policy,
+    jobs: Jobs,
+    period: float,
+    progress: Callable[[float], object] | None = None,
 ) -> Schedule:
     """Run the jobs until all have finished, or the policy has stopped serving those that are left."""
     model, capacity = model_of(scenario), capacity_cycle(scenario)
@@ -82,7 +86,9 @@ def dispatch(
         method, queue, queues = engine.IN_ORDER, np.zeros(len(need), dtype=np.int64), 1
     else:  # One queue per need, the biggest first.
         method = engine.IN_ORDER if policy == "first-fit" else engine.FILLING
-        _, first, same = np.unique(need[:, 0] if model.n_resources == 1 else jobs.kind, return_index=True, return_inverse=True)
+        _, first, same = np.unique(
+            need[:, 0] if model.n_resources == 1 else jobs.kind, return_index=True, return_inverse=True
+        )
         queue, queues = np.argsort(np.argsort(-need[first] @ size, kind="stable"))[same], len(first)
     problem = Problem(
         np.array(jobs.arrival, dtype=float), np.array(queue, dtype=np.int64), np.ascontiguousarray(need),
@@ -95,7 +101,9 @@ def dispatch(
         run(problem, state)
     elif isinstance(policy, Rule) and policy.deterministic:
         unit = np.rint(grid * real_needs(scenario).max(axis=0) / np.maximum(model.need.max(axis=0), 1)).astype(np.int64)
-        _run_rule(problem, state, model, policy.recipe, policy.workspace(1).sack, new_lanes(model, 1), np.maximum(unit, 1))
+        _run_rule(
+            problem, state, model, policy.recipe, policy.workspace(1).sack, new_lanes(model, 1), np.maximum(unit, 1)
+        )
     else:
         _run_python(scenario, policy, problem, state, progress)
     stuck = np.isnan(state.end)
@@ -118,18 +126,20 @@ def _run_python(
 ) -> None:
     """A log longer than the horizon wraps round in its first half, away from the effects of its end."""
     model, cycle = model_of(scenario), cycle_of(scenario)
-    fits = p.arrival[-1] < scenario.horizon * p.period
+    fits = p.arrival.max(initial=0) < scenario.horizon * p.period
     lap = min(max(scenario.horizon // (1 if fits else 2) // cycle, 1) * cycle, scenario.horizon)
 
     @functools.lru_cache(maxsize=200_000)
     def to_start(t: int, waiting: tuple[int, ...], busy: tuple[int, ...]) -> Ints:
         held = np.minimum([busy], model.max_served)  # Jobs smaller than their class can outnumber its limit.
-        return (ask(scenario, policy, t, held + waiting, held) - held)[0]
+        return (ask(scenario, policy, t, held + np.array(waiting, dtype=np.int64), held) - held)[0]
 
     decide = to_start if getattr(policy, "deterministic", True) else to_start.__wrapped__
     while run(p, s) == engine.DECIDE:
         busy = s.busy * (not p.preemptive)
-        blocked = [not p.preemptive and (head >= len(p.need) or (p.need[head] > s.room).any()) for head in s.head.tolist()]
+        blocked = [
+            not p.preemptive and (head >= len(p.need) or (p.need[head] > s.room).any()) for head in s.head.tolist()
+        ]
         waiting = np.where(blocked, 0, s.jobs - busy)
         s.target[:] = busy + decide(int(s.tally[engine.PERIOD]) % lap, tuple(waiting.tolist()), tuple(busy.tolist()))
         if progress and s.tally[engine.ARRIVED] % 256 == 0:

@@ -62,9 +62,9 @@ def new_state(problem: Problem, duration: Floats, queues: int) -> State:
 
     links = np.tile(np.arange(n + queues + 1), (2, 2, 1))
     return State(
-        np.zeros(1), ints(6), ints(resources), ints(resources), links, n + np.arange(queues), ints(queues), ints(queues),
-        ints(queues), ints(n), ints(n), problem.arrival.copy(), np.array(duration, dtype=float), np.zeros(n),
-        np.full(n, np.nan), np.full(n, np.nan),
+        np.zeros(1), ints(6), ints(resources), ints(resources), links, n + np.arange(queues), ints(queues),
+        ints(queues), ints(queues), ints(n), ints(n), problem.arrival.copy(), np.array(duration, dtype=float),
+        np.zeros(n), np.full(n, np.nan), np.full(n, np.nan),
     )  # fmt: skip
 
 

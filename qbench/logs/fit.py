@@ -82,7 +82,9 @@ def fit(
     names, how = form_classes(log, max_classes)
     groups = dict(list(log.jobs.groupby(names)))
     costs, needs = _per_class("--cost", costs, groups), _per_class("--class-need", needs, groups)
-    sizes = {n: at("--class-need", amount, needs[n]) if n in needs else _typical_need(jobs) for n, jobs in groups.items()}
+    sizes = {
+        n: at("--class-need", amount, needs[n]) if n in needs else _typical_need(jobs) for n, jobs in groups.items()
+    }
     largest = max(*map(float, sizes.values()), log.jobs["need"].max() if "need" in log.jobs and not needs else 0)
     if largest > capacity:
         raise InputError(f"--servers = {capacity}: some jobs need {largest:g} servers, so it must be at least that")
@@ -93,7 +95,7 @@ def fit(
     classes = [FittedClass(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
     described = []
     for job in classes:
-        service, schedule = _rounded(period / max(job.mean, period)), [_rounded(rate) for rate in job.rates.schedule]
+        service, schedule = (_rounded(period / max(job.mean, period)), [_rounded(rate) for rate in job.rates.schedule])
         described.append(
             {
                 "name": job.name,
@@ -118,11 +120,18 @@ def fit(
     decided = [how, *[f"The capacity, {capacity}, comes from the file's header."] * (servers is None)]
     if unpriced := [name for name in order if name not in costs]:
         which = "every class" if len(unpriced) == len(order) else ", ".join(unpriced)
-        decided.append(f"A log has no costs, so the default of 1 per job and period was written for {which}. Set yours with --cost CLASS=X.")
+        decided.append(
+            f"A log has no costs, so the default of 1 per job and period was written for {which}. "
+            "Set yours with --cost CLASS=X."
+        )
     if "need" not in log.jobs and len(needs) < len(order):
-        decided.append("The log has no column of needs, so a job needs 1 server unless --class-need CLASS=X says otherwise.")
+        decided.append(
+            "The log has no column of needs, so a job needs 1 server unless --class-need CLASS=X says otherwise."
+        )
     elif "need" in log.jobs and any(jobs["need"].nunique() > 1 for jobs in groups.values()):
-        decided.append("Where needs differ within a class, it has their mean weighted by duration, which keeps the load.")
+        decided.append(
+            "Where needs differ within a class, it has their mean weighted by duration, which keeps the load."
+        )
     return Fit(scenario, log, classes, period, resolution, first, last, decided)
 
 
@@ -144,7 +153,11 @@ def _typical_need(jobs: pd.DataFrame) -> Fraction:
     mean = float(np.average(jobs["need"], weights=jobs["duration"] + 1e-9))
     if jobs["need"].nunique() == 1:  # Files write a third as 0.3333.
         simple = Fraction(mean).limit_denominator(24)
-        return simple if abs(simple - mean) < 1.1e-3 * min(mean, 1) else Fraction(mean).limit_denominator(1000) or Fraction(1, 1000)
+        return (
+            simple
+            if abs(simple - mean) < 1.1e-3 * min(mean, 1)
+            else Fraction(mean).limit_denominator(1000) or Fraction(1, 1000)
+        )
     return Fraction(round(mean)) if (jobs["need"] % 1 == 0).all() else Fraction(max(round(mean * 60), 1), 60)
 
 
@@ -168,9 +181,16 @@ def to_toml(result: Fit, source: str, warnings: list[str]) -> str:
     document, log = result.scenario.to_dict(), result.log
     origin = document["log"]["origin_seconds"]
     dated = log.calendar and abs(origin) < 3e10
-    begins = f"on {datetime(1970, 1, 1) + timedelta(seconds=origin):%A at %H:%M}" if dated else f"at second {origin:.0f} of the log's clock"
+    begins = (
+        f"on {datetime(1970, 1, 1) + timedelta(seconds=origin):%A at %H:%M}"
+        if dated
+        else f"at second {origin:.0f} of the log's clock"
+    )
     lines = [
-        comment(f"Fitted to {len(log.jobs):,} jobs in {source}. A period is {spelled(result.period)}, and period 0 begins {begins}."),
+        comment(
+            f"Fitted to {len(log.jobs):,} jobs in {source}. "
+            f"A period is {spelled(result.period)}, and period 0 begins {begins}."
+        ),
         *map(comment, result.choices),
         *(comment(f"Warning: {warning}") for warning in warnings),
         entry(document, "format_version"),
@@ -189,4 +209,10 @@ def to_toml(result: Fit, source: str, warnings: list[str]) -> str:
             entry(table, "cost", "per job and period, waiting or served"),
             entry(table, "initial", "the usual number in service"),
         ]
-    return "\n".join([*lines, "\n# How qbench replay reads the log. The model ignores this.", tomli_w.dumps({"log": document["log"]})])
+    return "\n".join(
+        [
+            *lines,
+            "\n# How qbench replay reads the log. The model ignores this.",
+            tomli_w.dumps({"log": document["log"]}),
+        ]
+    )

@@ -54,7 +54,7 @@ def read_log(path: Path, options: Options) -> Log:
     }
     notes, names = list(raw.notes), {role: str(column.name) for role, column in text.items()}
     unit = SECONDS[options.duration_unit.lower()] if options.duration_unit else unit_in(names.get("duration", ""))
-    clocks = {role: text[role] for role in ("arrival", "start", "end") if role in text}
+    clocks: dict[str, pd.Series] = {role: text[role] for role in ("arrival", "start", "end") if role in text}
     parsed, calendar = values.times(clocks, options, raw.delimiter, unit, notes)
     if "duration" in text:
         parsed["duration"] = values.durations(text["duration"], options, raw.delimiter, "Slurm" in raw.kind)
@@ -132,7 +132,7 @@ def _measure(log: Log, clock: float) -> None:
     cut_off = at_last & (at_last.sum() >= max(5, 5 * end.count() / max(end.nunique(), 1)))
     if "start" not in jobs and "duration" not in jobs:
         log.notes.append("There is no start time, so durations run from arrival to end and include any waiting.")
-    arrival = jobs["arrival"] if "arrival" in jobs else start
+    arrival = jobs.get("arrival", start)
     log.end = last + clock
     log.jobs = pd.DataFrame(
         {
@@ -146,7 +146,11 @@ def _measure(log: Log, clock: float) -> None:
     )
     log.drop(log.jobs["duration"] < 0, "ends before it starts")
     # Jobs that arrive together keep their order in the file, unless the file is in no order.
-    ties = [] if log.jobs["arrival"].is_monotonic_increasing else [c for c in ("wait", "duration", "need") if c in log.jobs]
+    ties = (
+        []
+        if log.jobs["arrival"].is_monotonic_increasing
+        else [c for c in ("wait", "duration", "need") if c in log.jobs]
+    )
     log.jobs = log.jobs.sort_values(["arrival", *ties], kind="stable")
 
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,20 +98,26 @@ def replay(
         outcomes.append(Outcome(name, schedule, replayed, predicted, half_width(np.array([d.cost for d in draws]))))
     notes = list(log.notes)
     if log.jobs["wait"].isna().all():
-        notes.append("The log shows no waits. If its arrival times are really start times, the replay understates waiting.")
+        notes.append(
+            "The log shows no waits. If its arrival times are really start times, the replay understates waiting."
+        )
     if censored.any():
-        notes.append(f"{censored.sum():,} jobs were unfinished in the log. They run for as long as they had by then, and count as unfinished.")
+        notes.append(
+            f"{censored.sum():,} jobs were unfinished in the log. "
+            "They run for as long as they had by then, and count as unfinished."
+        )
     if not model_of(scenario).has_departures_only:
         notes.append("Jobs neither abandon nor change class here, in the replay or in the prediction.")
     notes += [
-        f"{o.policy} never finished {o.replayed.never_finished:,.0f} jobs; their cost and waits run until it was stopped."
+        f"{o.policy} never finished {o.replayed.never_finished:,.0f} jobs; their cost and waits run "
+        "until it was stopped."
         for o in outcomes
         if o.replayed.never_finished
     ]
     return Replay(scenario, log, period, jobs, outcomes, notes)
 
 
-def _mean(values: list[float | Floats]) -> Floats:
+def _mean(values: list[Any]) -> Any:
     """Over draws, without those in which a class had no job."""
     return np.ma.filled(np.ma.masked_invalid(values).mean(axis=0), np.nan)[()]
 
@@ -137,19 +144,25 @@ def model_jobs(scenario: Scenario, period: float, periods: range, rng: np.random
         slots = periods.start + np.arange(min(len(rates), len(periods)))
         rates, laps = rates[slots % len(rates)], (periods.stop - 1 - slots) // len(rates) + 1
         if rates @ laps * trials > 2 * limits.LOG_ROWS:
-            raise TooLargeError(f"over this log's span the scenario would bring over {2 * limits.LOG_ROWS:,} jobs. Check --period")
+            raise TooLargeError(
+                f"over this log's span the scenario would bring over {2 * limits.LOG_ROWS:,} jobs. Check --period"
+            )
         if scenario.arrival_law == "poisson":  # Drawn per slot of the cycle, as a long log has many periods.
             which = np.repeat(np.arange(len(slots)), rng.poisson(rates * laps * trials))
             arrivals.append(slots[which] + len(slots) * rng.integers(laps[which]))
         else:
             counts = rng.binomial(laps * trials, rates)
-            chosen = [rng.choice(n * trials, count, replace=False) // trials for n, count in zip(laps, counts, strict=True)]
+            chosen = [
+                rng.choice(n * trials, count, replace=False) // trials for n, count in zip(laps, counts, strict=True)
+            ]
             arrivals.append(np.repeat(slots, counts) + len(slots) * np.concatenate(chosen))
     kind = np.repeat(np.arange(len(arrivals)), [len(own) for own in arrivals])
     order = np.lexsort((rng.random(len(kind)), np.concatenate(arrivals)))
     kind = kind[order]
     duration = rng.geometric(np.maximum(model_of(scenario).service[kind], 1e-7))
-    return Jobs(np.concatenate(arrivals)[order] * period, duration * period, kind, real_needs(scenario)[kind])
+    return Jobs(
+        np.concatenate(arrivals)[order] * period, duration.astype(float) * period, kind, real_needs(scenario)[kind]
+    )
 
 
 def waits_by_class(scenario: Scenario, kind: np.ndarray, wait: Floats) -> tuple[Floats, Floats]:
@@ -160,9 +173,18 @@ def waits_by_class(scenario: Scenario, kind: np.ndarray, wait: Floats) -> tuple[
 
 
 def measure(
-    scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule, log_end: float, censored: np.ndarray | bool = False
+    scenario: Scenario,
+    period: float,
+    jobs: Jobs,
+    schedule: Schedule,
+    log_end: float,
+    censored: np.ndarray | bool = False,
 ) -> Measures:
-    cost = model_of(scenario).cost * np.bincount(jobs.kind, schedule.wait + schedule.served, len(scenario.classes)) / period
+    cost = (
+        model_of(scenario).cost
+        * np.bincount(jobs.kind, schedule.wait + schedule.served, len(scenario.classes))
+        / period
+    )
     capacity = capacity_cycle(scenario)
     sums = np.vstack([0 * capacity[0], capacity.cumsum(axis=0)]) * period
 

@@ -23,7 +23,11 @@ def reading(path: Path, log: Log) -> list[str]:
     """What was read, and how."""
     chosen = ", ".join(f"{flag(role)} {name!r}" for role, name in log.columns.items())
     skipped = "; ".join(f"{count:,} ({reason})" for reason, count in log.skipped.items()) or "none"
-    return [f"Read {len(log.jobs):,} jobs from {path.name} ({log.kind}).", f"Columns: {chosen}.", f"Rows skipped: {skipped}."]
+    return [
+        f"Read {len(log.jobs):,} jobs from {path.name} ({log.kind}).",
+        f"Columns: {chosen}.",
+        f"Rows skipped: {skipped}.",
+    ]
 
 
 def reading_dict(log: Log) -> dict[str, Any]:
@@ -88,7 +92,9 @@ def write_report(path: Path, source: Path, replay: Replay) -> None:
     with plotting.styled():
         looks = plotting.looks(labels)
         arrival = replay.jobs.arrival / replay.period
-        edges = np.linspace(arrival[0], max((arrival + o.schedule.wait / replay.period).max() for o in outcomes) + 1, 201)
+        edges = np.linspace(
+            arrival[0], max((arrival + o.schedule.wait / replay.period).max() for o in outcomes) + 1, 201
+        )
         queues, (axes,) = plotting.panels(1)
         for outcome, look in zip(outcomes, looks, strict=True):
             waited = _time_since(arrival, edges) - _time_since(arrival + outcome.schedule.wait / replay.period, edges)

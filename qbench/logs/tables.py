@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import itertools
 import json
 import re
 import warnings
@@ -50,7 +51,7 @@ def read_table(path: Path, options: Options) -> RawLog:
             raw.notes += notes
         _require_rows(len(raw.table))
     except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
+        raise (TooLargeError if isinstance(error, TooLargeError) else InputError)(f"{path}: {error}") from None
     except MemoryError:
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
@@ -93,7 +94,9 @@ def _as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
         raise InputError(f"--encoding {encoding!r} is unknown; examples are utf-8, cp1252 and shift-jis") from None
     except UnicodeDecodeError as error:
         if options.encoding or encoding != "utf-8":
-            raise InputError(f"byte {error.start} is not valid {encoding}. Name the right one with --encoding") from None
+            raise InputError(
+                f"byte {error.start} is not valid {encoding}. Name the right one with --encoding"
+            ) from None
         text = data.decode("cp1252", errors="replace")
         notes = ["The file is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding."]
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").encode(), notes
@@ -151,7 +154,9 @@ def _swf(data: bytes, head: str) -> RawLog:
         match = re.search(rf"^\s*;\s*{name}:\s*(-?\d+)", head, re.MULTILINE | re.IGNORECASE)
         return int(match[1]) if match else None
 
-    fields = pd.read_csv(io.BytesIO(data), sep=r"\s+", comment=";", names=range(18), usecols=range(18), low_memory=False)
+    fields = pd.read_csv(
+        io.BytesIO(data), sep=r"\s+", comment=";", names=range(18), usecols=range(18), low_memory=False
+    )
     fields = fields.apply(pd.to_numeric, errors="coerce")
     fields = fields.where(fields >= 0)  # −1 means missing.
     columns = {"submit_s": fields[1], "run_s": fields[3], "processors": fields[4].fillna(fields[7])}
@@ -170,10 +175,13 @@ def _json(data: bytes) -> RawLog:
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
             raise
-        with pd.read_json(io.BytesIO(data), lines=True, dtype=False, convert_dates=False, precise_float=True, chunksize=100_000) as parts:
-            return RawLog(_numbered(pd.concat(parts)), "JSON Lines")
+        records = (json.loads(line) for line in io.BytesIO(data) if line.strip())
+        parts = iter(lambda: list(itertools.islice(records, 100_000)), [])
+        return RawLog(_numbered(pd.concat(map(pd.DataFrame, parts))), "JSON Lines")
     if isinstance(document, dict):
-        lists = [value for value in document.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
+        lists = [
+            value for value in document.values() if isinstance(value, list) and value and isinstance(value[0], dict)
+        ]
         if {"columns", "data"} <= document.keys():
             return RawLog(_numbered(pd.DataFrame(document["data"], columns=document["columns"])), "JSON")
         by_column = all(isinstance(value, list | dict) for value in document.values())
@@ -195,7 +203,9 @@ def _parquet(data: bytes) -> RawLog:
     for batch in file.iter_batches(8192):  # Dictionary encoding can hide the true size from the metadata.
         parts.append(batch)
         _require_size(size := size + batch.nbytes)
-    return RawLog(_numbered(pyarrow.Table.from_batches(parts, file.schema_arrow).to_pandas(ignore_metadata=True)), "Parquet")
+    return RawLog(
+        _numbered(pyarrow.Table.from_batches(parts, file.schema_arrow).to_pandas(ignore_metadata=True)), "Parquet"
+    )
 
 
 def _excel(data: bytes, options: Options) -> RawLog:
@@ -212,7 +222,7 @@ def _excel(data: bytes, options: Options) -> RawLog:
         logs = [name for name, ((known, _), _) in found.items() if known > 1] or sheets
         if len(logs) > 1:
             raise InputError(f"the sheets {', '.join(map(repr, logs))} could each be the log. Name one with --sheet")
-        cells, row = _numbered(book.parse(logs[0], header=None, dtype=object, na_filter=False)), found[logs[0]][1]
+        cells, row = (_numbered(book.parse(logs[0], header=None, dtype=object, na_filter=False)), found[logs[0]][1])
     if cells.empty:
         raise InputError(f"the sheet {logs[0]!r} is empty")
     return RawLog(cells.iloc[row + 1 :].set_axis([str(name).strip() for name in cells.iloc[row]], axis=1), "Excel")

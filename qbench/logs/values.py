@@ -70,7 +70,9 @@ def durations(text: pd.Series, options: Options, delimiter: str, slurm: bool) ->
     short = rest.str.fullmatch(r"\d+:\d\d(\.\d+)?")
     if short.any():
         if unit is None and not slurm:
-            raise InputError(f"{_example(rest[short])} may be hours:minutes or minutes:seconds. Give --duration-unit h or min")
+            raise InputError(
+                f"{_example(rest[short])} may be hours:minutes or minutes:seconds. Give --duration-unit h or min"
+            )
         rest = rest.mask(short, rest + ":00" if (unit or 0) >= SECONDS["h"] else "0:" + rest)
     clock = r"^(?:(\d+)(?:-| days?\.? ))?(\d+):(\d+):(\d\d(?:\.\d+)?)$"
     timed = rest[rest.str.fullmatch(clock)]
@@ -94,7 +96,9 @@ def times(
     if not numeric or all(text.str.fullmatch(packed_date).all() for text in columns.values()):
         return _dates(columns, options), True
     if numeric != filled:
-        raise InputError("some time columns hold numbers and others dates. Choose them with --arrival, --start and --end")
+        raise InputError(
+            "some time columns hold numbers and others dates. Choose them with --arrival, --start and --end"
+        )
     first = counted[numeric[0]]
     units = {role: _time_unit(columns[role], counted[role], options, duration_unit, notes) for role in numeric}
     seconds = {role: (values * units.get(role, 1)).where(values != -1) for role, values in counted.items()}
@@ -102,7 +106,9 @@ def times(
     return {role: values.where(values != 0) if calendar else values for role, values in seconds.items()}, calendar
 
 
-def _time_unit(text: pd.Series, values: pd.Series, options: Options, duration_unit: float | None, notes: list[str]) -> float:
+def _time_unit(
+    text: pd.Series, values: pd.Series, options: Options, duration_unit: float | None, notes: list[str]
+) -> float:
     if options.time_unit:
         return SECONDS[options.time_unit.lower()]
     if unit := unit_in(text.name):
@@ -123,12 +129,15 @@ def _day_first(columns: Mapping[str, pd.Series], options: Options) -> bool:
     dated = [part for text in columns.values() if len(part := text[text.str.match(_DAY_OR_MONTH)])]
     if options.dates or not dated:
         return options.dates == "day-first"
-    first, second = (pd.concat(dated).str.replace(_DAY_OR_MONTH + ".*", f"\\{i}", regex=True).astype(int) for i in (1, 2))
+    first, second = (
+        pd.concat(dated).str.replace(_DAY_OR_MONTH + ".*", f"\\{i}", regex=True).astype(int) for i in (1, 2)
+    )
     day_first, month_first = ((first > 12) & (second <= 12)).any(), ((second > 12) & (first <= 12)).any()
     if day_first == month_first and (first != second).any():
         cause = "some dates put the day first and others the month" if day_first else "no date in the file settles it"
         raise InputError(
-            f"cannot tell day from month in {_example(dated[0])}: {cause}. Give --dates day-first or --dates month-first"
+            f"cannot tell day from month in {_example(dated[0])}: {cause}. "
+            "Give --dates day-first or --dates month-first"
         )
     return bool(day_first)
 

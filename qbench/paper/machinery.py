@@ -121,7 +121,9 @@ def sweep(
             yield Point(panel, label, x, *ratio(costs(scenario, label, episodes), base))
 
 
-def spread(panel: str, x: float, systems: Iterable[qenv.Scenario], label: str, over: str, episodes: int = 0) -> Iterator[Point]:
+def spread(
+    panel: str, x: float, systems: Iterable[qenv.Scenario], label: str, over: str, episodes: int = 0
+) -> Iterator[Point]:
     """The largest, mean and smallest cost ratio over random systems. The mean's interval is over the draws."""
     ratios = sorted(ratio(costs(s, label, episodes), costs(s, over, episodes)) for s in systems)
     values = np.array([value for value, _, _ in ratios])
@@ -130,7 +132,9 @@ def spread(panel: str, x: float, systems: Iterable[qenv.Scenario], label: str, o
     yield Point(panel, "smallest", x, *ratios[0])
 
 
-def queues(panels: dict[str, list[int]], scenario: qenv.Scenario, labels: Sequence[str], episodes: int) -> Iterator[Point]:
+def queues(
+    panels: dict[str, list[int]], scenario: qenv.Scenario, labels: Sequence[str], episodes: int
+) -> Iterator[Point]:
     """Mean jobs over time. Each panel adds up some of the classes."""
     for label in labels:
         paths = qenv.simulate(scenario, policy(label, scenario), episodes, trajectories=True).job_paths

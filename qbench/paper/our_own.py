@@ -47,7 +47,9 @@ def _points_15(quick: bool) -> Iterator[Point]:
             scenario = figure_3_system(arrival, mu)
             settings = agents.Settings(evaluations=3, evaluation_periods=50_000)
             agent = agents.train(scenario, steps=100_000 if quick else 400_000, settings=settings)
-            yield Point(panel, "ppo", mu, baselines.evaluate(scenario, agent) / baselines.solve(scenario).cost, 0, "exact")
+            yield Point(
+                panel, "ppo", mu, baselines.evaluate(scenario, agent) / baselines.solve(scenario).cost, 0, "exact"
+            )
 
 
 def _claims_15(r: Results) -> list[Claim]:
@@ -61,12 +63,17 @@ EXPERIMENTS = (
         "Clearing a backlog as the system grows (not in the paper)",
         "The built-in backlog scenario, scaled: N jobs of each of two classes, m = (1, 1), μ = (1, 0.5), c = (1, 1.9), "
         "no arrivals, T = 15, ξ = 1.",
-        ("servers N", "cost above the reference (%)"), _points_14, _claims_14, log="x",
+        ("servers N", "cost above the reference (%)"),
+        _points_14,
+        _claims_14,
+        log="x",
     ),
     Experiment(
         NEEDS_RL,
         "Figure 3 with PPO added (not in the paper)",
         "One agent per point, trained from scratch for 400,000 steps (100,000 in a quick run) and evaluated exactly.",
-        ("μ2", "cost / optimal cost"), _points_15, _claims_15,
+        ("μ2", "cost / optimal cost"),
+        _points_15,
+        _claims_15,
     ),
 )

@@ -17,7 +17,9 @@ from qenv.validation import BadValue, at, check_version
 
 EXPERIMENTS = {
     experiment.number: experiment
-    for experiment in sorted((*short_horizon.EXPERIMENTS, *long_horizon.EXPERIMENTS, *our_own.EXPERIMENTS), key=lambda e: e.number)
+    for experiment in sorted(
+        (*short_horizon.EXPERIMENTS, *long_horizon.EXPERIMENTS, *our_own.EXPERIMENTS), key=lambda e: e.number
+    )
 }
 PAGE = "index.html"
 _POLICIES = {
@@ -115,9 +117,13 @@ def _write_page(path: Path, tables: dict[int, pd.DataFrame]) -> dict[str, Sequen
     for number, table in tables.items():
         experiment = EXPERIMENTS[number]
         claims[str(number)] = list(experiment.claims(Results(table)))
-        how = f" Values are {' or '.join(sorted(set(table['method'])))}" + ", from a quick run" * bool(table["quick"].any())
+        how = f" Values are {' or '.join(sorted(set(table['method'])))}" + ", from a quick run" * bool(
+            table["quick"].any()
+        )
         title, figure = f"Figure {number}. {experiment.title}", _draw(experiment, table)
         figure.suptitle("")
-        sections.append(Section(title, f"{experiment.setting}{how}.", (header, claims[str(number)]), figure, prose=True))
+        sections.append(
+            Section(title, f"{experiment.setting}{how}.", (header, claims[str(number)]), figure, prose=True)
+        )
     write_page(path, "The paper's experiments, recomputed", sections)
     return dict(claims)

@@ -6,7 +6,20 @@ import numpy as np
 
 import qenv
 from qbench.paper.machinery import (
-    GAMMA_0, GAMMA_LARGE, GAMMA_SMALL, P1, P2, P2I, Claim, Experiment, Point, Results, grid, spread, sweep, system,
+    GAMMA_0,
+    GAMMA_LARGE,
+    GAMMA_SMALL,
+    P1,
+    P2,
+    P2I,
+    Claim,
+    Experiment,
+    Point,
+    Results,
+    grid,
+    spread,
+    sweep,
+    system,
 )
 
 FIGURE_3_ARRIVALS = {"λ = (0.33, 0)": (0.33, 0), "λ = (0.2, 0.3)": (0.2, 0.3)}
@@ -41,7 +54,12 @@ def _points_5(quick: bool) -> Iterator[Point]:
     for eta in (1, 2):
         n = 3 * eta
         systems = [
-            (k / 9, system(n, eta, need=(3, 1), arrival=(k / 24, k / 12), service=(0.5, 1), cost=(1, 0.8), initial=(eta, n - 1)))
+            (
+                k / 9,
+                system(
+                    n, eta, need=(3, 1), arrival=(k / 24, k / 12), service=(0.5, 1), cost=(1, 0.8), initial=(eta, n - 1)
+                ),
+            )
             for k in grid(1, 10.8, 8 if quick else 50, 4, 5.4)
         ]
         yield from sweep(f"N = {n}", systems, (GAMMA_0, GAMMA_SMALL, GAMMA_LARGE), "optimal")
@@ -93,7 +111,20 @@ def _points_11(quick: bool) -> Iterator[Point]:
         for preemptive in (True, False):
             n = 2 * eta
             systems = [
-                (mu, system(n, eta, 50, preemptive, need=(2, 1), arrival=(0.05, 0.15), service=(0.09, mu), cost=(5, 1), initial=(n, n)))
+                (
+                    mu,
+                    system(
+                        n,
+                        eta,
+                        50,
+                        preemptive,
+                        need=(2, 1),
+                        arrival=(0.05, 0.15),
+                        service=(0.09, mu),
+                        cost=(5, 1),
+                        initial=(n, n),
+                    ),
+                )
                 for mu in mus
             ]
             panel = f"N = {n}, {'preemptive' if preemptive else 'not preemptive'}"
@@ -115,14 +146,18 @@ EXPERIMENTS = (
         "Three policies against the optimum",
         "N = 2, T = 50, m = (2, 1), μ1 = 0.35, c = (1, 0.5), ξ = 5. The caption starts at X(0) = (2, 2) and the text "
         "at (2, 3); we follow the caption. The range of μ2 is assumed.",
-        ("μ2", "cost / optimal cost"), points_3, _claims_3,
+        ("μ2", "cost / optimal cost"),
+        points_3,
+        _claims_3,
     ),
     Experiment(
         5,
         "Idle awareness against load",
         "N = 3η, T = 50, m = (3, 1), λ = k (1/24, 1/12) for k from 1 to 10.8, μ = (0.5, 1), c = (1, 0.8), ξ = 5, "
         "X(0) = (N/3, N − 1).",
-        ("nominal load ρ", "cost / optimal cost"), _points_5, _claims_5,
+        ("nominal load ρ", "cost / optimal cost"),
+        _points_5,
+        _claims_5,
     ),
     Experiment(
         6,
@@ -130,13 +165,17 @@ EXPERIMENTS = (
         "T = 50, c = (1, 1), ξ = 5, and 50 draws of λ from U[0, 1] (a quick run keeps 8 of them past the smallest N). "
         "Left: N = 2η, μ = (0.01, 1), X(0) = (η, N − 1). Right: N = 3η, μ = (0.09, 1), X(0) = (η, N − 2). "
         "The draws are our own; each cost is exact, and the mean's band is over the draws.",
-        ("servers N", "idle-avoid cost / optimal cost"), _points_6, _claims_6,
+        ("servers N", "idle-avoid cost / optimal cost"),
+        _points_6,
+        _claims_6,
     ),
     Experiment(
         11,
         "With and without preemption",
         "N = 2η, T = 50, m = (2, 1), λ = (0.05, 0.15), μ1 = 0.09, c = (5, 1), ξ = 5, X(0) = (N, N). P2^I is a fixed "
         "policy here, which equals idle-avoid only once class 2 has the higher index. The range of μ2 is assumed.",
-        ("μ2", "expected cost"), _points_11, _claims_11,
+        ("μ2", "expected cost"),
+        _points_11,
+        _claims_11,
     ),
 )

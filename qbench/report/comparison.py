@@ -28,7 +28,7 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
     if comparison.solution and all(entry.name != "optimal" for entry in entries):
         entries = [Entry("optimal", comparison.solution.policy, comparison.reference, 0.0, None), *entries]
     runs = [e.run or qenv.simulate(scenario, e.policy, comparison.episodes, comparison.seed) for e in entries]
-    labels, looks = [entry.label for entry in entries], plotting.looks([entry.policy.name for entry in entries])
+    labels, looks = ([entry.label for entry in entries], plotting.looks([entry.policy.name for entry in entries]))
     waste = [np.column_stack([run.waiting.sum(axis=1), run.stranded]) for run in runs]
     sections = [
         Section("Ranking", comparison.method, comparison.table(), _ranking(comparison, entries, looks)),
@@ -43,7 +43,9 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
             "Capacity is stranded when it stands idle while a job waits: the job does not fit, or the policy "
             "holds room back.",
             _service_table(scenario, labels, runs),
-            charts.over_time(["jobs waiting", *(f"stranded {r}" for r in scenario.capacities)], waste, labels, looks, "mean number"),
+            charts.over_time(
+                ["jobs waiting", *(f"stranded {r}" for r in scenario.capacities)], waste, labels, looks, "mean number"
+            ),
         ),
         Section(
             "Cost by class",

@@ -49,5 +49,7 @@ def measure(scenario: qenv.Scenario, policy: str, episodes: int, seed: int, batc
         dict(zip((EVERYONE, *scenario.names), map(estimate, waited.T), strict=True)),
         estimate(np.array([run.abandoned.sum() for run in runs]) / jobs[0]),
         dict(zip(scenario.capacities, map(estimate, used.T), strict=True)),
-        dict(zip(scenario.capacities, np.mean([run.overtime.sum(axis=0) for run in runs], axis=0).tolist(), strict=True)),
+        dict(
+            zip(scenario.capacities, np.mean([run.overtime.sum(axis=0) for run in runs], axis=0).tolist(), strict=True)
+        ),
     )

@@ -51,7 +51,9 @@ def by_resource(scenario: Scenario, option: str, given: Mapping[str, str]) -> di
     named = {key or (resources[0] if len(resources) == 1 else ""): value for key, value in given.items()}
     for key, value in named.items():
         if key not in resources:
-            raise InputError(f"{option} {key + '=' * bool(key)}{value}: must be RESOURCE=VALUE. {choices(key, resources)}")
+            raise InputError(
+                f"{option} {key + '=' * bool(key)}{value}: must be RESOURCE=VALUE. {choices(key, resources)}"
+            )
     return named
 
 
@@ -69,7 +71,9 @@ def find_shifts(scenario: Scenario, ranges: Mapping[str, str], lengths: Mapping[
         if resource not in lengths and len(runs) > 2 and schedule[0] == schedule[-1]:  # A night shift wraps round.
             runs = [runs[-1] + runs[0], *runs[1:-1]]
         if resource in lengths and edges[-1] % len(schedule):
-            raise BadValue(lengths[resource], f"must add up to a multiple of the schedule's {len(schedule)} periods", "--shifts")
+            raise BadValue(
+                lengths[resource], f"must add up to a multiple of the schedule's {len(schedule)} periods", "--shifts"
+            )
         low, high, step = _range(schedule, ranges.get(resource))
         for run in runs:
             values = {schedule[period % len(schedule)] for period in run}

@@ -73,7 +73,11 @@ def verdict(study: Staffing, has_targets: bool) -> list[str]:
         plans = "No capacity in range" if found.exhaustive else "No capacity tried, the largest in range included,"
         lines.insert(0, f"{plans} meets the waiting target. Widen --range or relax --max-wait.")
     elif has_targets:
-        lines[-1] += " They confirm the target." if advice.confirmed else " On them the target is narrowly missed: raise --episodes, or add capacity."
+        lines[-1] += (
+            " They confirm the target."
+            if advice.confirmed
+            else " On them the target is narrowly missed: raise --episodes, or add capacity."
+        )
     if advice.at_edge and advice.meets_targets:
         lines.append(f"At the edge of the range: {'; '.join(s.name for s in advice.at_edge)}. Try a wider --range.")
     return [*lines, f"Under that plan {bottleneck_words(advice.bottleneck)}."]
@@ -87,7 +91,7 @@ def to_dict(study: Staffing) -> dict[str, Any]:
         return {"capacity": plan, "price": row.price, "mean_wait": waits.pop(EVERYONE), "class_waits": waits, **outcome}
 
     def place(shift: Shift | None) -> dict[str, Any] | None:
-        return shift and {"resource": shift.resource, "periods": shift.periods, "cycle": shift.cycle}
+        return {"resource": shift.resource, "periods": shift.periods, "cycle": shift.cycle} if shift else None
 
     advice = study.recommendation
     return {
@@ -135,6 +139,8 @@ def write_plot(path: Path, study: Staffing) -> None:
                     axes.set_ylim(bottom=0)
             if any(row.price for row in rows):
                 totals = [row.outcome.cost.mean + row.price for row in rows]
-                plotting.line(panels[4 * i], x, totals, "with the price of servers", priced, [r.outcome.cost.ci95 for r in rows])
+                plotting.line(
+                    panels[4 * i], x, totals, "with the price of servers", priced, [r.outcome.cost.ci95 for r in rows]
+                )
         plotting.legend(figure)
         plotting.save(figure, path)

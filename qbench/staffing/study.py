@@ -79,9 +79,13 @@ class Study:
     def _policy_name(self, name: str | None) -> str:
         if name is None:
             rules = [rule for rule in policies.default_rules(self.scenario) if rule != "fluid"]
-            return min(rules, key=lambda r: measure(self.scenario, r, self.episodes, derived_seed(self.seed, 200)).cost.mean)
+            return min(
+                rules, key=lambda r: measure(self.scenario, r, self.episodes, derived_seed(self.seed, 200)).cost.mean
+            )
         if name == "ppo" or policies.is_saved_agent(name):
-            raise qenv.InputError(f"--policy {name}: an agent fits only the capacity that it was trained for. Use a rule")
+            raise qenv.InputError(
+                f"--policy {name}: an agent fits only the capacity that it was trained for. Use a rule"
+            )
         policies.check_name(name, self.scenario)
         return policies.build(name, self.scenario, self.seed).name if name in policies.TUNED else name
 
@@ -110,7 +114,9 @@ class Study:
         assert current is not None
         curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
         advice = self._recommend(exhaustive) if self.prices or self.targets else None
-        return Staffing(self.shifts, self.policy, self.episodes, current, curves, self._bottleneck(self.current), advice)
+        return Staffing(
+            self.shifts, self.policy, self.episodes, current, curves, self._bottleneck(self.current), advice
+        )
 
     def _curve(self, resource: str) -> list[Row]:
         own = [shift for shift in self.shifts if shift.resource == resource]
@@ -133,8 +139,14 @@ class Study:
             extra = max(shift.step, *(needs[r] for needs in self.scenario.needs), Fraction(math.ceil(plan[i] / 20)))
             more = self._searched((*plan[:i], plan[i] + extra, *plan[i + 1 :]))
             if base and more and more.outcome.cost.mean < 0.999 * base.outcome.cost.mean:
-                total = sum(c * n for s, c, n in zip(self.shifts, plan, self.lengths.tolist(), strict=True) if s.resource == shift.resource)
-                gains[shift] = (base.outcome.cost.mean - more.outcome.cost.mean) * float(total / extra) / self.lengths[i]
+                total = sum(
+                    c * n
+                    for s, c, n in zip(self.shifts, plan, self.lengths.tolist(), strict=True)
+                    if s.resource == shift.resource
+                )
+                gains[shift] = (
+                    (base.outcome.cost.mean - more.outcome.cost.mean) * float(total / extra) / self.lengths[i]
+                )
         return max(gains, key=gains.__getitem__, default=None)
 
     def _recommend(self, exhaustive: bool) -> Recommendation:

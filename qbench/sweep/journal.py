@@ -29,11 +29,11 @@ class Journal:
                 self._torn = not line.endswith(b"\n")
                 try:
                     row = json.loads(line)
-                    found, key = row.pop("format_version"), str(row.pop("key"))
+                    found = row.pop("format_version")
                 except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
                     continue  # Cut short by a kill or a full disk. That cell simply runs again.
                 at(f"{path}: ", lambda value: check_version(value, FORMAT_VERSION), found)
-                self.rows[key] = row
+                self.rows[str(row.pop("key", ""))] = row
 
     def add(self, key: str, row: Row) -> None:
         line = json.dumps({"format_version": FORMAT_VERSION, "key": key, **row})

@@ -94,9 +94,9 @@ def load_plan(path: Path) -> list[Cell]:
             locate(scenario.to_dict(), key)
         inputs = {name: _inputs(name, plan, path.parent, list(scenarios.values())) for name in plan.policies}
     except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
     points = [dict(zip(plan.grid, values, strict=True)) for values in itertools.product(*plan.grid.values())]
-    cells = []
+    cells: list[Cell] = []
     for source, scenario in scenarios.items():
         shared = digest([version("resource-queue"), scenario.to_dict(), plan.method, plan.episodes])
         setups = [
@@ -117,7 +117,7 @@ def _inputs(name: str, plan: Plan, folder: Path, scenarios: list[Scenario]) -> t
             raise InputError("ppo.steps and ppo.seconds are both set; give one budget")
         settings = v.at("ppo.settings", agents.Settings.parse, plan.ppo.settings)
         seconds = None if plan.ppo.steps else plan.ppo.seconds or DEFAULT_SECONDS
-        return None, policies.Budget(seconds, plan.ppo.steps, settings), [seconds, plan.ppo.steps, vars(settings)]
+        return (None, policies.Budget(seconds, plan.ppo.steps, settings), [seconds, plan.ppo.steps, vars(settings)])
     if name.partition(":")[0] not in FAMILIES and policies.is_saved_agent(str(folder / name)):
         import agents
 

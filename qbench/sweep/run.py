@@ -27,14 +27,22 @@ class Sweep:
 
 
 def run(
-    cells: Sequence[Cell], folder: Path, workers: int | None = None, scheduler: str | None = None, progress: Progress = quiet
+    cells: Sequence[Cell],
+    folder: Path,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = quiet,
 ) -> Sweep:
     """Cells that failed before are tried again. The tables are replaced only once every cell has a result."""
     if workers and scheduler:
         raise InputError("give --workers or --scheduler, not both")
     with open_journal(folder) as journal:
         keys = [cell.key for cell in cells]
-        todo = [c for key, c in dict(zip(keys, cells, strict=True)).items() if journal.rows.get(key, {}).get("status") != "ok"]
+        todo = [
+            c
+            for key, c in dict(zip(keys, cells, strict=True)).items()
+            if journal.rows.get(key, {}).get("status") != "ok"
+        ]
         results: Iterable[tuple[Cell, Row]] = ((cell, run_cell(cell)) for cell in todo)
         if todo and (workers or scheduler):
             results = run_cells(todo, workers, scheduler, progress)

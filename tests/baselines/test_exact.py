@@ -14,7 +14,9 @@ def test_costs_match_the_independent_solver(name):
     best = baselines.solve(scenario)
     assert best.cost == pytest.approx(REFERENCE[name]["optimal"], rel=1e-10)
     for rule in REFERENCE[name].keys() - {"fluid_bound", "fluid_cmu"}:
-        assert baselines.evaluate(scenario, baselines.make_policy(rule, scenario)) == pytest.approx(REFERENCE[name][rule], rel=1e-10)
+        assert baselines.evaluate(scenario, baselines.make_policy(rule, scenario)) == pytest.approx(
+            REFERENCE[name][rule], rel=1e-10
+        )
     assert best.error_bound == 0 if scenario.arrival_law == "binomial" else 0 < best.error_bound < 1e-6 * best.cost
 
 
@@ -49,7 +51,14 @@ def test_four_classes_on_two_resources_agree_with_brute_force(seed):
     rng = np.random.default_rng(seed)
     needs = [{"a": 2, "b": 1}, {"a": 1}, {"b": 1}, {"a": 1, "b": 2}]
     classes = [
-        {"name": str(k), "need": needs[k], "arrival": rng.random(), "service": rng.random(), "cost": 1 + rng.random(), "initial": int(rng.integers(3))}
+        {
+            "name": str(k),
+            "need": needs[k],
+            "arrival": rng.random(),
+            "service": rng.random(),
+            "cost": 1 + rng.random(),
+            "initial": int(rng.integers(3)),
+        }
         for k in rng.permutation(4)
     ]
     spec = {"servers": {"a": [3, 2], "b": 3}, "horizon": 2, "classes": classes}
@@ -59,7 +68,9 @@ def test_four_classes_on_two_resources_agree_with_brute_force(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_error_bound_covers_a_coarse_truncation(seed, monkeypatch):
     scenario = qenv.load_scenario(random_spec(seed, extended=seed % 2) | {"arrival_law": "poisson"})
-    scenario = scenario.replace(horizon=2, terminal_weight=2, arrival=[0.2] * len(scenario.names), cost=[1] * len(scenario.names))
+    scenario = scenario.replace(
+        horizon=2, terminal_weight=2, arrival=[0.2] * len(scenario.names), cost=[1] * len(scenario.names)
+    )
     fine = baselines.solve(scenario)
     run = qenv.simulate(scenario, fine.policy, 50_000)
     assert run.mean == pytest.approx(fine.cost, abs=2.2 * run.ci95)
@@ -69,7 +80,9 @@ def test_the_error_bound_covers_a_coarse_truncation(seed, monkeypatch):
 
 
 def test_a_lone_job_costs_its_geometric_series():
-    assert baselines.solve(one_class(horizon=10, initial=1, service=0.25)).cost == pytest.approx(sum(0.75**t for t in range(1, 11)))
+    assert baselines.solve(one_class(horizon=10, initial=1, service=0.25)).cost == pytest.approx(
+        sum(0.75**t for t in range(1, 11))
+    )
 
 
 @pytest.mark.parametrize(("name", "busy"), [("awkward-fit", [0, 0]), ("long-stays", [1, 0])])

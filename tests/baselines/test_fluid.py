@@ -22,7 +22,9 @@ def test_the_optimal_path_has_the_cost_that_it_claims():
 
 def test_the_bound_holds_when_jobs_in_service_outlast_their_shift():
     scenario = one_class([4, 0, 0, 0, 0], 5, {"preemptive": False}, initial=4)
-    assert 0.9 * baselines.solve(scenario).cost < baselines.fluid_bound(scenario) <= baselines.solve(scenario).cost + 1e-9
+    assert (
+        0.9 * baselines.solve(scenario).cost < baselines.fluid_bound(scenario) <= baselines.solve(scenario).cost + 1e-9
+    )
 
 
 @pytest.mark.parametrize("arrival", [0, 0.3])

@@ -19,13 +19,21 @@ def test_a_load_below_1_can_be_impossible_to_stabilise():
 
 @pytest.mark.parametrize("seed", range(25))
 def test_column_generation_equals_listing_every_configuration(seed):
-    spec, rng = random_spec(seed, extended=seed % 2) | {"preemptive": True, "horizon": 6}, np.random.default_rng(seed)
+    spec, rng = (random_spec(seed, extended=seed % 2) | {"preemptive": True, "horizon": 6}, np.random.default_rng(seed))
     for job in spec["classes"]:
-        job |= {"arrival": rng.random(), "service": rng.uniform(0.1, 1), "abandonment": 0, "becomes": {}, "becomes_waiting": {}}
+        job |= {
+            "arrival": rng.random(),
+            "service": rng.uniform(0.1, 1),
+            "abandonment": 0,
+            "becomes": {},
+            "becomes_waiting": {},
+        }
     k, twin = len(spec["classes"]), Twin(spec)
     periods, served = zip(*((t, a) for t in range(6) for a in twin.feasible(t, [12] * k, [0] * k)), strict=True)
     demand = [job["arrival"] * spec["arrival_trials"] / job["service"] for job in spec["classes"]]
-    rows = np.block([[np.array(demand)[:, None], -np.array(served).T], [np.zeros((6, 1)), np.equal.outer(range(6), periods)]])
+    rows = np.block(
+        [[np.array(demand)[:, None], -np.array(served).T], [np.zeros((6, 1)), np.equal.outer(range(6), periods)]]
+    )
     expected = -linprog(-np.eye(len(served) + 1)[0], rows, [0] * k + [1 / 6] * 6).fun
     assert baselines.stability(spec).growth == pytest.approx(expected, rel=1e-7)
 
@@ -35,11 +43,15 @@ def test_the_mix_is_feasible_and_attains_the_growth(name):
     scenario, result = named(name), baselines.stability(name)
     shares, served = map(np.array, zip(*result.mix, strict=True))
     assert shares.sum() <= 1 + 1e-9 and (served @ real_needs(scenario) <= scenario.servers).all()
-    assert (shares @ served * [job.service for job in scenario.classes] >= result.growth * np.array(result.arrivals) - 1e-7).all()
+    assert (
+        shares @ served * [job.service for job in scenario.classes] >= result.growth * np.array(result.arrivals) - 1e-7
+    ).all()
     assert result.growth == pytest.approx(1 / result.load)  # These needs pack without waste.
 
 
-@pytest.mark.parametrize("scenario", [named("awkward-fit"), one_class(3, need=2, arrival=0.4)], ids=["two classes", "one"])
+@pytest.mark.parametrize(
+    "scenario", [named("awkward-fit"), one_class(3, need=2, arrival=0.4)], ids=["two classes", "one"]
+)
 def test_simulation_agrees_just_inside_and_just_outside_the_region(scenario):
     edge = np.array(baselines.stability(scenario).arrivals) * baselines.stability(scenario).growth
     growth = {}

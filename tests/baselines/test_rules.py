@@ -22,7 +22,14 @@ def test_rules_equal_a_search_over_every_allocation(seed):
     twin, rng = Twin(spec), np.random.default_rng(seed)
     t, jobs = rng.integers(spec["horizon"]), rng.integers(0, 6, (15, len(twin.names)))
     busy = np.array([rng.choice(twin.feasible(0, x, 0 * x)) for x in jobs]) * (not spec["preemptive"])
-    for name in ("cmu", "idle-aware:0.7", "idle-avoid", "max-weight:1", "max-weight:0.3", "priority:" + ">".join(twin.names[::-1])):
+    for name in (
+        "cmu",
+        "idle-aware:0.7",
+        "idle-avoid",
+        "max-weight:1",
+        "max-weight:0.3",
+        "priority:" + ">".join(twin.names[::-1]),
+    ):
         expected = [twin.rule(name)(t, x, b) for x, b in zip(jobs.tolist(), busy.tolist(), strict=True)]
         assert list(map(tuple, baselines.make_policy(name, spec).allocate(t, jobs, busy))) == expected, name
 
@@ -64,7 +71,9 @@ def test_cmu_is_a_knapsack_and_not_a_greedy_order():
 
 
 def test_cmu_theta_favours_those_whom_waiting_costs_most_in_all():
-    scenario = named("two-server").replace(servers=1, need=[1, 1], service=[0.5, 0.5], cost=[2, 1], abandonment=[0.5, 0.1])
+    scenario = named("two-server").replace(
+        servers=1, need=[1, 1], service=[0.5, 0.5], cost=[2, 1], abandonment=[0.5, 0.1]
+    )
     assert (choice("cmu", scenario, 1, 1), choice("cmu-theta", scenario, 1, 1)) == ([1, 0], [0, 1])
     assert choice("cmu-theta", scenario.replace(abandonment_cost=[20, 0]), 1, 1) == [1, 0]
 
@@ -92,7 +101,9 @@ def test_a_wrong_policy_name_says_what_is_allowed(name, cause):
         baselines.make_policy(name, "two-server")
 
 
-@pytest.mark.parametrize(("t", "jobs", "busy"), [(50, [[1, 1]], [[0, 0]]), (0, [1, 1], [0, 0]), (0, [[1, 0]], [[0, 1]])])
+@pytest.mark.parametrize(
+    ("t", "jobs", "busy"), [(50, [[1, 1]], [[0, 0]]), (0, [1, 1], [0, 0]), (0, [[1, 0]], [[0, 1]])]
+)
 def test_an_impossible_state_is_refused(t, jobs, busy):
     with pytest.raises(qenv.InputError):
         baselines.make_policy("cmu", "no-preemption").allocate(t, jobs, busy)

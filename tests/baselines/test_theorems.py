@@ -18,7 +18,9 @@ def instance(seed, low, high, second_arrives=True):
     horizon = int(rng.integers(1, 20))
     arrival = rng.random((2, horizon)) * [[1], [second_arrives]]
     service = (mu1, rng.uniform(low, high) * mu1 / cost)
-    return system(2, 1, horizon, need=(2, 1), arrival=arrival, service=service, cost=(1, cost), initial=rng.integers(1, 5, 2))
+    return system(
+        2, 1, horizon, need=(2, 1), arrival=arrival, service=service, cost=(1, cost), initial=rng.integers(1, 5, 2)
+    )
 
 
 def over_optimal(scenario, label):
@@ -64,7 +66,9 @@ def test_theorem_4_idle_avoid_is_stable_under_nested_needs(seed):
     rng = np.random.default_rng(seed)
     service = rng.uniform(0.3, 1, 3)
     arrival = 0.95 * 4 * rng.dirichlet([3, 3, 3]) * service / [4, 2, 1] / 4
-    scenario = named("three-class").replace(horizon=20_000, arrival_trials=4, arrival=arrival, service=service, cost=rng.uniform(1, 5, 3))
+    scenario = named("three-class").replace(
+        horizon=20_000, arrival_trials=4, arrival=arrival, service=service, cost=rng.uniform(1, 5, 3)
+    )
     assert baselines.stability(scenario).nested and baselines.stability(scenario).load == pytest.approx(0.95)
     assert qenv.simulate(scenario, baselines.make_policy("idle-avoid", scenario), 64).jobs[-1].sum() < 60
 

@@ -79,7 +79,9 @@ def test_raise_mode_refuses_an_infeasible_action_and_changes_nothing():
     assert env.step([1, 0])[0].tolist() == untouched.step([1, 0])[0].tolist()
 
 
-@pytest.mark.parametrize("action", [[1], [[1, 0]], [0.5, 0], [np.nan, 0], np.array([-1, 0]), "10", None, [1, [0]], [10**30, 0]])
+@pytest.mark.parametrize(
+    "action", [[1], [[1, 0]], [0.5, 0], [np.nan, 0], np.array([-1, 0]), "10", None, [1, [0]], [10**30, 0]]
+)
 def test_a_malformed_action_always_raises(action):
     env = make()
     env.reset()
@@ -115,7 +117,9 @@ def test_a_copy_made_mid_episode_plays_on_alike(clone, vector):
 def test_nothing_returned_is_overwritten_by_the_next_step():
     env = make()
     results = [env.reset(seed=0), env.step([0, 2])[::4]]
-    arrays = [a for observation, info in results for a in (observation, info["jobs"], info["busy"], *info["action_mask"])]
+    arrays = [
+        a for observation, info in results for a in (observation, info["jobs"], info["busy"], *info["action_mask"])
+    ]
     assert not any(np.shares_memory(a, b) for a, b in itertools.combinations(arrays, 2))
 
 

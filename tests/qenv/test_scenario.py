@@ -88,7 +88,9 @@ def test_a_missing_key_and_a_missing_file_are_named():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
-@pytest.mark.parametrize("text", [builtin_text("two-server"), json.dumps(TWO.to_dict(), indent=1)], ids=["toml", "json"])
+@pytest.mark.parametrize(
+    "text", [builtin_text("two-server"), json.dumps(TWO.to_dict(), indent=1)], ids=["toml", "json"]
+)
 def test_files_read_the_same_however_they_were_saved(tmp_path, text, encoding):
     (tmp_path / "s").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert qenv.load_scenario(tmp_path / "s") == TWO

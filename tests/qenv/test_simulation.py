@@ -20,7 +20,10 @@ def default_threads():
     qenv.set_threads(None)
 
 
-@pytest.mark.parametrize(("name", "rule"), [("two-server", "optimal"), ("long-stays", "optimal"), ("icu-shifts", "max-weight"), ("gpu-cluster", "idle-avoid")])
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [("two-server", "optimal"), ("long-stays", "optimal"), ("icu-shifts", "max-weight"), ("gpu-cluster", "idle-avoid")],
+)
 def test_threads_batches_and_python_policies_give_identical_results(name, rule):
     policy = baselines.make_policy(rule, name)
     expected = qenv.simulate(name, policy, 700, seed=4)
@@ -31,7 +34,9 @@ def test_threads_batches_and_python_policies_give_identical_results(name, rule):
 
 def test_every_policy_meets_the_same_arrivals():
     scenario = named("gpu-cluster").replace(service=[0] * 6)  # Nobody leaves, so jobs count the arrivals.
-    paths = [qenv.simulate(scenario, baselines.make_policy(p, scenario), 20, trajectories=True) for p in ("cmu", "random")]
+    paths = [
+        qenv.simulate(scenario, baselines.make_policy(p, scenario), 20, trajectories=True) for p in ("cmu", "random")
+    ]
     assert (paths[0].job_paths == paths[1].job_paths).all()
     assert (paths[0].allocation_paths != paths[1].allocation_paths).any()
 

@@ -35,7 +35,7 @@ def test_the_native_environment_equals_a_loop_over_single_ones(mode, name):
 @pytest.mark.parametrize("count", [1, 300, 40_000])
 def test_copy_i_plays_episode_i_of_the_simulator(count):
     scenario = named("long-stays").replace(horizon=6)
-    rule, envs = baselines.make_policy("cmu", scenario), gym.make_vec("ResourceQueue-v0", count, scenario=scenario)
+    rule, envs = (baselines.make_policy("cmu", scenario), gym.make_vec("ResourceQueue-v0", count, scenario=scenario))
     observations, totals = envs.reset(seed=3)[0], 0
     for _ in range(6):
         observations, rewards, *_ = envs.step(rule.predict(observations)[0])
@@ -44,7 +44,9 @@ def test_copy_i_plays_episode_i_of_the_simulator(count):
 
 
 def test_without_autoreset_a_finished_copy_cannot_be_stepped():
-    envs = gym.make_vec("ResourceQueue-v0", 2, scenario=named("two-server").replace(horizon=1), autoreset_mode="Disabled")
+    envs = gym.make_vec(
+        "ResourceQueue-v0", 2, scenario=named("two-server").replace(horizon=1), autoreset_mode="Disabled"
+    )
     envs.reset()
     envs.step(envs.sample_feasible())
     with pytest.raises(gym.error.ResetNeeded):

@@ -24,7 +24,8 @@ class Twin:
 
     def is_feasible(self, t, jobs, busy, served):
         return all(b <= a <= x for b, a, x in zip(busy, served, jobs, strict=True)) and all(
-            self.use(served, r) <= max(Fraction(at(schedule, t)), self.use(busy, r)) for r, schedule in self.servers.items()
+            self.use(served, r) <= max(Fraction(at(schedule, t)), self.use(busy, r))
+            for r, schedule in self.servers.items()
         )
 
     def feasible(self, t, jobs, busy):
@@ -97,7 +98,10 @@ class Twin:
             gamma = float(argument) if family == "idle-aware" else 0
             beta = float(argument) if family == "max-weight" else 0
             weights = [job["cost"] * job["service"] * x**beta for job, x in zip(self.classes, jobs, strict=True)]
-            scores = [math.fsum(w * n for w, n in zip(weights, a, strict=True)) + gamma * self.servers_used(a) for a in options]
+            scores = [
+                math.fsum(w * n for w, n in zip(weights, a, strict=True)) + gamma * self.servers_used(a)
+                for a in options
+            ]
             return max(a for a, score in zip(options, scores, strict=True) if score >= max(scores) * (1 - 1e-9))
 
         return choose

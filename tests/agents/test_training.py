@@ -1,0 +1,132 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+from samples import named
+
+import agents
+import baselines
+import qenv
+
+TINY = agents.Settings(envs=32, rollout_steps=8, width=8, evaluations=4, evaluation_periods=2000)
+
+
+def tiny(scenario="long-stays", seed=0, **kwargs):
+    return agents.train(scenario, seed, steps=4096, settings=TINY, **kwargs)
+
+
+@pytest.fixture(scope="module")
+def agent():
+    return tiny()
+
+
+@pytest.mark.parametrize("name", ["long-stays", "shift-surge", "extended/abandonment"])
+def test_a_short_run_comes_within_one_percent_and_repairs_nothing(name):
+    scenario = named(name)
+    trained = agents.train(scenario, steps=200_000, settings=agents.Settings(evaluations=2))
+    assert baselines.evaluate(scenario, trained) < 1.01 * baselines.solve(scenario).cost
+    assert trained.training.repaired == 0
+
+
+def test_the_same_steps_and_seed_give_the_same_agent_at_any_scale_of_costs(agent):
+    scenario = named("long-stays")
+    dearer = scenario.replace(cost=[1000 * job.cost for job in scenario.classes])
+    np.random.seed(5)
+    assert tiny().digest == tiny(dearer).digest == agent.digest != tiny(seed=1).digest
+    assert np.random.random() == np.random.RandomState(5).random()
+
+
+def test_training_never_calls_the_solver(monkeypatch):
+    monkeypatch.delattr("baselines.exact.optimal.size_of")
+    monkeypatch.delattr("baselines.exact.solver.size_of")
+    assert tiny("icu-shifts").curve[-1].steps == 4096
+
+
+def test_an_interrupted_run_resumes_to_the_same_agent(agent, tmp_path):
+    def interrupt(share, cost):
+        if share > 0.6:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tiny(out=tmp_path, progress=interrupt)
+    with pytest.raises(qenv.InputError, match="seed differs"):
+        tiny(out=tmp_path, seed=1)
+    shares = []
+    resumed = tiny(out=tmp_path, progress=lambda share, cost: shares.append(share))
+    assert shares[0] > 0.5 and resumed.digest == agent.digest == agents.load(tmp_path).digest
+    assert [point.cost for point in resumed.curve] == [point.cost for point in agent.curve]
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".csv", ".json", ".safetensors"]
+
+
+def test_the_best_checkpoint_is_returned_rather_than_the_last(monkeypatch):
+    from agents.learner import Learner
+
+    update = Learner.update
+
+    def spoil_the_end(self, progress):
+        update(self, progress)
+        if progress > 0.9:
+            self.network.actor[-1].bias.data[0] = -1e3  # It never starts a job again.
+
+    monkeypatch.setattr(Learner, "update", spoil_the_end)
+    trained = tiny()
+    assert not trained.curve[-1].best
+    assert baselines.evaluate("long-stays", trained) < trained.curve[-1].cost / 2
+
+
+def test_tensorboard_gets_the_learning_curve(tmp_path):
+    tiny(tensorboard=tmp_path)
+    assert b"eval/cost" in next(tmp_path.glob("events*")).read_bytes()
+
+
+def test_a_saved_agent_acts_as_before_and_loads_without_pickle(agent, tmp_path, monkeypatch):
+    agent.save(tmp_path)
+    monkeypatch.delattr(pickle, "Unpickler")
+    loaded = agents.load(tmp_path, "long-stays")
+    assert baselines.evaluate("long-stays", loaded) == baselines.evaluate("long-stays", agent)
+    assert (tmp_path / "curve.csv").read_text().count("\n") == 1 + len(agent.curve)
+
+
+@pytest.mark.parametrize("change", [{"need": [2, 1]}, {"servers": 3}, {"horizon": 9}, {"preemptive": True}])
+def test_an_agent_is_refused_for_a_scenario_that_it_does_not_fit(agent, tmp_path, change):
+    agent.save(tmp_path)
+    with pytest.raises(qenv.InputError, match=f"does not fit.*{next(iter(change))}"):
+        agents.load(tmp_path, named("long-stays").replace(**change))
+
+
+def test_newer_damaged_and_missing_agents_are_refused(agent, tmp_path):
+    with pytest.raises(qenv.InputError, match="not a saved agent"):
+        agents.load(tmp_path)
+    agent.save(tmp_path)
+    next(tmp_path.glob("weights*")).write_bytes(b"oops")
+    with pytest.raises(qenv.InputError, match="damaged"):
+        agents.load(tmp_path)
+    (tmp_path / "agent.json").write_text(json.dumps({"format_version": 2, "novelty": 1}))
+    with pytest.raises(qenv.InputError, match="newer release"):
+        agents.load(tmp_path)
+
+
+@pytest.mark.parametrize("writes_that_succeed", [0, 1])
+def test_a_full_disk_while_saving_leaves_the_earlier_agent_whole(agent, tmp_path, monkeypatch, writes_that_succeed):
+    agent.save(tmp_path)
+    other, writes = tiny(seed=1), []
+
+    def fsync(_):
+        writes.append(1)
+        if len(writes) > writes_that_succeed:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", fsync)
+    with pytest.raises(OSError, match="No space"):
+        other.save(tmp_path)
+    assert agents.load(tmp_path).digest == agent.digest
+
+
+@pytest.mark.parametrize(
+    "kwargs",
+    [{"seconds": 1, "steps": 1}, {"seconds": float("nan")}, {"steps": 0}, {"seed": -1}, {"settings": {"epoch": 1}}],
+)
+def test_a_wrong_budget_or_setting_is_named(kwargs):
+    with pytest.raises(qenv.InputError, match=next(iter(kwargs))):
+        agents.train("two-server", **kwargs)

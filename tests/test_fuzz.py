@@ -1,0 +1,111 @@
+"""Whatever the parsers are fed, they give a usable value or an InputError. FUZZ_ROUNDS makes this longer."""
+
+import copy
+import json
+import os
+import random
+import shutil
+
+import numpy as np
+from samples import DATA, named
+
+import agents
+import baselines
+import qenv
+from qbench.sweep.plan import load_plan
+from qenv.catalog import builtin_text
+
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 400))
+ODD = [
+    *(None, True, -1, 0, 1, 2, 0.5, 1e-320, 1e308, 10**6, 10**400, float("nan"), float("inf")),
+    *("", " ", "1/3", "1/0", "9" * 500, "1e9", "\0", "\ud800", "..", "/", "ppo", "critical", "two-server"),
+    *([], [[]], [0], [1, "1/2"], [None], {}, {"": 1}, {"beds": []}, {"stable": 1}),
+]
+
+
+def mutated(document, rng):
+    document = copy.deepcopy(document)
+    for _ in range(rng.choice([1, 1, 2, 3])):
+        node = document
+        while node:
+            key = rng.choice(list(node) if isinstance(node, dict) else range(len(node)))
+            if isinstance(node[key], dict | list) and node[key] and rng.random() < 0.8:
+                node = node[key]
+                continue
+            if rng.random() < 0.15:
+                del node[key]
+            else:
+                node[key] = copy.deepcopy(rng.choice(ODD))
+            break
+    return document
+
+
+def garbled(data, rng):
+    data = bytearray(data)
+    for _ in range(rng.randint(1, 4)):
+        at = rng.randrange(len(data))
+        data[at : at + rng.randint(0, 3)] = rng.choice(
+            [b"", b"[", b'"', b"=", b".", b"9", b"\n", b"{", rng.randbytes(1)]
+        )
+    return bytes(data)
+
+
+def refused_count(attempt, inputs):
+    refused = 0
+    for value in inputs:
+        try:
+            attempt(value)
+        except qenv.InputError as error:
+            assert str(error)
+            refused += 1
+    return refused
+
+
+def play(scenario, policy):
+    if scenario.horizon < 1000:
+        assert np.isfinite(qenv.simulate(scenario, policy, 2).costs).all()
+
+
+def test_scenarios(tmp_path):
+    def attempt(content):
+        (tmp_path / "s").write_bytes(content)
+        scenario = qenv.load_scenario(tmp_path / "s")
+        assert qenv.load_scenario(scenario.to_dict()) == scenario
+        play(scenario, baselines.make_policy("idle-avoid", scenario))
+
+    rng, seeds = (random.Random(0), [named(name).to_dict() for name in ("extended/acuity", "extended/beds-and-nurses")])
+    inputs = [json.dumps(mutated(rng.choice(seeds), rng)).encode() for _ in range(ROUNDS)]
+    inputs += [garbled(builtin_text("nurse-ratios").encode(), rng) for _ in range(ROUNDS)]
+    assert 0 < refused_count(attempt, inputs) < len(inputs)
+
+
+def test_policy_names():
+    rng, scenario = random.Random(0), named("two-server").replace(horizon=3)
+    heads = ["cmu", "idle-aware:", "max-weight:", "priority:", "", "random"]
+    pieces = ["big", "small", ">", ":", " ", "1", "0", ".", "e", "-", "99", "inf", "nan", "\0", "_", "٣"]
+    names = [rng.choice(heads) + "".join(rng.choices(pieces, k=rng.randrange(4))) for _ in range(ROUNDS)] + ODD
+    assert 0 < refused_count(lambda name: play(scenario, baselines.make_policy(name, scenario)), names) < len(names)
+
+
+def test_plans(tmp_path):
+    def attempt(document):
+        (tmp_path / "plan.json").write_text(json.dumps(document))
+        assert len(load_plan(tmp_path / "plan.json")[0].key) == 32
+
+    plan = {"scenarios": ["two-server"], "policies": ["cmu", "ppo"], "seeds": [1, 2], "method": "auto", "episodes": 5}
+    plan |= {"grid": {"scale": [1, 2], "big": {"cost": [1]}}, "ppo": {"steps": 9, "settings": {"width": 4}}}
+    rng = random.Random(0)
+    assert 0 < refused_count(attempt, (mutated(plan, rng) for _ in range(ROUNDS))) < ROUNDS
+
+
+def test_saved_agents(tmp_path):
+    def attempt(content):
+        (folder / "agent.json").write_bytes(content)
+        agent = agents.load(folder)
+        play(agent.scenario, agent)
+
+    folder, rng = shutil.copytree(DATA / "release-1/agent", tmp_path / "agent"), random.Random(0)
+    text = (folder / "agent.json").read_bytes()
+    inputs = [json.dumps(mutated(json.loads(text), rng)).encode() for _ in range(ROUNDS)]
+    inputs += [garbled(text, rng) for _ in range(ROUNDS)]
+    assert 0 < refused_count(attempt, inputs) < len(inputs)
