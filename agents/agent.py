@@ -20,6 +20,7 @@ from qenv.errors import InputError, shown
 from qenv.files import PathLike, read_bytes, read_document, write_atomically
 from qenv.model import Ints
 from qenv.policy import BasePolicy
+from qenv.sampling import derived_seed
 from qenv.scenario import Scenario
 from qenv.validation import Record
 
@@ -49,6 +50,11 @@ class Training(Record):
     settings: Annotated[Settings, PlainValidator(Settings.parse)]
     curve: tuple[CurvePoint, ...] = ()
     repaired: Count = 0  # Actions that the environment had to repair.
+
+    @property
+    def validation(self) -> tuple[int, int]:
+        """The episodes and the seed that checkpoints are compared on. Neither training nor any ranking uses them."""
+        return max(self.settings.evaluation_periods // self.scenario.horizon, 4), derived_seed(self.seed, 3)
 
     def to_dict(self) -> dict[str, object]:
         return {

@@ -41,7 +41,7 @@ class Settings:
     width: int = 64
     """Units in each of the two hidden layers, for the actor and for the critic."""
     evaluations: int = 12
-    """How often the policy is simulated, for the learning curve and to pick the best checkpoint."""
+    """Simulations after the first update's, for the learning curve and to pick the best checkpoint."""
     evaluation_periods: int = 100_000
     """Episodes × horizon in each of those simulations."""
 

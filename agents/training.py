@@ -21,7 +21,6 @@ from agents.settings import Settings
 from qenv.catalog import ScenarioLike, load_scenario
 from qenv.errors import InputError
 from qenv.files import PathLike, write_atomically
-from qenv.sampling import derived_seed
 from qenv.simulation import half_width, simulate
 from qenv.validation import at, number, seed_value, whole
 
@@ -75,7 +74,7 @@ def train(
                 done = done + (1 - done) * took / (took + left) if left > took else 1
             due = done >= 1 or int(done * settings.evaluations) > int(run.progress * settings.evaluations)
             run.progress = done
-            if due:
+            if due or not run.training.curve:
                 run.evaluate()
             if folder and done < 1 and (due or time.monotonic() - saved > _CHECKPOINT_SECONDS):
                 run.checkpoint(folder)
@@ -106,11 +105,9 @@ class _Run:
         return time.monotonic() - self._clock
 
     def evaluate(self) -> None:
-        """Simulate the current policy, on a seed that neither training nor any report uses."""
         began, training = time.monotonic(), self.training
         weights = {name: value.clone() for name, value in self.learner.network.state_dict().items()}
-        episodes = max(training.settings.evaluation_periods // training.scenario.horizon, 4)
-        run = simulate(training.scenario, Agent(training, weights), episodes, derived_seed(training.seed, 3))
+        run = simulate(training.scenario, Agent(training, weights), *training.validation)
         # Later policies tend to be better, so an earlier one stays only if it wins by more than the noise.
         excess = run.costs - self._best_costs if self.best_weights else np.zeros(2)
         best = bool(excess.mean() <= half_width(excess) / 2)

@@ -15,9 +15,11 @@ import numpy as np
 from qenv.feasibility import fitting, occupy
 from qenv.jit import helper, kernel
 from qenv.model import Floats, Ints
+from qenv.threads import in_parallel
 
 TIE = 1e-9
 _TABLE_ENTRIES = 2**23
+_ROWS_PER_THREAD = 200
 
 
 class Knapsack(NamedTuple):
@@ -55,8 +57,13 @@ def new_knapsack(need: Ints, capacity: Ints) -> Knapsack:
 def best_packings(need: Ints, weight: Floats, most: Ints, room: Ints) -> Ints:
     """Solve one problem per row of ``most`` and ``room``."""
     take = np.zeros(most.shape, dtype=np.int64)
-    sack = new_knapsack(need, room.max(axis=0))
-    _pack_rows(sack, weight, np.ascontiguousarray(most), np.ascontiguousarray(room), take)
+    most, room = np.ascontiguousarray(most), np.ascontiguousarray(room)
+
+    def work(part: int, parts: int) -> None:
+        rows = slice(len(most) * part // parts, len(most) * (part + 1) // parts)
+        _pack_rows(new_knapsack(need, room.max(axis=0)), weight, most[rows], room[rows], take[rows])
+
+    in_parallel(work, len(most) / _ROWS_PER_THREAD)
     return take
 
 

@@ -13,8 +13,11 @@ def solves_quickly(scenario: Scenario, repeats: int = 1) -> bool:
     return size_of(model_of(scenario), initial_jobs(scenario)).within(_QUICK_BYTES, _QUICK_OPERATIONS / repeats)
 
 
-def usual_episodes(scenario: Scenario, periods: int = 2_000_000) -> int:
-    return min(max(periods // scenario.horizon, 20), 10_000)
+def usual_episodes(scenario: Scenario, periods: int = 2_000_000, most: int = 10_000) -> int:
+    """About ``periods`` periods, or fewer where a fine grid of capacities makes each decision slow."""
+    model = model_of(scenario)
+    table = min((model.capacity.max(axis=0) + 1.0).prod(), 1e5) * model.n_classes
+    return min(max(int(periods / scenario.horizon / max(table / 20_000, 1)), 40), most)
 
 
 def gap(cost: float, reference: float) -> float | None:

@@ -22,7 +22,7 @@ from stable_baselines3.common.callbacks import ConvertCallback
 import agents
 import baselines
 import qenv
-from qbench import policies
+from qbench import plotting, policies
 from qbench.measuring import solves_quickly
 from qenv.episodes import Episodes
 from qenv.files import write_atomically
@@ -107,6 +107,20 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
+@plotting.styled()
+def draw(gaps: dict[str, list[float]], labels: dict[str, str]) -> None:
+    figure, (axes,) = plotting.panels(1, height=3.4, width=8)
+    rows = sorted(gaps, key=lambda name: -gaps[name][0])
+    axes.hlines(rows, 0, [100 * max(gaps[name]) for name in rows], color="#DDDDDD")
+    for i, (label, look) in enumerate(zip(labels.values(), plotting.looks(list(labels)), strict=True)):
+        style = look | {"linestyle": "", "markersize": 10 - 2 * i}
+        axes.plot([100 * gaps[name][i] for name in rows], rows, label=label, **style)
+    axes.set(xlabel="exact cost above the optimum (%)")
+    axes.invert_yaxis()
+    plotting.legend(figure)
+    plotting.save(figure, ROOT / "docs/gaps.png")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Regenerate the tables in docs/results.md.")
     parser.add_argument("--seconds", type=float, default=60, help="training budget where the solver fits")
@@ -156,6 +170,17 @@ def main() -> None:
             list(map(large_row, large)),
         ),
     }
+    draw(
+        {
+            name: [
+                found[name, "idle-avoid", 0]["gap"],
+                min(found[name, rule, 0]["gap"] for rule in rules),
+                statistics.median(found[name, "ppo", seed]["gap"] for seed in range(3)),
+            ]
+            for name in small
+        },
+        {"idle-avoid": "the paper's rule (idle-avoid)", "idle-aware": "best tuned rule", "ppo": "our PPO"},
+    )
     page = ROOT / "docs/results.md"
     text = page.read_text(encoding="utf-8")
     for name, table in tables.items():

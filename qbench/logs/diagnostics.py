@@ -39,9 +39,16 @@ def _about_data(fit: Fit) -> list[str]:
     if few := [f"{job.name} ({job.finished})" for job in fit.classes if job.finished < _FEW]:
         found.append(f"Too few finished jobs to trust the rates, which may be off by a third or more: {_listed(few)}.")
     if unfinished := int(log.jobs["unfinished"].sum()):
+        raised = [
+            f"{job.name} from {spelled(job.logged_mean)} to {spelled(job.mean)}"
+            for job in fit.classes
+            if job.mean > 1.2 * job.logged_mean
+        ]
         found.append(
             f"{unfinished:,} jobs were unfinished when the log ends. They are censored: their time so far counts, but "
             "not as a completion. If their end is merely missing, durations are overstated."
+            + f" They raise the mean duration of {_listed(raised)}."
+            * bool(raised)
         )
     if waiting := log.skipped[NEVER_STARTED]:
         found.append(f"{waiting:,} jobs never started and are left out, so demand is understated.")

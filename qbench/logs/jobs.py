@@ -1,5 +1,6 @@
 """From a log to one record per job, with every other row counted under its reason."""
 
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ import pandas as pd
 from qbench.logs import values
 from qbench.logs.columns import Columns, folded, key, unit_in
 from qbench.logs.options import SECONDS, Options
-from qbench.logs.tables import RawLog, read_table
+from qbench.logs.tables import GUESSED_ENCODING, RawLog, read_table
 from qenv import InputError
 
 NEVER_STARTED = "never started"
@@ -68,7 +69,19 @@ def read_log(path: Path, options: Options) -> Log:
     _measure(log, raw.clock)
     if "job_class" in text:
         log.jobs["label"] = _labels(text["job_class"][log.jobs.index])
+        if GUESSED_ENCODING in notes:
+            _require_western(log.jobs["label"])
     return log
+
+
+def _require_western(labels: pd.Series) -> None:
+    """Text in another code page comes out of Windows-1252 as symbols, or as runs of accented letters."""
+    garbled = labels[labels.str.contains("[^ -~]{3}|[¡-©«-¬®-´¶-¹»-¿\ufffd]")]
+    if len(garbled):
+        raise InputError(
+            f"the file is not UTF-8, and as Windows-1252 row {garbled.index[0]} has the class {garbled.iloc[0]!r}. "
+            "Name the encoding with --encoding, such as cp1251 or shift-jis"
+        )
 
 
 def _choose_columns(raw: RawLog, options: Options) -> dict[str, int]:
@@ -157,7 +170,7 @@ def _measure(log: Log, clock: float) -> None:
 def _labels(text: pd.Series) -> pd.Series:
     """Spellings that differ in case or spacing are one class, under the commonest of them."""
     counts = text.value_counts()
-    tidy = {raw: " ".join(raw.split())[:150] for raw in counts.index}
+    tidy = {raw: " ".join(unicodedata.normalize("NFC", raw).replace("\0", "").split())[:150] for raw in counts.index}
     tidy = {raw: name.removesuffix(".0") if name.removesuffix(".0").isdigit() else name for raw, name in tidy.items()}
     spelling: dict[str, str] = {}
     for raw in sorted(tidy, key=lambda raw: (-counts[raw], raw)):

@@ -1,5 +1,6 @@
 """From a file in any supported format to a table of raw cells. The format is told from the content."""
 
+import codecs
 import csv
 import gzip
 import io
@@ -21,6 +22,7 @@ from qbench.logs.options import Options
 from qenv import InputError, TooLargeError, limits
 from qenv.files import marked_encoding, read_bytes
 
+GUESSED_ENCODING = "What is not UTF-8 in the file was read as Windows-1252. If names look wrong, give --encoding."
 _HEAD_ROWS = 50
 _SWF_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
 
@@ -86,6 +88,13 @@ def _unpacked(path: Path) -> bytes:
         raise InputError(f"{path} is a damaged gzip file: {error}") from None
 
 
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("qbench.cp1252", _as_cp1252)
+
+
 def _as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
     encoding, notes = options.encoding or marked_encoding(data), []
     try:
@@ -97,14 +106,14 @@ def _as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
             raise InputError(
                 f"byte {error.start} is not valid {encoding}. Name the right one with --encoding"
             ) from None
-        text = data.decode("cp1252", errors="replace")
-        notes = ["The file is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding."]
+        text, notes = data.decode(errors="qbench.cp1252"), [GUESSED_ENCODING]
+    if len(re.findall("[\0-\b]", text[:4096])) > len(text[:4096]) / 16:
+        raise InputError("this is not text, Excel or Parquet. Of compressed files, only gzip is read")
+    text = text.replace("\0", "")  # Fixed-width exports pad with it.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").encode(), notes
 
 
 def _text(data: bytes, options: Options) -> RawLog:
-    if b"\0" in data[:4096]:
-        raise InputError("this is not text, Excel or Parquet. Of compressed files, only gzip is read")
     _require_rows(data.count(b"\n") // 20 if data.lstrip()[:1] == b"[" else data.count(b"\n"))
     head = data[: 2**18].decode(errors="ignore").split("\n")
     if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "\n".join(head[:_HEAD_ROWS])):

@@ -21,6 +21,8 @@ _ZONE = r"(?:\d|M) ?(Z|[+-]\d\d:?\d\d|[+-]\d\d)$"
 
 def as_text(column: pd.Series, blanks: tuple[str, ...] = _BLANKS) -> pd.Series:
     text = column.astype("str").fillna("").str.strip()
+    if blanks and not text.str.isascii().all():  # Full-width digits and no-break spaces
+        text = text.str.normalize("NFKC")
     return text.mask(text.str.lower().isin(blanks), "")
 
 

@@ -53,11 +53,7 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
         ),
     ]
     if any(hasattr(entry.policy, "curve") for entry in entries):
-        text = (
-            "Cost during training, simulated on the seed that picks the best checkpoint, with 95% bands. That seed's "
-            "luck shifts the whole curve; the ranking does not use it."
-        )
-        sections.append(Section("Learning curves", text, figure=_learning(comparison, entries, looks)))
+        sections.append(_learning(entries, looks))
     if len(scenario.classes) == 2:
         sections.append(_decision_maps(comparison, entries))
     sections.append(Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)))
@@ -94,16 +90,25 @@ def _service_table(
     return header, rows
 
 
-def _learning(comparison: Comparison, entries: Sequence[Entry], looks: Sequence[Any]) -> Figure:
-    figure, (axes,) = plotting.panels(1)
-    for entry, look in zip(entries, looks, strict=True):
-        if curve := getattr(entry.policy, "curve", ()):
-            steps, costs, errors = np.array([(point.steps / 1e6, point.cost, point.ci95) for point in curve]).T
-            plotting.line(axes, steps, costs, entry.label, look, errors)
-    axes.axhline(comparison.reference, color="black", label="optimal" if comparison.solution else "fluid bound")
-    axes.set(xlabel="training steps (millions)", ylabel="cost")
+def _learning(entries: Sequence[Entry], looks: Sequence[Any]) -> Section:
+    styled: list[tuple[Any, Any]] = list(zip(entries, looks, strict=True))
+    learned = [pair for pair in styled if hasattr(pair[0].policy, "curve")]
+    figure, panels = plotting.panels(len(learned))
+    for axes, (entry, look) in zip(panels, learned, strict=True):
+        agent = entry.policy
+        steps = [point.steps / 1e6 for point in agent.curve]
+        plotting.line(axes, steps, [point.cost for point in agent.curve], entry.label, look)
+        for rival, style in [pair for pair in styled if pair not in learned][:2]:
+            if agent.scenario == rival.policy.scenario:  # A saved agent may have trained on other rates.
+                cost = qenv.simulate(agent.scenario, rival.policy, *agent.training.validation).mean
+                axes.axhline(cost, label=short(rival.label), **style | {"marker": ""})
+        axes.set(xlabel="training steps (millions)", ylabel="cost")
     plotting.legend(figure)
-    return figure
+    text = (
+        "Cost during training, on the episodes that pick the best checkpoint. Level lines are the best other policies "
+        "on those same episodes. The ranking does not use them."
+    )
+    return Section("Learning curves", text, figure=figure)
 
 
 def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:

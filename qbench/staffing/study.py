@@ -11,6 +11,7 @@ import numpy as np
 
 import qenv
 from qbench import policies
+from qbench.measuring import usual_episodes
 from qbench.progress import Progress, quiet
 from qbench.staffing.outcomes import Outcome, measure
 from qbench.staffing.plans import Plan, Shift, staffed
@@ -69,7 +70,7 @@ class Study:
         progress: Progress = quiet,
     ) -> None:
         self.scenario, self.shifts, self.prices, self.targets = scenario, shifts, prices, targets
-        self.episodes = episodes or min(max(300_000 // scenario.horizon, 2 * _BATCHES), 40_000)
+        self.episodes = episodes or usual_episodes(scenario, 300_000, most=40_000)
         self.seed, self.overtime, self.progress = seed, overtime, progress
         self.lengths = np.array([shift.length(scenario.horizon) for shift in shifts])
         self.current = tuple(shift.current for shift in shifts)

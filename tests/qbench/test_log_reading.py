@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+import unicodedata
 
 import pandas as pd
 import pytest
@@ -40,6 +41,8 @@ FORMS = {
     "gzip": gzip.compress(CSV.encode()),
     "utf-16 with tabs": STAYS.to_csv(index=False, sep="\t").encode("utf-16"),
     "windows": CSV.replace("\n", "\r\n").encode("cp1252"),
+    "decomposed accents and wide digits": unicodedata.normalize("NFD", CSV).replace("0.5", "０．５"),
+    "a stray byte": b"Export \x96 ward 7\n" + CSV.encode(),
     "byte-order mark": CSV.encode("utf-8-sig"),
     "continental": STAYS.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M"),
     "american": STAYS.to_csv(index=False, date_format="%m/%d/%y %I:%M %p"),
@@ -142,6 +145,7 @@ def test_every_skipped_row_is_counted_under_its_reason(tmp_path):
         ("start,duration_min\n10,2", "--time-unit", {"time_unit": "min"}, 120),
         ("start,end\n45000.5,45001", "--time-unit", {"time_unit": "d"}, 43_200),
         ("start_s,end_s,finish_s\n0,5,7", "--end", {"end": "FINISH S"}, 7),
+        ("start_s,end_s,class\n0,5,тяжёлый".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, 5),
         ("when_s,end_s\n0,5", "--arrival", {"arrival": "when_s"}, 5),
     ],
 )
