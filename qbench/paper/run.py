@@ -99,6 +99,7 @@ def _draw(experiment: Experiment, table: pd.DataFrame) -> Figure:
             look = _OTHERS.get(series) or plotting.looks([_POLICIES.get(series, series)])[0]
             plotting.line(axes, line["x"].to_numpy(), line["y"].to_numpy(), series, look, line["ci95"].to_numpy())
         axes.set(title=panel, xlabel=experiment.axes[0], ylabel=experiment.axes[1])
+        axes.locator_params(axis="x", integer=bool((rows["x"] % 1 == 0).all()))
         for axis in experiment.log:
             plotting.log_scale(axes, axis)
     figure.suptitle(f"Figure {experiment.number}. {experiment.title}")
