@@ -50,5 +50,6 @@ def describe(scenario: Scenario) -> str:
         for name, s in scenario.capacities.items()
     )
     classes = f"{len(scenario.classes)} class" + "es" * (len(scenario.classes) > 1)
+    periods = f"{scenario.horizon} period" + "s" * (scenario.horizon > 1)
     kind = "preemptive" if scenario.preemptive else "not preemptive"
-    return f"{classes}, {', '.join(capacities)}, {scenario.horizon} periods, {kind}"
+    return f"{classes}, {', '.join(capacities)}, {periods}, {kind}"

@@ -128,7 +128,7 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
             raise InputError(f"chosen has {k} counts, so no class is left: there are {model.n_classes}")
         t, jobs, busy = self._state()
         served = np.concatenate([as_counts(chosen, (k,), "chosen"), busy[k:]])
-        require_feasible(self.scenario, t, jobs[None], busy[None], served[None], "the partial action")
+        require_feasible(self.scenario, model, t, jobs[None], busy[None], served[None], "the partial action")
         most = min(jobs[k], busy[k] + count_fitting(model, room_left(model, t, served))[k])
         counts = np.arange(model.max_served[k] + 1)
         return (busy[k] <= counts) & (counts <= most)

@@ -137,7 +137,7 @@ class Episodes:
             for t in np.unique(self.front.t[self.front.t < self.model.horizon]):
                 now = self.front.t == t
                 jobs, busy = self.lanes.jobs.T[now], self.lanes.busy.T[now]
-                require_feasible(self.scenario, int(t), jobs, busy, self.front.actions[now], "the action")
+                require_feasible(self.scenario, self.model, int(t), jobs, busy, self.front.actions[now], "the action")
         return self._run(_STEP)
 
     def try_actions(self, t: Ints, jobs: Ints, busy: Ints, served: Ints, keys: Keys) -> tuple[Ints, Ints]:

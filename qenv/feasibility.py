@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qenv.dynamics import CHOOSE, ORDER, Lanes
 from qenv.errors import InfeasibleActionError, InputError, shown
 from qenv.jit import helper, kernel
-from qenv.model import Ints, Model, model_of, real_capacity, real_needs
+from qenv.model import Ints, Model, real_capacity, real_needs
 from qenv.sampling import counter, uniform
 from qenv.scenario import Scenario
 
@@ -161,9 +161,8 @@ def as_counts(value: Any, shape: tuple[int, ...], what: str) -> Ints:
     raise InputError(f"{what} = {shown(given)}: must be whole numbers from 0 up, one per class, in the shape {shape}")
 
 
-def require_feasible(scenario: Scenario, t: int, jobs: Ints, busy: Ints, served: Ints, what: str) -> None:
+def require_feasible(scenario: Scenario, model: Model, t: int, jobs: Ints, busy: Ints, served: Ints, what: str) -> None:
     """Raise about the first infeasible row of these (batch, class) arrays."""
-    model = model_of(scenario)
     outside = (served < busy) | (served > jobs)
     over = (served - busy) @ model.need > room_left(model, t, busy)
     if not (outside.any() or over.any()):

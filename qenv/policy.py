@@ -1,12 +1,13 @@
 """What a policy is, and what the built-in ones share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from qenv import limits
-from qenv.errors import InputError, shown
+from qenv.errors import InputError, printable, shown
 from qenv.feasibility import as_counts, require_feasible
 from qenv.model import Ints, model_of
 from qenv.observation import decode
@@ -39,7 +40,13 @@ class BasePolicy(ABC):
     def allocate(self, t: int, jobs: Any, busy: Any) -> Ints:
         """Jobs to serve in period ``t``. All three arrays have the shape (batch, classes)."""
         t = at("t", whole(0, self.model.horizon - 1), t)
-        shape = (len(jobs) if hasattr(jobs, "__len__") else 1, self.model.n_classes)
+        layout = jobs.shape if isinstance(jobs, np.ndarray) else np.array(jobs, dtype=object).shape
+        if layout[1:] != (self.model.n_classes,):
+            raise InputError(
+                f"jobs has the shape {layout}, and must have (batch, {self.model.n_classes}): this policy was "
+                f"made for a scenario with the classes {printable(', '.join(self.scenario.names))}"
+            )
+        shape = (layout[0], self.model.n_classes)
         jobs, busy = as_counts(jobs, shape, "jobs"), as_counts(busy, shape, "busy")
         if len(jobs) == 0:
             return jobs.copy()
@@ -74,13 +81,18 @@ class BasePolicy(ABC):
         return (served if array.ndim == 2 else served[0]), None
 
 
-def ask(scenario: Scenario, policy: Policy, t: int, jobs: Ints, busy: Ints) -> Ints:
-    """A policy's allocation, checked. It gets copies, so it cannot alter the state."""
+def checked(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints], Ints]:
+    """The policy's ``allocate``, raising on an infeasible answer. It gets copies, so it cannot alter the state."""
     if not callable(getattr(policy, "allocate", None)):
         raise InputError(
             f"policy = {shown(policy)}: must have a method allocate(t, jobs, busy). "
             "For a built-in one, use baselines.make_policy(name, scenario)"
         )
-    served = as_counts(policy.allocate(t, jobs.copy(), busy.copy()), jobs.shape, "the policy's allocation")
-    require_feasible(scenario, t, jobs, busy, served, "the policy's allocation")
-    return served
+    model = model_of(scenario)
+
+    def allocate(t: int, jobs: Ints, busy: Ints) -> Ints:
+        served = as_counts(policy.allocate(t, jobs.copy(), busy.copy()), jobs.shape, "the policy's allocation")
+        require_feasible(scenario, model, t, jobs, busy, served, "the policy's allocation")
+        return served
+
+    return allocate

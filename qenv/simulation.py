@@ -15,7 +15,7 @@ from qenv.dynamics import BLOCK, Lanes, advance, lane_bytes, new_lanes
 from qenv.errors import TooLargeError
 from qenv.jit import kernel
 from qenv.model import Floats, Ints, Model, initial_jobs, model_of, real_capacity, real_needs
-from qenv.policy import BasePolicy, Policy, ask
+from qenv.policy import BasePolicy, Policy, checked
 from qenv.sampling import Keys, first_keys, root_key
 from qenv.scenario import Scenario
 from qenv.threads import in_parallel, thread_count
@@ -208,12 +208,12 @@ def _compiled_player(scenario: Scenario, policy: Policy) -> Callable[[], Player]
 
 
 def _python_player(scenario: Scenario, policy: Policy) -> Player:
-    model = model_of(scenario)
+    model, allocate = model_of(scenario), checked(scenario, policy)
 
     def play(lanes: Lanes, tally: Tally, keys: Keys, initial: Ints) -> None:
         n = start_batch(lanes, keys, initial, 0)
         for t in range(model.horizon):
-            lanes.served[:, :n] = ask(scenario, policy, t, lanes.jobs.T[:n], lanes.busy.T[:n]).T
+            lanes.served[:, :n] = allocate(t, lanes.jobs.T[:n], lanes.busy.T[:n]).T
             play_period(model, t, lanes, tally, 0, n)
 
     return play

@@ -12,7 +12,7 @@ from qenv.catalog import ScenarioLike, load_scenario
 from qenv.dynamics import expected_next
 from qenv.errors import InputError
 from qenv.model import initial_jobs, model_of
-from qenv.policy import BasePolicy, Policy, ask
+from qenv.policy import BasePolicy, Policy, checked
 
 _NEGLIGIBLE = 1e-24  # Even 1e10 states below this chance change no digit that a double holds.
 _BATCH = 65_536
@@ -43,7 +43,7 @@ def evaluate(scenario: ScenarioLike, policy: Policy) -> float:
     if not getattr(policy, "deterministic", True):
         raise InputError(f"{policy} is not deterministic, so it has no exact cost here. Use qenv.simulate")
     model, initial = model_of(scenario), initial_jobs(scenario)
-    step = size_of(model, initial).require()
+    allocate, step = checked(scenario, policy), size_of(model, initial).require()
     mass = np.zeros((len(step.busy_states), *step.space.shape(0)))
     mass[(0, *initial)] = 1
     total = 0.0
@@ -55,7 +55,7 @@ def evaluate(scenario: ScenarioLike, policy: Policy) -> float:
             inside = step.space.holds(t, states[:, 1:])
             chance, busy = flat[cells[inside]], step.busy_states[states[inside, 0]]
             jobs = states[inside, 1:] + busy
-            served = ask(scenario, policy, t, jobs, busy)
+            served = allocate(t, jobs, busy)
             total += (chance * expected_next(model, t, jobs.astype(float), served.astype(float))[2]).sum()
             step.decide(decided, jobs, served, chance)
         if t < model.horizon - 1:

@@ -148,7 +148,9 @@ def _show_dilemmas(scenario: "Scenario", dilemmas: "list[Dilemma]") -> None:
     say("The choices that it faces most often, in simulation:")
     rows = []
     for d in dilemmas:
-        timed = "; ".join(f"{_counts(a)} in periods {first}–{last}" for a, first, last in d.choices[:4])
+        timed = "; ".join(
+            f"{_counts(a)} in " + (f"periods {t}–{last}" if t < last else f"period {t}") for a, t, last in d.choices[:4]
+        )
         serve = timed + "; …" * (len(d.choices) > 4) if len(d.choices) > 1 else _counts(d.choices[0][0])
         rows.append([_counts(d.jobs), *[_counts(d.busy)] * (not scenario.preemptive), f"{d.share:.1%}", serve])
     header = ["jobs", *["in service"] * (not scenario.preemptive), "of periods", "serve"]
@@ -180,6 +182,7 @@ def train(
         scenario = load_scenario(source)
         terminal.check_output(out, folder=True)
         import agents
+        from agents.agent import MANIFEST
         from agents.training import CHECKPOINT
         from qbench.compare import compare as measure
         from qbench.policies import training_progress
@@ -187,6 +190,8 @@ def train(
         changes = {key: terminal.as_number(value) for key, value in terminal.assignments("--set", setting).items()}
         if (out / CHECKPOINT).exists():
             typer.echo("Resuming from the last checkpoint.", err=True)
+        if (out / MANIFEST).exists():
+            typer.echo(f"{out} already holds an agent. It will be replaced when training ends.", err=True)
         agent = agents.train(
             scenario, seed, seconds, steps, settings=agents.Settings.parse(changes), out=out,
             tensorboard=tensorboard, progress=training_progress(progress),

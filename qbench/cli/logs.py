@@ -26,7 +26,7 @@ JobClass = Annotated[str | None, _option("COLUMN", "Its class, or none to go by 
 Need = Annotated[str | None, _option("COLUMN", "The servers that it needs, or none.")]
 DurationUnit = Annotated[str | None, _option("UNIT", "For durations that are plain numbers: ms, s, min, h or d.")]
 TimeUnit = Annotated[str | None, _option("UNIT", "For times that are plain numbers.")]
-Dates = Annotated[str | None, _option("ORDER", "day-first or month-first.")]
+Dates = Annotated[str | None, _option("ORDER", "day-first, month-first or year-first.")]
 Decimal = Annotated[str | None, _option("MARK", "point or comma.")]
 Encoding = Annotated[str | None, _option("NAME", "The text encoding, such as cp1251.")]
 Sheet = Annotated[str | None, _option("NAME", "The sheet of a workbook.")]
@@ -85,7 +85,11 @@ def fit(
         progress("Fitting", None)
         result = fitting.fit(jobs, options, seconds, servers, costs, needs, horizon, preemptive, max_classes)
         warnings = diagnostics.diagnose(result)
-        write_atomically(out, fitting.to_toml(result, log.name, warnings))
+        text, backup = fitting.to_toml(result, log.name, warnings).encode(), out.with_name(out.name + ".bak")
+        if out.is_file() and out.read_bytes() != text:  # It may hold the user's own edits.
+            write_atomically(backup, out.read_bytes())
+            typer.echo(f"The earlier {out} is kept as {backup}.", err=True)
+        write_atomically(out, text)
         diagnostics.write_plot(plot, result)
     classes = [
         {
@@ -130,7 +134,7 @@ def replay(
     policy: Annotated[
         list[str] | None, _option("P", f"Repeat for each. fcfs, first-fit, server-filling, {POLICY_HELP}")
     ] = None,
-    period: Annotated[str | None, _option("1h", "The length of a period, unless the scenario records it.")] = None,
+    period: Annotated[str | None, _option("1h", "The length of a period; by default, the scenario's own.")] = None,
     out: Annotated[Path | None, _option("JOBS.csv", "Also write one record per job and policy.")] = None,
     report: Report = None,
     seconds: Seconds = None,

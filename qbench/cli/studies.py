@@ -185,6 +185,7 @@ def sweep(
             f"reused, {len(failed):,} failed."
         )
         shown = result.summary.head(40).drop(columns=["reference_kind", "reference", "gap_ci95"])
+        shown["gap"] = shown["gap"].map("{:z.2%}".format, na_action="ignore")
         show_table(
             list(shown),
             [

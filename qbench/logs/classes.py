@@ -64,4 +64,6 @@ def match_classes(log: Log, scenario: Scenario) -> None:
     else:
         raise InputError(f"the scenario has {len(places)} classes. Name the log's column for them with --class")
     log.jobs = jobs.assign(kind=kinds)
+    if "label" in jobs and (unknown := sorted(jobs["label"][log.jobs["kind"] < 0].unique())):
+        log.notes.append(f"The scenario has no class for {', '.join(map(repr, unknown[:10]))}.")
     log.drop(log.jobs["kind"] < 0, "a class that the scenario lacks")

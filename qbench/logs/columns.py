@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from qenv.errors import choices
 # Names without case, spaces, units and the filler words below. An earlier line outranks a later one.
 _NAMES = {
     "arrival": (
-        "arrival arrive arrived submit submitted submission creation created create queued enqueue enqueued",
+        "arrival arrive arrived submit submitted submission qsub creation created create queued enqueue enqueued",
         "request requested referral referred registration registered edreg checkin presentation eligible",
     ),
     "start": (
@@ -36,7 +36,7 @@ _NAMES = {
     ),
     "need": (
         "need needs servers serversneeded nurses nurse",
-        "gpu gpus numgpu numgpus ngpus gpunum gpucount ncpus alloccpus cpus cpu numcpus cores ncores numcores "
+        "gpu gpus numgpu numgpus ngpus gpunum gpucount ncpus alloccpus cpus cpu slots numcpus cores ncores numcores "
         "processors procs nprocs numprocs allocatedprocessors",
         "reqcpus requestedprocessors",
         "nodes nnodes numnodes allocnodes",
@@ -44,7 +44,24 @@ _NAMES = {
 }
 ROLES = tuple(_NAMES)
 _FILLER = re.compile(r"^(?:datetime|date|time)|(?:datetime|timestamp|dttm|date|time)$")
-_FILLER_WORDS = {"at", "of", "on", "dt", "ts", "utc", "local", "epoch", "unix", "date", "time", "datetime", "timestamp"}
+_FILLER_WORDS = {
+    "at",
+    "of",
+    "on",
+    "dt",
+    "ts",
+    "hh",
+    "mm",
+    "ss",
+    "utc",
+    "local",
+    "epoch",
+    "unix",
+    "date",
+    "time",
+    "datetime",
+    "timestamp",
+}
 
 
 def folded(text: object) -> str:
@@ -65,6 +82,8 @@ def unit_in(name: object) -> float | None:
     words = _words(name)
     if key(name) == "elapsedraw":  # Slurm's
         return 1.0
+    if words[-2:] in (["hh", "mm"], ["mm", "ss"]):
+        return SECONDS["h" if words[-2] == "hh" else "min"]
     return SECONDS.get(words[-1]) if len(words) > 1 else None
 
 
@@ -80,6 +99,15 @@ def recognised(names: Iterable[object], options: Options) -> int:
     known = {stem for ranks in _NAMES.values() for rank in ranks for stem in rank.split()}
     given = {key(getattr(options, role)) for role in ROLES if getattr(options, role)}
     return sum(len(str(name)) < 100 and (_stem(name) in known or key(name) in given) for name in names)
+
+
+def split_times(names: Sequence[object]) -> list[tuple[int, int]]:
+    """The places of pairs such as ``Admit Date`` and ``Admit Time``."""
+    dates, clocks = (
+        [i for i, n in enumerate(names) if a in key(n) and b not in key(n)]
+        for a, b in (("date", "time"), ("time", "date"))
+    )
+    return [(i, j) for i in dates for j in clocks if _stem(names[i]) == _stem(names[j])]
 
 
 class Columns:

@@ -17,7 +17,7 @@ _FEW = 30
 
 def _counts(fit: Fit, bins: int) -> tuple[Ints, Floats, Floats]:
     """Edges in periods, and the logged and the fitted arrivals between them."""
-    tick = max(round(fit.resolution / fit.period), 1)  # Never finer than the log's clock.
+    tick = max(round(fit.log.resolution / fit.period), 1)  # Never finer than the log's clock.
     width = math.ceil((fit.last + 1 - fit.first) / bins / tick) * tick
     edges = np.append(np.arange(fit.first, fit.last + 1, width), fit.last + 1)
     edges = np.delete(edges, -2) if len(edges) > 2 and edges[-1] - edges[-2] < width / 2 else edges
@@ -52,8 +52,10 @@ def _about_data(fit: Fit) -> list[str]:
         )
     if waiting := log.skipped[NEVER_STARTED]:
         found.append(f"{waiting:,} jobs never started and are left out, so demand is understated.")
-    if fit.resolution > fit.period:
-        found.append(f"The log's times are in steps of {spelled(fit.resolution)}, so it shows no pattern within that.")
+    if fit.log.resolution > fit.period:
+        found.append(
+            f"The log's times are in steps of {spelled(fit.log.resolution)}, so it shows no pattern within that."
+        )
     return found
 
 

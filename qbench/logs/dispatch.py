@@ -16,7 +16,7 @@ from qenv import Policy, Scenario
 from qenv.dynamics import Lanes, new_lanes
 from qenv.jit import kernel
 from qenv.model import Floats, Ints, Model, model_of, real_needs
-from qenv.policy import ask
+from qenv.policy import checked
 from qenv.scenario import as_schedule
 
 SITE_POLICIES = ("fcfs", "first-fit", "server-filling")
@@ -125,14 +125,14 @@ def _run_python(
     scenario: Scenario, policy: Policy, p: Problem, s: State, progress: Callable[[float], object] | None
 ) -> None:
     """A log longer than the horizon wraps round in its first half, away from the effects of its end."""
-    model, cycle = model_of(scenario), cycle_of(scenario)
+    model, cycle, allocate = model_of(scenario), cycle_of(scenario), checked(scenario, policy)
     fits = p.arrival.max(initial=0) < scenario.horizon * p.period
     lap = min(max(scenario.horizon // (1 if fits else 2) // cycle, 1) * cycle, scenario.horizon)
 
     @functools.lru_cache(maxsize=200_000)
     def to_start(t: int, waiting: tuple[int, ...], busy: tuple[int, ...]) -> Ints:
         held = np.minimum([busy], model.max_served)  # Jobs smaller than their class can outnumber its limit.
-        return (ask(scenario, policy, t, held + np.array(waiting, dtype=np.int64), held) - held)[0]
+        return (allocate(t, held + np.array(waiting, dtype=np.int64), held) - held)[0]
 
     decide = to_start if getattr(policy, "deterministic", True) else to_start.__wrapped__
     while run(p, s) == engine.DECIDE:

@@ -17,7 +17,7 @@ from qbench.logs.classes import form_classes
 from qbench.logs.columns import folded
 from qbench.logs.cycles import Rates, fit_rates
 from qbench.logs.jobs import Log
-from qbench.logs.options import DAY, HOUR, WEEK, Options, spelled
+from qbench.logs.options import DAY, WEEK, Options, spelled
 from qenv import InputError, Scenario, limits, load_scenario
 from qenv.errors import choices, printable
 from qenv.model import Ints
@@ -54,7 +54,6 @@ class Fit:
     log: Log
     classes: list[FittedClass]
     period: float
-    resolution: float  # of the log's clock, in seconds
     first: int  # the periods of the first and the last arrival
     last: int
     choices: list[str]  # what was decided on the user's behalf
@@ -78,7 +77,6 @@ def fit(
     origin = arrival[0] // DAY * DAY
     periods = pd.Series(np.floor((arrival - origin) / period + 1e-9).astype(np.int64), log.jobs.index)
     first, last = int(periods.iloc[0]), int(periods.iloc[-1])
-    resolution = next((step for step in (DAY, HOUR) if not (arrival % step).any()), 0.0)
     names, how = form_classes(log, max_classes)
     groups = dict(list(log.jobs.groupby(names)))
     costs, needs = _per_class("--cost", costs, groups), _per_class("--class-need", needs, groups)
@@ -91,7 +89,7 @@ def fit(
 
     order = sorted(groups, key=lambda name: (-sizes[name], folded(name)))
     own = [periods[groups[name].index].to_numpy() for name in order]
-    fitted = zip(order, own, fit_rates(own, first, last, period, resolution), strict=True)
+    fitted = zip(order, own, fit_rates(own, first, last, period, log.resolution), strict=True)
     classes = [FittedClass(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
     described = []
     for job in classes:
@@ -132,7 +130,7 @@ def fit(
         decided.append(
             "Where needs differ within a class, it has their mean weighted by duration, which keeps the load."
         )
-    return Fit(scenario, log, classes, period, resolution, first, last, decided)
+    return Fit(scenario, log, classes, period, first, last, decided)
 
 
 def _rounded(value: float) -> float:

@@ -9,13 +9,18 @@ import numpy as np
 import pandas as pd
 
 from qbench.logs import values
-from qbench.logs.columns import Columns, folded, key, unit_in
-from qbench.logs.options import SECONDS, Options
+from qbench.logs.columns import Columns, folded, key, split_times, unit_in
+from qbench.logs.options import DAY, HOUR, SECONDS, Options
 from qbench.logs.tables import GUESSED_ENCODING, RawLog, read_table
 from qenv import InputError
 
 NEVER_STARTED = "never started"
 BLANK_CLASS = "(blank)"
+_FORMS = {
+    "time": "forms such as 2025-01-31 14:30+01:00, 31/01/2025 2:30 PM, 31 Jan 2025 or Unix time, but no zone names",
+    "duration": "forms such as 90, 1.5h or 1-02:30:00",
+    "need": "forms such as 2, 0.5 or 1/2",
+}
 _FAR_FUTURE = 3.2e10  # Databases write 9999-12-31 for "not yet".
 
 
@@ -36,8 +41,19 @@ class Log:
     end: float  # the last moment that the log knows of
     notes: list[str]
 
-    def drop(self, which: "pd.Series | np.ndarray", reason: str) -> None:
+    @property
+    def resolution(self) -> float:
+        """A day or an hour if every arrival falls on one, and otherwise 0."""
+        return next((step for step in (DAY, HOUR) if not (self.jobs["arrival"] % step).any()), 0.0)
+
+    def drop(self, which: "pd.Series | np.ndarray", reason: str, expected: bool = False) -> None:
+        """Skip some rows. Unless that is to be ``expected`` of a sound log, skipping many gets a warning."""
         if which.any():
+            if not expected and which.mean() > 0.02:
+                self.notes.append(
+                    f"{which.mean():.0%} of the jobs were skipped ({reason}), such as row {self.jobs.index[which][0]}. "
+                    "The results leave them out."
+                )
             self.skipped[reason] += int(which.sum())
             self.jobs = self.jobs[~which]
         if self.jobs.empty:
@@ -48,6 +64,7 @@ class Log:
 
 def read_log(path: Path, options: Options) -> Log:
     raw = read_table(path, options)
+    _join_split_times(raw.table)
     places = _choose_columns(raw, options)
     text = {
         role: values.as_text(raw.table.iloc[:, i], ()) if role == "job_class" else values.as_text(raw.table.iloc[:, i])
@@ -61,6 +78,10 @@ def read_log(path: Path, options: Options) -> Log:
         parsed["duration"] = values.durations(text["duration"], options, raw.delimiter, "Slurm" in raw.kind)
     if "need" in text:
         parsed["need"] = values.needs(text["need"], options, raw.delimiter)
+
+    for i, name in enumerate(raw.table.columns):
+        if "Slurm" in raw.kind and key(name) == "state":  # Elapsed alone does not show that a job has not ended.
+            parsed["state"] = values.as_text(raw.table.iloc[:, i]).str.upper()
 
     log = Log(pd.DataFrame(parsed), raw.kind, names, Counter(), raw.servers, calendar or raw.clock > 0, 0.0, notes)
     if raw.malformed:
@@ -82,6 +103,18 @@ def _require_western(labels: pd.Series) -> None:
             f"the file is not UTF-8, and as Windows-1252 row {garbled.index[0]} has the class {garbled.iloc[0]!r}. "
             "Name the encoding with --encoding, such as cp1251 or shift-jis"
         )
+
+
+def _join_split_times(table: pd.DataFrame) -> None:
+    """Where the date and the time of day have a column each, both become the whole moment."""
+    for i, j in split_times(list(table.columns)):
+        date, clock = (values.as_text(table.iloc[:, place]) for place in (i, j))
+        clock = clock.str.replace(r"^(\d{1,4})(\.0)?$", r"000\1", regex=True)
+        clock = clock.str.replace(r"^0*(\d\d)(\d\d)$", r"\1:\2", regex=True)  # 930 is 09:30.
+        if clock[clock != ""].str.fullmatch(r"\d\d?:\d\d[\d:.]*( ?[APap][Mm])?").mean() > 0.9:
+            whole = (date.str.replace(r"[ T]00:00:00(\.0+)?$", "", regex=True) + " " + clock).where(date != "", "")
+            table.isetitem(i, whole)
+            table.isetitem(j, whole)
 
 
 def _choose_columns(raw: RawLog, options: Options) -> dict[str, int]:
@@ -113,23 +146,34 @@ def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
     empty = [(values.as_text(timeless.iloc[:, i]) == "").to_numpy() for i in range(timeless.shape[1])]
     log.jobs = log.jobs.drop(timeless.index[np.all(empty, axis=0)])  # Empty rows are layout, not data.
     for i, name in enumerate(raw.table.columns):
-        if "Slurm" in raw.kind and key(name) in ("jobid", "jobidraw"):
-            log.drop(rows(raw.table.iloc[:, i].str.contains(".", regex=False)), "a step of another job")
-    for role in log.jobs.columns:
+        if key(name) in ("jobid", "jobidraw"):
+            ids = values.as_text(raw.table.iloc[:, i])
+            steps = ids.str.fullmatch(r".+\.(batch|extern|interactive|\d+)")
+            if "Slurm" not in raw.kind:  # Elsewhere, 7.1 is a step only if there is a job 7.
+                steps &= ids.str.replace(r"\.\w+$", "", regex=True).isin(ids[~steps]) if steps.any() else False
+            log.drop(rows(steps), "a step of another job", expected=True)
+    if "state" in log.jobs:
+        log.drop(log.jobs["state"] == "PENDING", NEVER_STARTED, expected=True)
+    for role in log.jobs.columns.drop("state", errors="ignore"):
         bad = unreadable(role)
         if bad.mean() > 0.5:
             example = rows(text[role])[bad]
             raise InputError(
                 f"cannot read most of the column {example.name!r} as the {role}; row {example.index[0]} holds "
-                f"{example.iloc[0]!r}. Name the right column with --{role}"
+                f"{example.iloc[0]!r}. It reads {_FORMS.get(role, _FORMS['time'])}. "
+                f"Convert the column, or name another with --{role}"
             )
         log.drop(bad, f"unreadable {role}")
     log.drop(log.jobs[first].isna(), f"no {first} time")
+    if len(log.jobs) >= 50:  # A placeholder such as 1900-01-01 would stretch the log by a century.
+        low, high = log.jobs[first].quantile([0.02, 0.98], interpolation="nearest")
+        margin = max(10 * (high - low), 3650 * DAY)
+        log.drop(~log.jobs[first].between(low - margin, high + margin), "a date far from all others")
     if "start" in text:
-        log.drop(log.jobs["start"].isna(), NEVER_STARTED)
+        log.drop(log.jobs["start"].isna(), NEVER_STARTED, expected=True)
     if "need" in text:
         log.drop(~(log.jobs["need"] >= 0), "no need given")
-        log.drop(log.jobs["need"] == 0, "needs no server")
+        log.drop(log.jobs["need"] == 0, "needs no server", expected=True)
     if "duration" in text and "end" not in text and raw.kind == "Standard Workload Format":
         log.drop(log.jobs["duration"].isna(), "no run time")
 
@@ -152,12 +196,18 @@ def _measure(log: Log, clock: float) -> None:
             "arrival": arrival + clock,
             "wait": (start - arrival).where(start >= arrival) if {"arrival", "start"} <= set(jobs) else np.nan,
             "duration": duration.fillna(last - start),
-            "unfinished": end.isna() | duration.isna() | cut_off,
+            "unfinished": end.isna() | duration.isna() | cut_off | (jobs.get("state") == "RUNNING"),
             "logged": duration.notna(),
             **({"need": jobs["need"]} if "need" in jobs else {}),
         }
     )
-    log.drop(log.jobs["duration"] < 0, "ends before it starts")
+    backwards = log.jobs["duration"] < 0
+    if backwards.mean() > 0.5:
+        raise InputError(
+            f"most jobs end before they start, such as row {backwards.idxmax()}. Check --start and --end, "
+            "and that both columns give the time of day"
+        )
+    log.drop(backwards, "ends before it starts")
     # Jobs that arrive together keep their order in the file, unless the file is in no order.
     ties = (
         []

@@ -49,7 +49,7 @@ class Options:
             unit = getattr(self, field)
             if unit is not None and unit.lower() not in SECONDS:
                 raise BadValue(unit, f"is not a unit. {choices(unit, ('ms', 's', 'min', 'h', 'd'))}", flag(field))
-        for field, allowed in (("dates", ("day-first", "month-first")), ("decimal", ("point", "comma"))):
+        for field, allowed in (("dates", ("day-first", "month-first", "year-first")), ("decimal", ("point", "comma"))):
             if getattr(self, field) not in (None, *allowed):
                 raise BadValue(getattr(self, field), f"must be {' or '.join(allowed)}", flag(field))
 

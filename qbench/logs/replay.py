@@ -12,6 +12,7 @@ from qbench import policies
 from qbench.logs.classes import match_classes
 from qbench.logs.dispatch import SITE_POLICIES, Jobs, Schedule, capacity_cycle, cycle_of, dispatch, is_compiled
 from qbench.logs.jobs import Log
+from qbench.logs.options import spelled
 from qbench.progress import Progress, quiet
 from qenv import Scenario, TooLargeError, limits
 from qenv.model import Floats, model_of, real_needs
@@ -96,7 +97,24 @@ def replay(
         predicted = Measures(*(_mean([vars(draw)[field] for draw in draws]) for field in vars(draws[0])))
         replayed = measure(scenario, period, jobs, schedule, log.end - origin, censored)
         outcomes.append(Outcome(name, schedule, replayed, predicted, half_width(np.array([d.cost for d in draws]))))
-    notes = list(log.notes)
+    return Replay(scenario, log, period, jobs, outcomes, _caveats(log, scenario, period, jobs, outcomes))
+
+
+def _caveats(log: Log, scenario: Scenario, period: float, jobs: Jobs, outcomes: list[Outcome]) -> list[str]:
+    notes, censored = list(log.notes), log.jobs["unfinished"]
+    if scenario.log.get("period_seconds", period) != period:
+        notes.append("--period is not the period that the scenario was fitted with, so its rates and costs are off.")
+    if log.resolution > period:
+        notes.append(
+            f"Arrival times are in steps of {spelled(log.resolution)}. That bunches jobs, and overstates waiting."
+        )
+    for k, name in enumerate(scenario.names):
+        logged, modelled = jobs.need[jobs.kind == k, 0], real_needs(scenario)[k, 0]
+        if len(logged) and not 0.99 * logged.min() <= modelled <= 1.01 * logged.max():
+            notes.append(
+                f"Jobs of {name} run with their logged need, about {logged.mean():.3g}, not the "
+                f"scenario's {modelled:.3g}."
+            )
     if log.jobs["wait"].isna().all():
         notes.append(
             "The log shows no waits. If its arrival times are really start times, the replay understates waiting."
@@ -114,7 +132,7 @@ def replay(
         for o in outcomes
         if o.replayed.never_finished
     ]
-    return Replay(scenario, log, period, jobs, outcomes, notes)
+    return notes
 
 
 def _mean(values: list[Any]) -> Any:

@@ -22,9 +22,13 @@ EXPLANATION = (
 def reading(path: Path, log: Log) -> list[str]:
     """What was read, and how."""
     chosen = ", ".join(f"{flag(role)} {name!r}" for role, name in log.columns.items())
+    first, last = log.jobs["arrival"].iloc[[0, -1]]
+    span = f"over {spelled(last - first)}"
+    if log.calendar:
+        span = "from {} to {}".format(*np.array([first, last]).astype("datetime64[s]").astype("datetime64[D]"))
     skipped = "; ".join(f"{count:,} ({reason})" for reason, count in log.skipped.items()) or "none"
     return [
-        f"Read {len(log.jobs):,} jobs from {path.name} ({log.kind}).",
+        f"Read {len(log.jobs):,} jobs from {path.name} ({log.kind}), {span}.",
         f"Columns: {chosen}.",
         f"Rows skipped: {skipped}.",
     ]

@@ -55,8 +55,10 @@ def numbers(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
 
 
 def needs(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
-    """Numbers, or fractions such as 1/2."""
+    """Numbers, fractions such as 1/2, Slurm's 2K and Kubernetes' 500m."""
     values = numbers(text, options, delimiter)
+    for suffix, factor in (("K", 1024), ("m", 1e-3)):
+        values = values.fillna(text[text.str.fullmatch(rf"\d{{1,9}}(\.\d+)?{suffix}")].str[:-1].astype(float) * factor)
     fractions = text[text.str.fullmatch(r"\d{1,9} ?/ ?[1-9]\d{0,8}")].str.partition("/")
     return values.fillna(fractions[0].astype(float) / fractions[2].astype(float)) if len(fractions) else values
 
@@ -127,25 +129,30 @@ def _time_unit(
     return 1.0
 
 
-def _day_first(columns: Mapping[str, pd.Series], options: Options) -> bool:
+def _date_order(columns: Mapping[str, pd.Series], options: Options) -> str:
     dated = [part for text in columns.values() if len(part := text[text.str.match(_DAY_OR_MONTH)])]
     if options.dates or not dated:
-        return options.dates == "day-first"
-    first, second = (
-        pd.concat(dated).str.replace(_DAY_OR_MONTH + ".*", f"\\{i}", regex=True).astype(int) for i in (1, 2)
+        return options.dates or "day-first"
+    first, second, third = (
+        pd.concat(dated).str.replace(_DAY_OR_MONTH + ".*", f"\\{i}", regex=True).astype(int) for i in (1, 2, 3)
     )
     day_first, month_first = ((first > 12) & (second <= 12)).any(), ((second > 12) & (first <= 12)).any()
-    if day_first == month_first and (first != second).any():
-        cause = "some dates put the day first and others the month" if day_first else "no date in the file settles it"
-        raise InputError(
-            f"cannot tell day from month in {_example(dated[0])}: {cause}. "
-            "Give --dates day-first or --dates month-first"
-        )
-    return bool(day_first)
+    # A log has fewer years than days, which gives away a two-digit year in front.
+    if third.max() <= 31 and not month_first and first.nunique() <= third.nunique():
+        cause = "its year has two digits"
+    elif day_first == month_first and (first != second).any():
+        cause = "the file has both orders" if day_first else "no date in the file settles it"
+    else:
+        return "day-first" if day_first else "month-first"
+    raise InputError(
+        f"cannot tell the order of day, month and year in {_example(dated[0])}: {cause}. "
+        "Give --dates day-first, month-first or year-first"
+    )
 
 
 def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.Series]:
-    order = r"\3-\2-\1" if _day_first(columns, options) else r"\3-\1-\2"
+    orders = {"day-first": r"\3-\2-\1", "month-first": r"\3-\1-\2", "year-first": r"\1-\2-\3"}
+    order = orders[_date_order(columns, options)]
     seconds, zones = {}, []
     for role, text in columns.items():
         iso = text.str.upper().str.replace(_DAY_OR_MONTH, order, regex=True).str.replace(r"\s+", " ", regex=True)
@@ -154,6 +161,9 @@ def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.S
             (r"^([7-9]\d-\d\d?-\d\d?\b)", r"19\1"),
             (r"^(\d{8})(\d*)(\.0)?$", r"\1T\2"),
             (r"T$", ""),
+            (r"^(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3"),
+            (r"^(\d\d?)([A-Z]{3})(\d{4}):?", r"\1 \2 \3 "),  # SAS
+            (r" (\d\d?)\.(\d\d)\.(\d\d)", r" \1:\2:\3"),  # Oracle
             (r"(:\d\d),(\d)", r"\1.\2"),
             (r" ?(UTC|GMT)$", "Z"),
         ):

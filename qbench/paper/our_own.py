@@ -33,7 +33,8 @@ def _claims_14(r: Results) -> list[Claim]:
     return [
         Claim(
             "Idle-avoid is asymptotically optimal as the system grows (Corollary 1).",
-            f"Above the optimum with 40 servers: {gaps(1, 40)}. Above the fluid bound with 1,000, by simulation: {gaps(0, 1000)}",
+            f"Above the optimum with 40 servers: {gaps(1, 40)}. Above the fluid bound with 1,000, by simulation: "
+            f"{gaps(0, 1000)}",
         )
     ]
 

@@ -78,6 +78,9 @@ def verdict(study: Staffing, has_targets: bool) -> list[str]:
             if advice.confirmed
             else " On them the target is narrowly missed: raise --episodes, or add capacity."
         )
+    now, then = (row.outcome.cost.mean + row.price for row in (study.current, advice.row))
+    if not has_targets and advice.row.plan != study.current.plan and then >= now:
+        lines[-1] += " They show no saving over today's plan: keep that, or raise --episodes."
     if advice.at_edge and advice.meets_targets:
         lines.append(f"At the edge of the range: {'; '.join(s.name for s in advice.at_edge)}. Try a wider --range.")
     return [*lines, f"Under that plan {bottleneck_words(advice.bottleneck)}."]

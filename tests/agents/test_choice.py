@@ -53,7 +53,9 @@ def test_the_gradient_matches_finite_differences_and_large_systems_stay_feasible
     worth, jobs = rng.uniform(0.01, 0.2, (k, 2)), model_of(scenario).max_served // 2 + 1
     np.random.seed(0)
     drawn = decide(scenario, worth, jobs, SAMPLE, 50)
-    require_feasible(scenario, 0, np.tile(jobs, (50, 1)), 0 * drawn.started, drawn.started, "the sample")
+    require_feasible(
+        scenario, model_of(scenario), 0, np.tile(jobs, (50, 1)), 0 * drawn.started, drawn.started, "the sample"
+    )
     scored, step = decide(scenario, worth, jobs, GIVEN, 50, drawn.started), rng.normal(0, 1e-7, (k, 2))
     assert scored.log_chance == pytest.approx(drawn.log_chance)
     moved = decide(scenario, worth + step, jobs, GIVEN, 50, drawn.started).log_chance - scored.log_chance

@@ -61,6 +61,12 @@ def test_unfinished_jobs_are_censored_and_zero_length_ones_count(qbench):
     assert any("censored" in warning for warning in result["warnings"])
 
 
+def test_fitting_again_keeps_an_edited_scenario(qbench):
+    Path("s.toml").write_text("# my edits")
+    fit(qbench, start_s=[0, 5], end_s=[9, 9])
+    assert Path("s.toml.bak").read_text() == "# my edits"
+
+
 def test_many_needs_are_grouped_and_the_load_is_kept(qbench):
     rng, start = steady()
     need = rng.integers(1, 65, len(start))

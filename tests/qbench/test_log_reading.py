@@ -47,6 +47,12 @@ FORMS = {
     "continental": STAYS.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M"),
     "american": STAYS.to_csv(index=False, date_format="%m/%d/%y %I:%M %p"),
     "month names": STAYS.to_csv(index=False, date_format="%d %b %Y %H:%M"),
+    "sas": STAYS.to_csv(index=False, date_format="%d%b%Y:%H:%M:%S"),
+    "oracle": STAYS.to_csv(index=False, date_format="%d-%b-%y %I.%M.%S.%f %p"),
+    "japanese": STAYS.to_csv(index=False, date_format="%Y年%m月%d日 %H:%M"),
+    "date and time apart": STAYS.drop(columns="admitted")
+    .assign(admit_date=STAYS["admitted"].dt.date, admit_time=[800, 1330, 0, 2315])
+    .to_csv(index=False),
     "zones": STAYS.to_csv(index=False, date_format="%Y-%m-%dT%H:%M:%S+02:00"),
     "titles, gaps and disorder": "\n".join(["Ward 7, export", "", HEADER, *ROWS[:1:-1], ",,,", "", *ROWS[:2], ""]),
     "sloppy headers": "\n".join([" ADMITTED AT , Discharge Date,ACUITY ,Nurses", *ROWS]),
@@ -112,6 +118,19 @@ def test_slurm_steps_pending_and_running_jobs(tmp_path):
     ]
 
 
+def test_slurms_state_tells_of_unfinished_jobs_where_there_is_no_end(tmp_path):
+    rows = [f"2024-01-01T00:00:00|10:00|{state}" for state in ("COMPLETED", "RUNNING", "PENDING")]
+    log = read(tmp_path, "\n".join(["Submit|Elapsed|State", *rows]))
+    assert log.jobs[["duration", "unfinished"]].to_numpy().tolist() == [[600, False], [600, True]]
+
+
+def test_steps_and_placeholder_dates_are_skipped_in_any_export(tmp_path):
+    rows = [f"{i}{step},2024-01-01 08:00,1h,2K" for i in range(60) for step in ("", ".batch")]
+    log = read(tmp_path, "\n".join(["JobID,Start,Elapsed,NCPUS", *rows, "x,1900-01-01 00:00,1h,1"]))
+    assert log.skipped == {"a step of another job": 60, "a date far from all others": 1}
+    assert log.jobs["need"].tolist() == [2048] * 60
+
+
 def test_the_standard_workload_format_gives_its_capacity(tmp_path):
     rest = " -1" * 10
     log = read(
@@ -133,12 +152,14 @@ def test_every_skipped_row_is_counted_under_its_reason(tmp_path):
         "no need given",
     ]
     assert (len(log.jobs), log.skipped) == (3, dict.fromkeys(reasons, 1) | {"more fields than the header": 2})
+    assert any("(ends before it starts), such as row 8" in note for note in log.notes)
 
 
 @pytest.mark.parametrize(
     ("content", "flag", "option", "seconds"),
     [
         ("start,end\n01/02/2024,01/03/2024", "--dates", {"dates": "month-first"}, 86_400),
+        ("start,end\n25/01/06,25/01/07", "--dates", {"dates": "year-first"}, 86_400),
         ("start,duration\n2024-01-01,2", "--duration-unit", {"duration_unit": "h"}, 7200),
         ("start,duration\n2024-01-01,01:30", "--duration-unit", {"duration_unit": "h"}, 5400),
         ("start;duration_s\n2024-01-01;1.500", "--decimal", {"decimal": "comma"}, 1500),
