@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.feasibility import fitting, occupy
-from qenv.jit import helper, kernel
+from qenv.jit import helper, inlined, kernel
 from qenv.model import Floats, Ints
 from qenv.threads import in_parallel
 
@@ -165,7 +165,7 @@ def _tabulate(sack: Knapsack, widest: int, base: float, tier: float) -> None:
         occupy(sack.need[k], room, count)
 
 
-@helper
+@inlined
 def _add_bundle(sack: Knapsack, old: Floats, new: Floats, k: int, count: int, widest: int) -> None:
     """new[room] = max(old[room], old[room − bundle] + its weight), a line of the widest resource at a time."""
     width, gain, edge = sack.room[widest] + 1, count * sack.weight[k], count * sack.need[k, widest]

@@ -31,6 +31,11 @@ def helper(function: F) -> F:
     return _compile(function, no_cpython_wrapper=True)
 
 
+def inlined(function: F) -> F:
+    """A helper on a path so hot that passing its tuples shows. Each use is compiled again, so keep these few."""
+    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+
+
 def _compile(function: F, **options: Any) -> F:
     options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     config: Any = numba.config

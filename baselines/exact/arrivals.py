@@ -5,36 +5,8 @@ import functools
 import numpy as np
 
 from baselines.exact.space import Space, arrival_chances, strides_of
-from qenv.jit import kernel
+from baselines.exact.vectors import blend
 from qenv.model import Floats
-
-_CHUNK = 2048  # Keeps the partial sums in the first-level cache.
-
-
-@kernel
-def blend(target: Floats, source: Floats, start: int, stride: int, weights: Floats) -> None:
-    """target[i] = Σ weights[j] · source[start + i + j · stride].
-
-    Four terms go into each pass, since the loop is otherwise limited by stores rather than arithmetic.
-    """
-    last = len(weights) - 1
-    for lo in range(0, len(target), _CHUNK):
-        out, at = target[lo : lo + _CHUNK], start + lo
-        for j in range(0, last + 1, 4):
-            a, b = source[at + j * stride :], source[at + min(j + 1, last) * stride :]
-            c, d = source[at + min(j + 2, last) * stride :], source[at + min(j + 3, last) * stride :]
-            wa, wb = weights[j], weights[j + 1] if j + 1 <= last else 0.0
-            wc, wd = weights[j + 2] if j + 2 <= last else 0.0, weights[j + 3] if j + 3 <= last else 0.0
-            if j > 0:
-                for i in range(len(out)):
-                    out[i] += (wa * a[i] + wb * b[i]) + (wc * c[i] + wd * d[i])
-            elif last > 1:
-                for i in range(len(out)):
-                    out[i] = (wa * a[i] + wb * b[i]) + (wc * c[i] + wd * d[i])
-            else:
-                for i in range(len(out)):
-                    out[i] = wa * a[i] + wb * b[i]
-
 
 _chances = functools.lru_cache(maxsize=1024)(arrival_chances)
 
@@ -47,9 +19,9 @@ def chances_in(space: Space, t: int) -> list[Floats]:
 
 def widened(space: Space, t: int, values: Floats) -> Floats:
     """Period t + 1's values, extended as far as arrivals reach. Past a cut, the last value stands."""
+    if space.model.trials:
+        return values  # Binomial arrivals are never cut.
     extra = space.bounds[t] + space.most_arrivals[t] - space.bounds[t + 1]
-    if extra.max() <= 0:
-        return values
     return np.pad(values, [(0, 0), *((0, max(n, 0)) for n in extra)], mode="edge")
 
 

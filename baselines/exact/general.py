@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from baselines.exact.arrivals import expect_arrivals
-from baselines.exact.maximal import TIE
 from baselines.exact.space import Space, find_rows, linear_grid
+from baselines.exact.vectors import TIE
 from qenv.feasibility import configurations, count_fitting, room_left
 from qenv.model import SERVED, WAITING, Floats, Ints, Model
 

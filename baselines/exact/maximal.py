@@ -14,15 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.exact.arrivals import blend, chances_in, widened
+from baselines.exact.arrivals import chances_in, widened
 from baselines.exact.space import Space, binomial_table, strides_of
+from baselines.exact.vectors import Choices, blend, keep_best
 from qenv.feasibility import configurations, count_fitting
-from qenv.jit import helper, kernel
+from qenv.jit import inlined, kernel
 from qenv.model import Floats, Ints
 from qenv.threads import in_parallel, thread_count
 
 MAX_PREFIXES = 1_000_000
-TIE = 1 + 1e-13  # Rounding must not decide between equal actions: the later one, with more of class 1, wins.
+_PER_THREAD = 6e6  # Operations. For fewer, waking a thread costs more than it saves.
 
 
 class Actions(NamedTuple):
@@ -42,7 +43,7 @@ class Sweep(NamedTuple):
     price: Floats  # this period's holding cost, added to the result
     rows: Ints  # (row of a slab, class): its coordinates, with 0 for the first and last class
     values: Floats  # the result: (first class, row, last class)
-    choices: Ints
+    choices: Choices
 
 
 @kernel
@@ -59,11 +60,8 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
             into, out_of = mine + spare - into, into
             length -= (sweep.terms[k] - 1) * sweep.strides[k]
             blend(slabs[into, :length], slabs[out_of], 0, sweep.strides[k], sweep.arrivals[k, : sweep.terms[k]])
-        stays, completes = sweep.service[0, 0], sweep.service[0, 1]
-        for a in range(1, min(deepest, x) + 1):
-            served, same, fewer = slabs[mine + a], slabs[mine + a - 1], slabs[before + a - 1]
-            for i in range(length):
-                served[i] = stays * same[i] + completes * fewer[i]
+        for a in range(1, min(deepest, x) + 1):  # The stride reaches across to the slab of the x before.
+            blend(slabs[mine + a, :length], slabs[mine + a - 1], 0, (before - mine) * size, sweep.service[0])
         if x < lo:
             continue  # These slabs only lead up to this thread's first.
 
@@ -81,7 +79,7 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
                 blend(slabs[into, stride:length], slabs[source[k]], stride, -stride, sweep.service[k])
             source[k:][:] = into
             for row in range(len(sweep.rows)):
-                _try_prefix(sweep, actions, p, x, row, slabs[into], slabs[spare + 1])
+                _try_prefix(sweep, actions, p, x, row, slabs[into])
 
         for row in range(len(sweep.rows)):
             values, holding = sweep.values[x, row], x * sweep.price[0]
@@ -91,8 +89,8 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
                 values[i] += holding + i * sweep.price[last]
 
 
-@helper
-def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: Floats, work: Floats) -> None:
+@inlined
+def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: Floats) -> None:
     """Serve the last class after prefix p, along one row, wherever that allocation is maximal."""
     last, start, offset = len(sweep.strides) - 1, 0, 0
     for k in range(last):
@@ -103,18 +101,12 @@ def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: 
             start = max(start, actions.crowds_out[p, k])
         offset += sweep.rows[row, k] * sweep.strides[k]
     fit, width = actions.counts[p, last], sweep.values.shape[2]
-    if start > min(fit, width - 1):
-        return
-    for jobs in range(start, min(fit, width)):  # All of them are served.
-        work[jobs] = 0.0
-        for done in range(jobs + 1):
-            work[jobs] += sweep.completions[jobs, done] * slab[offset + jobs - done]
-    if fit < width:
-        blend(work[fit:width], slab, offset + fit, -1, sweep.completions[fit, : fit + 1])
-    trial, best, choice = work[start:width], sweep.values[x, row, start:], sweep.choices[x, row, start:]
-    for i in range(width - start):
-        choice[i] = p if trial[i] <= best[i] * TIE else choice[i]
-        best[i] = trial[i] if trial[i] < best[i] else best[i]
+    best, choices = sweep.values[x, row], sweep.choices[x, row]
+    for served in range(start, min(fit + 1, width)):  # All of a short queue; `fit` of any longer one.
+        end = width if served == fit else served + 1
+        keep_best(
+            best[served:end], choices[served:end], p, slab, offset + served, sweep.completions[served, : served + 1]
+        )
 
 
 @kernel
@@ -190,23 +182,27 @@ class MaximalStep:
     def _effort(self) -> Floats:
         return self.operations()
 
-    def backward(self, t: int, following: Floats, price: Floats) -> tuple[Floats, Ints]:
+    @functools.cached_property
+    def _service(self) -> Floats:
+        service = _two_classes(self.space.model.service[None])[0]
+        return np.column_stack([1 - service, service])
+
+    def backward(self, t: int, following: Floats, price: Floats) -> tuple[Floats, Choices]:
         """V_t plus the holding cost at ``price``, and the best action in each state."""
         space, actions, shape = self.space, self._actions[self._level[t]], self.space.shape(t)
-        following, chances, service = widened(space, t, following), chances_in(space, t), space.model.service
+        following, chances = widened(space, t, following), chances_in(space, t)
         grid, outer = following.shape[1:], shape
         if len(shape) == 1:  # The sweep needs a first and a last class, so an empty one goes in front.
-            grid, outer, chances = (1, *grid), (1, *shape), [np.ones(1), *chances]
-            price, service = np.append(0.0, price), np.append(0.0, service)
-        terms = np.array([len(p) for p in chances])
-        arrivals = np.zeros((len(terms), terms.max()))
+            grid, outer, chances, price = (1, *grid), (1, *shape), [np.ones(1), *chances], np.append(0.0, price)
+        terms = [len(p) for p in chances]
+        arrivals = np.zeros((len(terms), max(terms)))
         for row, p in zip(arrivals, chances, strict=True):
             row[: len(p)] = p
-        rows = np.indices((1, *outer[1:-1], 1)).reshape(len(outer), -1).T.copy()
+        rows = _rows(outer[1:-1])
         values = np.empty((outer[0], len(rows), outer[-1]))
         sweep = Sweep(
-            following.ravel(), strides_of(grid), arrivals, terms, np.array([1 - service, service]).T.copy(),
-            self._completions[-1], price, rows, values, np.empty(values.shape, dtype=np.int64),
+            following.ravel(), strides_of(grid), arrivals, np.array(terms), self._service,
+            self._completions[-1], price, rows, values, np.empty(values.shape, dtype=np.int32),
         )  # fmt: skip
 
         def work(part: int, parts: int) -> None:
@@ -214,7 +210,7 @@ class MaximalStep:
             source = np.zeros(len(grid), dtype=np.int64)
             _sweep(sweep, actions, slabs, source, outer[0] * part // parts, outer[0] * (part + 1) // parts)
 
-        in_parallel(work, min(outer[0], self._effort[t] / 5e5))
+        in_parallel(work, min(outer[0], self._effort[t] / _PER_THREAD))
         return values.reshape(1, *shape), sweep.choices
 
     def new_mass(self, t: int) -> Floats:
@@ -231,5 +227,10 @@ class MaximalStep:
         return decided
 
 
-def _two_classes(columns: Ints) -> Ints:
+@functools.lru_cache(maxsize=1)
+def _rows(middle: tuple[int, ...]) -> Ints:
+    return np.indices((1, *middle, 1)).reshape(len(middle) + 2, -1).T.copy()
+
+
+def _two_classes(columns: np.ndarray) -> np.ndarray:
     return columns if columns.shape[1] > 1 else np.column_stack([np.zeros_like(columns), columns])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.feasibility import fitting, occupy
-from qenv.jit import helper, kernel
+from qenv.jit import helper, inlined, kernel
 from qenv.model import Floats, Ints
 
 IN_ORDER, FILLING, BY_CLASS = 0, 1, 2  # Earliest head that fits; server filling; counts from outside.
@@ -68,7 +68,7 @@ def new_state(problem: Problem, duration: Floats, queues: int) -> State:
     )  # fmt: skip
 
 
-@helper
+@inlined
 def _sift(heap: Ints, place: Ints, due: Floats, size: int, i: int, job: int) -> None:
     """Put ``job`` in the hole at i, and restore the heap."""
     while i and due[heap[(i - 1) // 2]] > due[job]:
@@ -83,7 +83,7 @@ def _sift(heap: Ints, place: Ints, due: Floats, size: int, i: int, job: int) -> 
     heap[i], place[job] = job, i
 
 
-@helper
+@inlined
 def _start_head(need: Ints, s: State, q: int) -> None:
     job, now = s.head[q], s.now[0]
     s.head[q] = s.links[0, _NEXT, job]
@@ -98,7 +98,7 @@ def _start_head(need: Ints, s: State, q: int) -> None:
     _sift(s.heap, s.place, s.due, s.tally[RUNNING], s.tally[RUNNING] - 1, job)
 
 
-@helper
+@inlined
 def _release(need: Ints, s: State, q: int, job: int) -> None:
     s.busy[q] -= 1
     occupy(need[job], s.used, 1)
@@ -107,7 +107,7 @@ def _release(need: Ints, s: State, q: int, job: int) -> None:
         _sift(s.heap, s.place, s.due, s.tally[RUNNING], s.place[job], s.heap[s.tally[RUNNING]])
 
 
-@helper
+@inlined
 def _find_room(p: Problem, s: State) -> bool:
     """Returns whether the jobs in service exceed the capacity."""
     over = False
@@ -117,7 +117,7 @@ def _find_room(p: Problem, s: State) -> bool:
     return over
 
 
-@helper
+@inlined
 def head_fits(need: Ints, s: State, q: int) -> bool:
     return s.head[q] < len(need) and fitting(need[s.head[q]], s.room, 1) == 1
 
@@ -168,7 +168,7 @@ def _fill_servers(p: Problem, s: State) -> None:
     _apply_targets(p, s)
 
 
-@helper
+@inlined
 def _next_moment(p: Problem, s: State) -> bool:
     """Move to the next event, and take in all completions and arrivals at that time. False at the end."""
     n, tally = len(p.arrival), s.tally
