@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -20,6 +20,10 @@ from qenv.observation import Observations
 from qenv.sampling import first_keys, root_key
 
 _INT64 = np.dtype(np.int64)
+
+
+def _alone(mask: Any) -> tuple[Any, ...]:
+    return (mask,)
 
 
 class ResourceQueueEnv(gym.Env[Observations, Ints]):
@@ -65,8 +69,8 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
         self._episodes = Episodes(self.scenario, 1, on_infeasible)
         model = self._episodes.model
         edges = [0, *np.cumsum(model.max_served + 1).tolist()]
-        # One extra item, so that the getter returns a tuple for a single class too.
-        self._split = operator.itemgetter(*itertools.starmap(slice, itertools.pairwise(edges)), 0)
+        parts = [slice(*pair) for pair in itertools.pairwise(edges)]
+        self._split: Callable[[Any], Any] = operator.itemgetter(*parts) if len(parts) > 1 else _alone
         self._shape = (model.n_classes,)
         self._periods_left: int | None = None
         self._shown: rendering.Snapshot | None = None
@@ -106,7 +110,7 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
             "jobs": jobs.copy(),
             "busy": busy.copy(),
             "repaired": self._episodes.front.repaired.item(),
-            "action_mask": self._split(masks.copy())[:-1],
+            "action_mask": self._split(masks.copy()),
         }
 
     def _state(self) -> tuple[int, Ints, Ints]:

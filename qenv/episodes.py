@@ -138,6 +138,8 @@ class Episodes:
                 now = self.front.t == t
                 jobs, busy = self.lanes.jobs.T[now], self.lanes.busy.T[now]
                 require_feasible(self.scenario, self.model, int(t), jobs, busy, self.front.actions[now], "the action")
+        if self.count == 1:  # A Python call is a few percent of a single environment's step.
+            return self._kernel(self.model, self.lanes, self.front, _STEP, 0, 1)
         return self._run(_STEP)
 
     def try_actions(self, t: Ints, jobs: Ints, busy: Ints, served: Ints, keys: Keys) -> tuple[Ints, Ints]:

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from qenv.dynamics import CHOOSE, ORDER, Lanes
 from qenv.errors import InfeasibleActionError, InputError, shown
-from qenv.jit import helper, kernel
+from qenv.jit import helper, inlined, kernel
 from qenv.model import Ints, Model, real_capacity, real_needs
 from qenv.sampling import counter, uniform
 from qenv.scenario import Scenario
 
 
-@helper
+@inlined
 def find_room(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
     for r in range(model.need.shape[1]):
         room = lanes.room[r, lo:hi]
@@ -29,7 +29,7 @@ def find_room(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
                     room[i] = max(room[i] - need * busy[i], 0)
 
 
-@helper
+@inlined
 def _cap_to_room(need: Ints, lanes: Lanes, counts: Ints, lo: int, hi: int) -> None:
     """Lower ``counts`` of jobs with this need to what fits in each lane's room."""
     for r in range(len(need)):
@@ -55,7 +55,7 @@ def occupy(need: Ints, room: Ints, count: int) -> None:
         room[r] -= need[r] * count
 
 
-@helper
+@inlined
 def repair(model: Model, t: int, lanes: Lanes, repaired: NDArray[np.bool_], lo: int, hi: int) -> None:
     """Make ``lanes.served`` feasible, and flag the lanes where it was not.
 
@@ -82,7 +82,7 @@ def repair(model: Model, t: int, lanes: Lanes, repaired: NDArray[np.bool_], lo: 
                 room[i] -= need * started[i]
 
 
-@helper
+@inlined
 def write_masks(model: Model, t: int, lanes: Lanes, masks: NDArray[np.int8], lo: int, hi: int) -> None:
     """(count of each class in turn, lane): 1 where some feasible allocation serves that many."""
     find_room(model, t, lanes, lo, hi)

@@ -45,7 +45,15 @@ def first_keys(root: np.uint64, start: int, count: int) -> Keys:
 
 def next_keys(keys: Keys) -> Keys:
     """The keys of the episodes that follow in the same lanes."""
-    return _mix(_mix(keys ^ np.uint64(0xD1B54A32D192ED03)))
+    following = keys.copy()
+    _rekey(following)
+    return following
+
+
+@kernel
+def _rekey(keys: Keys) -> None:
+    for i in range(len(keys)):
+        keys[i] = mix(mix(keys[i] ^ np.uint64(0xD1B54A32D192ED03)))
 
 
 @helper

@@ -140,7 +140,7 @@ def scaling(folder: Path) -> None:
 
 
 def workers(folder: Path) -> None:
-    plan = write_plan(folder / "plan.toml", 100, 2_000_000)
+    plan = write_plan(folder / "plan.toml", 100, 1_500_000)
     one, two = (qbench("sweep", plan, "--out", folder / f"workers-{n}", "--workers", n).seconds for n in (1, 2))
     table("Sweep, start-up included", "One worker", "Two workers", "Ratio")
     row("100 single-threaded cells", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}×")
@@ -155,7 +155,7 @@ def commands(_: Path) -> None:
         "compare icu-shifts",
         "staff icu-shifts --price nurses=8 --price beds=2",
     ):
-        best = min(qbench(*words.split()) for _ in range(3))
+        best = min(qbench(*words.split()) for _ in range(2))
         row(f"`qbench {words}`", f"{best.seconds:.2f}", f"{best.megabytes:,.0f}")
 
 

@@ -17,7 +17,7 @@ Result = tuple[float, Any]  # Units of work per second, and an answer to check a
 
 
 def fastest(work: Callable[[], Any], units: float, repeats: int = 7) -> Result:
-    """The best of several runs, after one that fills the caches."""
+    """The best of several runs, after one that fills the caches. Short, many runs best escape a noisy machine."""
     answer, times = work(), []
     for _ in range(repeats):
         began = time.perf_counter()
@@ -29,7 +29,7 @@ def fastest(work: Callable[[], Any], units: float, repeats: int = 7) -> Result:
 def single(name: str) -> Result:
     env = gym.make(name)
     env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(50_000)]
+    actions = [env.action_space.sample() for _ in range(2_000)]
     actions = actions if name.startswith("Resource") else list(map(int, actions))  # CartPole is faster on ints.
 
     def work() -> None:
@@ -38,25 +38,25 @@ def single(name: str) -> Result:
             if env.step(action)[2]:
                 env.reset()
 
-    return fastest(work, len(actions))
+    return fastest(work, len(actions), 300)
 
 
 def vector(name: str, count: str = "4096") -> Result:
     envs = gym.make_vec(name, int(count), vectorization_mode="vector_entry_point")
     envs.action_space.seed(0)
-    actions = [envs.action_space.sample() for _ in range(20)] * 51
+    actions = [envs.action_space.sample() for _ in range(17)] * 6
 
     def work() -> None:
         envs.reset(seed=0)
         for action in actions:
             envs.step(action)
 
-    return fastest(work, len(actions) * int(count))
+    return fastest(work, len(actions) * int(count), 100 * 4096 // int(count))
 
 
-def simulate(episodes: str = "1000000") -> Result:
+def simulate(episodes: str = "300000") -> Result:
     rule = baselines.make_policy("idle-avoid", "two-server")
-    return fastest(lambda: qenv.simulate("two-server", rule, int(episodes)).mean, 50 * int(episodes))
+    return fastest(lambda: qenv.simulate("two-server", rule, int(episodes)).mean, 50 * int(episodes), 20)
 
 
 def knapsack(name: str, who: str) -> Result:
@@ -77,7 +77,7 @@ def knapsack(name: str, who: str) -> Result:
 
 def solve(eta: str = "5") -> Result:
     scenario = qenv.load_scenario("two-server").scaled(int(eta))
-    return fastest(lambda: baselines.solve(scenario).cost, 1, 25)
+    return fastest(lambda: baselines.solve(scenario).cost, 1, 200)
 
 
 def solve_once(classes: str, eta: str) -> float:
