@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from qenv import limits, observation, rendering
 from qenv.catalog import ScenarioLike, load_scenario
+from qenv.dynamics import lane_bytes
 from qenv.episodes import Episodes
 from qenv.feasibility import as_counts, choose_randomly
 from qenv.model import Floats, Ints
@@ -51,6 +52,9 @@ class ResourceQueueVectorEnv(VectorEnv[Any, Any, Any]):
         self.single_action_space = observation.action_space(self.scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        # glibc returns freed memory to the system once it passes twice the largest block freed so far. Every step
+        # would then fault its results in again, which triples its time. Freeing one big block raises that bar.
+        np.empty(min(self.num_envs * 4 * lane_bytes(self._episodes.model), 30 * 2**20), dtype=np.uint8)
         self._ended: Flags | None = None  # None until the first reset
         self._played = self._episodes.lanes.jobs.copy()  # For rendering: the jobs before the last step.
 

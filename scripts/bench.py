@@ -163,8 +163,8 @@ def largest(_: Path) -> None:
     table("`baselines.solve`, start-up included", "Cost", "Seconds", "Peak MB")
     for label, classes, eta in (
         ("`two-server`", 2, 10),
-        ("`two-server`", 2, 70),
-        ("`three-class`", 3, 12),
+        ("`two-server`", 2, 60),
+        ("`three-class`", 3, 11),
         ("`three-class` with a class of need 3 added", 4, 4),
     ):
         result = run(CASES, "solve_once", classes, eta)

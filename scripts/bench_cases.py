@@ -51,7 +51,7 @@ def vector(name: str, count: str = "4096") -> Result:
         for action in actions:
             envs.step(action)
 
-    return fastest(work, len(actions) * int(count), 100 * 4096 // int(count))
+    return fastest(work, len(actions) * int(count), 300 * 4096 // int(count))
 
 
 def simulate(episodes: str = "300000") -> Result:
