@@ -75,7 +75,7 @@ def locate(document: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
 
 
 @functools.cache
-def _versions(torch: bool) -> Row:
+def versions(torch: bool) -> Row:
     packages = {name: version(name) for name in VERSIONS[2:] if torch or name != "torch"}
     return {"release": version("resource-queue"), "python": platform.python_version(), **packages}
 
@@ -106,7 +106,7 @@ def run_cell(cell: Cell) -> Row:
             run = qenv.simulate(scenario, policy, setup.episodes or usual_episodes(scenario), cell.seed)
             row = {"cost": run.mean, "ci95": run.ci95, "method": "simulated", "episodes": len(run.costs)}
         row |= {"status": "ok", "gap": gap(row["cost"], reference), "reference": reference, "chosen": policy.name}
-        row |= {"reference_kind": "optimal" if exact else "fluid-bound", **_versions(policy.name == "ppo")}
+        row |= {"reference_kind": "optimal" if exact else "fluid-bound", **versions(policy.name == "ppo")}
     except Exception as error:
-        row = failure(error) | _versions(False)
+        row = failure(error) | versions(False)
     return row | {"seconds": round(time.monotonic() - began, 3)}

@@ -7,14 +7,13 @@ import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
 from typing import Any
 
 import threadpoolctl
 
 import qenv
 from qbench.progress import Progress
-from qbench.sweep.cells import Cell, Row, failure, run_cell
+from qbench.sweep.cells import Cell, Row, failure, run_cell, versions
 from qenv.errors import MissingExtraError
 
 _LOOPBACK = "127.0.0.1"
@@ -22,8 +21,8 @@ _LOOPBACK = "127.0.0.1"
 
 def _on_one_core(cell: Cell, release: str) -> Row:
     """Dask decides how many cells run at once, so each keeps to one thread."""
-    if version("resource-queue") != release:
-        return failure(qenv.InputError(f"a worker has resource-queue {version('resource-queue')}, not {release}"))
+    if (own := versions(False)["release"]) != release:
+        return failure(qenv.InputError(f"a worker has resource-queue {own}, not {release}"))
     _limit_threads("torch" in sys.modules)
     return run_cell(cell)
 
@@ -70,7 +69,7 @@ def run_cells(
     with _client(workers, scheduler) as client:
         from distributed import as_completed
 
-        waiting, release = iter(cells), version("resource-queue")
+        waiting, release = iter(cells), versions(False)["release"]
         running: dict[Any, Cell] = {}
         finished = as_completed(loop=client.loop)
 
