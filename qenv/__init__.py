@@ -7,7 +7,7 @@ import gymnasium
 
 from qenv.catalog import builtin_scenarios, load_scenario
 from qenv.env import ResourceQueueEnv
-from qenv.errors import InfeasibleActionError, InputError, TooLargeError
+from qenv.errors import InfeasibleActionError, InputError, ResultWarning, TooLargeError
 from qenv.policy import Policy
 from qenv.scenario import Scenario
 from qenv.simulation import Simulation, simulate
@@ -22,6 +22,7 @@ __all__ = [
     "Policy",
     "ResourceQueueEnv",
     "ResourceQueueVectorEnv",
+    "ResultWarning",
     "Scenario",
     "Simulation",
     "TooLargeError",

@@ -17,6 +17,10 @@ class TooLargeError(InputError):
     """A request lies past a stated limit, or would not fit in memory."""
 
 
+class ResultWarning(UserWarning):
+    """A result was produced, and there is a reason to doubt it. The message gives the reason."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -48,7 +49,7 @@ def working(resumable: bool = False) -> Iterator[Progress]:
         print("Compiling kernels. This takes up to half a minute, and happens only once.", file=sys.stderr)
 
     try:
-        with contextlib.nullcontext() if live.disable else live, on_first_compile(compiling):
+        with contextlib.nullcontext() if live.disable else live, on_first_compile(compiling), _plain_warnings():
             yield show
     except BrokenPipeError:
         raise
@@ -61,6 +62,25 @@ def working(resumable: bool = False) -> Iterator[Progress]:
     except KeyboardInterrupt:
         print("Interrupted." + " Run the same command to continue." * resumable, file=sys.stderr)
         raise typer.Exit(130) from None
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each of our own warnings once, as a sentence with no source line."""
+    from qenv.errors import ResultWarning, printable
+
+    usual, said = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, ResultWarning):
+            usual(message, category, *place, **more)
+        elif str(message) not in said:
+            said.add(str(message))
+            print(f"Warning: {printable(message)}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=ResultWarning):
+        warnings.showwarning = show
+        yield
 
 
 def check_output(path: Path | None, *inputs: str | Path, folder: bool = False) -> None:
