@@ -1,5 +1,7 @@
 """The native vector environment in Stable-Baselines3's form."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -7,27 +9,101 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
-from qenv.catalog import ScenarioLike
+from qenv.catalog import ScenarioLike, load_scenario
+from qenv.copies import Copy
+from qenv.errors import InputError
+from qenv.model import initial_jobs, model_of
+from qenv.observation import mask_splitter
+from qenv.options import checked_jobs, known_options
+from qenv.validation import at, whole
+from qenv.variants import checked_variant
 from qenv.vector import ResourceQueueVectorEnv
 
 
 class SB3VecEnv(VecEnv):
     """``num_envs`` queues for any Stable-Baselines3 algorithm, with masks for MaskablePPO.
 
-    ``repaired`` counts the actions that had to be repaired so far.
+    Options, attributes and methods reach single copies, as in ``DummyVecEnv``. Two things differ. A step's
+    info holds ``repaired`` but not the state, and ``seed(s)`` gives copy i episode i of
+    ``qenv.simulate(..., seed=s)``. The attribute ``repaired`` counts the actions repaired so far.
     """
 
-    def __init__(self, scenario: ScenarioLike = "two-server", num_envs: int = 256) -> None:
-        self.envs = ResourceQueueVectorEnv(num_envs, scenario, autoreset_mode=AutoresetMode.SAME_STEP)
+    def __init__(
+        self, scenario: ScenarioLike = "two-server", num_envs: int = 256, render_mode: str | None = "rgb_array"
+    ) -> None:
+        self._original = load_scenario(scenario)
+        # With some mode it keeps what a frame needs, in case set_attr gives a copy a mode later.
+        self.envs = ResourceQueueVectorEnv(
+            num_envs, self._original, render_mode=render_mode or "ansi", autoreset_mode=AutoresetMode.SAME_STEP
+        )
+        count, model = self.envs.num_envs, model_of(self._original)
         self.repaired = 0
-        super().__init__(num_envs, self.envs.single_observation_space, self.envs.single_action_space)
+        self._copies = [Copy(self.envs, i, render_mode) for i in range(count)]
+        # What each copy last started with. Dicts are slow to build, so they wait until reset_infos is read.
+        self._start_jobs = np.zeros((count, model.n_classes), dtype=np.int64)
+        self._start_masks = np.zeros((count, (model.max_served + 1).sum()), dtype=np.int8)
+        self._unread = np.zeros(count, dtype=bool)
+        super().__init__(count, self.envs.single_observation_space, self.envs.single_action_space)
+        self.metadata = self.metadata | {"render_fps": self.envs.metadata["render_fps"]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Arrays that were pickled out of band can be read-only.
+        self._start_jobs = self._start_jobs.copy()
+        self._start_masks = self._start_masks.copy()
+        self._unread = self._unread.copy()
+
+    @property
+    def reset_infos(self) -> list[dict[str, Any]]:
+        """The info of each copy's latest reset, automatic ones included."""
+        split = mask_splitter(model_of(self._original))
+        for i in np.flatnonzero(self._unread):
+            self._reset_infos[i] = {
+                "jobs": self._start_jobs[i].copy(),
+                "busy": np.zeros_like(self._start_jobs[i]),
+                "repaired": False,
+                "action_mask": split(self._start_masks[i].copy()),
+            }
+        self._unread[:] = False
+        return self._reset_infos
+
+    @reset_infos.setter
+    def reset_infos(self, infos: list[dict[str, Any]]) -> None:
+        self._reset_infos = infos
+        self._unread[:] = False
+
+    def _note_starts(self, which: np.ndarray | slice, info: dict[str, Any]) -> None:
+        self._start_jobs[which] = info["jobs"][which]
+        self._start_masks[which] = info["action_mask"][which]
+        self._unread[which] = True
 
     def reset(self) -> np.ndarray:
+        # Options are used once, even if they are refused.
+        options, self._options = self._options, [{} for _ in self._copies]
         # SB3 offers seed + i to copy i, under which runs 0 and 1 would share all streams but one.
-        observations, _ = self.envs.reset(seed=self._seeds[0], options=self._options[0])
+        observations, info = self.envs.reset(seed=self._seeds[0], options=self._merged(options))
         self._reset_seeds()
-        self._reset_options()
+        self._note_starts(slice(None), info)
         return observations
+
+    def _merged(self, each: Sequence[Any]) -> dict[str, Any]:
+        """One set of options per copy, as the vector environment takes them."""
+        if len(each) != self.num_envs:
+            raise InputError(f"set_options got {len(each)} sets of options: give one dict, or {self.num_envs}")
+        each = [known_options(options, "jobs", "scenario") for options in each]
+        merged: dict[str, Any] = {}
+        if any("scenario" in options for options in each):
+            merged["scenario"] = [options.get("scenario") for options in each]
+        if any("jobs" in options for options in each):
+            merged["jobs"] = [self._starting_jobs(*pair) for pair in zip(self._copies, each, strict=True)]
+        return merged
+
+    def _starting_jobs(self, copy: Copy, options: dict[str, Any]) -> np.ndarray:
+        if "jobs" in options:
+            return checked_jobs(options["jobs"], (len(self._original.classes),))[0]
+        if "scenario" in options:
+            return checked_variant(self._original, options["scenario"]).initial
+        return initial_jobs(copy.scenario)
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
@@ -37,23 +113,45 @@ class SB3VecEnv(VecEnv):
         repaired = info.get("final_info", info)["repaired"]
         self.repaired += int(repaired.sum())
         infos = [{"repaired": flag} for flag in repaired.tolist()]
-        for i in np.flatnonzero(ended):
-            infos[i] |= {"terminal_observation": info["final_obs"][i], "TimeLimit.truncated": False}
+        if "final_obs" in info:
+            self._note_starts(ended, info)
+            for i in np.flatnonzero(ended).tolist():
+                infos[i] |= {"terminal_observation": info["final_obs"][i], "TimeLimit.truncated": False}
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self.envs.close()
 
+    def get_images(self) -> list[np.ndarray | None]:
+        if self.render_mode != "rgb_array":
+            warnings.warn(f"images need render_mode='rgb_array', and it is {self.render_mode!r}", stacklevel=2)
+            return [None for _ in self._copies]
+        return [copy.render() for copy in self._copies]
+
+    def has_attr(self, attr_name: str) -> bool:
+        return all(hasattr(copy, attr_name) for copy in self._copies)
+
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.envs, attr_name)] * len(list(self._get_indices(indices)))
+        return [getattr(copy, attr_name) for copy in self._chosen(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self.envs, attr_name, value)
+        for copy in self._chosen(indices):
+            setattr(copy, attr_name, value)
+            if attr_name == "np_random":
+                copy.follow_generator()
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
-        """Calls a method that answers for all copies at once, such as ``action_masks``, and splits its result."""
-        result = getattr(self.envs, method_name)(*args, **kwargs)
-        return [None if result is None else result[i] for i in self._get_indices(indices)]
+        if method_name == "action_masks" and indices is None and not args and not kwargs:
+            return list(self.envs.action_masks())  # MaskablePPO asks at every step.
+        return [getattr(copy, method_name)(*args, **kwargs) for copy in self._chosen(indices)]
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        return [False for _ in self._chosen(indices)]
+
+    def _chosen(self, indices: Any) -> list[Copy]:
+        if indices is None:
+            return self._copies
+        if not np.iterable(indices):
+            indices = [indices]
+        index = whole(-self.num_envs, self.num_envs - 1)
+        return [self._copies[at("indices", index, i)] for i in indices]

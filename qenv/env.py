@@ -1,32 +1,26 @@
 """The Gymnasium environment ``ResourceQueue-v0``."""
 
-import itertools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from qenv import observation, rendering
+from qenv.attributes import QueueAttributes
 from qenv.catalog import ScenarioLike, load_scenario
-from qenv.dynamics import new_lanes
-from qenv.episodes import Episodes
-from qenv.errors import InputError
-from qenv.feasibility import as_counts, choose_randomly, count_fitting, require_feasible, room_left
+from qenv.episodes import Episodes, Flags
+from qenv.feasibility import as_counts
 from qenv.model import Ints
 from qenv.observation import Observations
-from qenv.sampling import first_keys, root_key
+from qenv.options import read_options
+from qenv.sampling import root_key
+from qenv.scenario import Scenario
 
 _INT64 = np.dtype(np.int64)
 
 
-def _alone(mask: Any) -> tuple[Any, ...]:
-    return (mask,)
-
-
-class ResourceQueueEnv(gym.Env[Observations, Ints]):
+class ResourceQueueEnv(QueueAttributes, gym.Env[Observations, Ints]):
     """A queue whose job classes need different numbers of servers.
 
     ## Action space
@@ -43,6 +37,7 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
 
     ## Starting state
     The scenario's initial jobs, or ``reset(options={"jobs": [...]})``. None of them is in service.
+    ``reset(options={"scenario": other})`` brings other rates, costs and initial jobs, until another is given.
 
     ## Episode end
     Terminated at the horizon; never truncated.
@@ -62,28 +57,35 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
     def __init__(
         self, scenario: ScenarioLike = "two-server", on_infeasible: str = "repair", render_mode: str | None = None
     ) -> None:
-        self.scenario = load_scenario(scenario)
+        scenario = load_scenario(scenario)
         self.render_mode = rendering.checked_mode(render_mode)
-        self.observation_space = observation.observation_space(self.scenario)
-        self.action_space = observation.action_space(self.scenario)
-        self._episodes = Episodes(self.scenario, 1, on_infeasible)
-        model = self._episodes.model
-        edges = [0, *np.cumsum(model.max_served + 1).tolist()]
-        parts = [slice(*pair) for pair in itertools.pairwise(edges)]
-        self._split: Callable[[Any], Any] = operator.itemgetter(*parts) if len(parts) > 1 else _alone
-        self._shape = (model.n_classes,)
+        self.observation_space = observation.observation_space(scenario)
+        self.action_space = observation.action_space(scenario)
+        self._episodes = Episodes(scenario, 1, on_infeasible)
+        self._split = observation.mask_splitter(self._episodes.model)
+        self._shape = (len(scenario.classes),)
         self._periods_left: int | None = None
         self._shown: rendering.Snapshot | None = None
+        # Set on the instance, where a step finds them fastest.
+        self._np_random = None
+        self._followed = None
+
+    def _current_scenario(self) -> Scenario:
+        return self._episodes.variant_in(0).scenario
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        jobs = self._episodes.starting_jobs(options)
+        episodes = self._episodes
+        variant, jobs = read_options(episodes.original.scenario, options)
         super().reset(seed=seed)
-        if seed is not None or self._periods_left is None:
-            self._episodes.upcoming[:] = first_keys(root_key(self.np_random), 0, 1)
-        self._episodes.restart(slice(None), jobs)
-        self._periods_left, self._shown = self.scenario.horizon, None
+        if self.np_random is not self._followed:
+            self._follow_generator()
+        if variant is not None:
+            episodes.play([variant])
+        episodes.restart(slice(None), jobs)
+        self._periods_left = episodes.model.horizon
+        self._shown = None
         return self._observe()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
@@ -92,6 +94,8 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
         usual = type(action) is np.ndarray and action.dtype is _INT64 and action.shape == self._shape
         if not usual or min(action.tolist()) < 0:
             action = as_counts(action, self._shape, "action")
+        if self._np_random is not self._followed:
+            self._follow_generator()
         episodes = self._episodes
         episodes.front.actions[0] = action
         if self.render_mode is None:
@@ -104,6 +108,10 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
         seen, info = self._observe()
         return seen, -cost, self._periods_left == 0, False, info
 
+    def _follow_generator(self) -> None:
+        self._followed = self.np_random
+        self._episodes.draw_lane_keys(self._followed, 0)
+
     def _observe(self) -> tuple[Observations, dict[str, Any]]:
         seen, jobs, busy, masks = self._episodes.first
         return seen.copy(), {
@@ -113,37 +121,27 @@ class ResourceQueueEnv(gym.Env[Observations, Ints]):
             "action_mask": self._split(masks.copy()),
         }
 
+    def _started(self) -> Episodes:
+        if self._periods_left is None:
+            raise gym.error.ResetNeeded("call reset() first")
+        return self._episodes
+
     def _state(self) -> tuple[int, Ints, Ints]:
-        if self._periods_left is None:
-            raise gym.error.ResetNeeded("call reset() first")
-        _, jobs, busy, _ = self._episodes.first
-        return self.scenario.horizon - self._periods_left, jobs.copy(), busy.copy()
+        episodes = self._started()
+        _, jobs, busy, _ = episodes.first
+        return episodes.front.t.item(), jobs.copy(), busy.copy()
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def action_masks(self) -> Flags:
         """sb3-contrib's flat mask: for each class in turn, the counts that some feasible action has."""
-        if self._periods_left is None:
-            raise gym.error.ResetNeeded("call reset() first")
-        return self._episodes.front.masks.astype(np.bool_).ravel()
+        return self._started().front.masks.astype(np.bool_).ravel()
 
-    def next_class_mask(self, chosen: Sequence[int] | Ints = ()) -> NDArray[np.bool_]:
+    def next_class_mask(self, chosen: Sequence[int] | Ints = ()) -> Flags:
         """The counts open to the next class, given the counts ``chosen`` for the classes before it."""
-        model, k = self._episodes.model, len(chosen)
-        if k >= model.n_classes:
-            raise InputError(f"chosen has {k} counts, so no class is left: there are {model.n_classes}")
-        t, jobs, busy = self._state()
-        served = np.concatenate([as_counts(chosen, (k,), "chosen"), busy[k:]])
-        require_feasible(self.scenario, model, t, jobs[None], busy[None], served[None], "the partial action")
-        most = min(jobs[k], busy[k] + count_fitting(model, room_left(model, t, served))[k])
-        counts = np.arange(model.max_served[k] + 1)
-        return (busy[k] <= counts) & (counts <= most)
+        return self._started().next_class_mask_in(0, chosen)
 
     def sample_feasible(self) -> Ints:
         """A random feasible action, from the action space's generator (``action_space.seed`` fixes it)."""
-        model, lanes = self._episodes.model, new_lanes(self._episodes.model, 1)
-        t, lanes.jobs[:, 0], lanes.busy[:, 0] = self._state()
-        lanes.keys[0] = root_key(self.action_space.np_random)
-        choose_randomly(model, t, lanes, np.zeros(model.n_classes, dtype=np.int64), 0, 1)
-        return lanes.served.flatten()
+        return self._started().sample_feasible(np.array([root_key(self.action_space.np_random)]))[0]
 
     def render(self) -> Any:
         """The period just played: who was served, who waited and what was stranded. Before any, the start."""

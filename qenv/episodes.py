@@ -1,6 +1,8 @@
 """Running episodes behind observations and masks: the core of the single and the vector environment."""
 
-from collections.abc import Mapping
+import bisect
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,16 +10,18 @@ from numpy.typing import NDArray
 
 from qenv import limits
 from qenv.dynamics import BLOCK, Lanes, advance, lane_bytes, new_lanes
-from qenv.errors import TooLargeError, choices
-from qenv.feasibility import as_counts, repair, require_feasible, write_masks
+from qenv.errors import InputError, TooLargeError
+from qenv.feasibility import as_counts, choose_randomly, count_fitting, repair, require_feasible, room_left, write_masks
 from qenv.jit import bound, kernel
-from qenv.model import Ints, Model, initial_jobs, model_of
-from qenv.observation import Observations, period_table
-from qenv.sampling import Keys, next_keys
+from qenv.model import Ints, Model
+from qenv.observation import Observations
+from qenv.sampling import Keys, first_keys, next_keys, root_key
 from qenv.scenario import Scenario
 from qenv.threads import in_parallel
-from qenv.validation import BadValue, at, one_of
+from qenv.validation import at, one_of
+from qenv.variants import Variant
 
+Flags = NDArray[np.bool_]
 _LANES_PER_THREAD = 16_384  # Below this, waking a thread costs more than it saves.
 _SHOW, _STEP = 0, 1
 
@@ -27,14 +31,21 @@ class Front(NamedTuple):
 
     actions: Ints  # (lane, class)
     t: Ints
-    repaired: NDArray[np.bool_]
+    repaired: Flags
     observations: Observations  # (lane, entry)
     masks: NDArray[np.int8]  # (entry, lane)
-    periods: Observations
+
+
+class Stretch(NamedTuple):
+    """Neighbouring lanes that play one scenario."""
+
+    variant: Variant
+    lo: int
+    hi: int
 
 
 @kernel
-def _step(model: Model, lanes: Lanes, front: Front, mode: int, lo: int, end: int) -> float:
+def _step(model: Model, periods: Observations, lanes: Lanes, front: Front, mode: int, lo: int, end: int) -> float:
     """Step the unfinished lanes, or only refresh what they show. Returns the first lane's cost."""
     n, first = len(model.need), lo
     while lo < end:
@@ -55,9 +66,10 @@ def _step(model: Model, lanes: Lanes, front: Front, mode: int, lo: int, end: int
         for k in range(n):
             jobs, busy = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi]
             for i in range(hi - lo):
-                seen[i, k], seen[i, n + k] = jobs[i], busy[i]
-        for j in range(front.periods.shape[1]):
-            column, value = seen[:, 2 * n + j], front.periods[t, j]
+                seen[i, k] = jobs[i]
+                seen[i, n + k] = busy[i]
+        for j in range(periods.shape[1]):
+            column, value = seen[:, 2 * n + j], periods[t, j]
             for i in range(hi - lo):
                 column[i] = value
         lo = hi
@@ -65,66 +77,112 @@ def _step(model: Model, lanes: Lanes, front: Front, mode: int, lo: int, end: int
 
 
 class Episodes:
-    """``count`` lanes, each with an episode at its own period. Arrays here are reused: copy before sharing."""
+    """``count`` lanes, each with an episode at its own period. Arrays here are reused: copy before sharing.
+
+    Lanes can play different variants of ``original``. All of them share its needs, capacities and horizon,
+    so ``model`` settles what is feasible in every lane.
+    """
 
     def __init__(self, scenario: Scenario, count: int, on_infeasible: str) -> None:
-        self.scenario, self.model, self.count = scenario, model_of(scenario), count
+        self.original, self.count = Variant(scenario), count
         self.strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
-        periods, k = period_table(scenario), self.model.n_classes
-        entries, options = 2 * k + periods.shape[1], int((self.model.max_served + 1).sum())
-        needed = 2 * count * (lane_bytes(self.model) + 4 * entries + options)
+        model = self.original.model
+        entries = 2 * model.n_classes + self.original.periods.shape[1]
+        options = int((model.max_served + 1).sum())
+        needed = 2 * count * (lane_bytes(model) + 4 * entries + options)
         if needed > limits.free_memory():
             raise TooLargeError(f"num_envs = {count:,} needs {needed / 2**30:,.1f} GiB, more than is free")
-        self.lanes = new_lanes(self.model, count)
+        self.lanes = new_lanes(model, count)
         self.front = Front(
-            np.zeros((count, k), dtype=np.int64),
-            np.zeros(count, dtype=np.int64),
-            np.zeros(count, dtype=np.bool_),
-            np.zeros((count, entries), dtype=np.float32),
-            np.zeros((options, count), dtype=np.int8),
-            periods,
+            actions=np.zeros((count, model.n_classes), dtype=np.int64),
+            t=np.zeros(count, dtype=np.int64),
+            repaired=np.zeros(count, dtype=np.bool_),
+            observations=np.zeros((count, entries), dtype=np.float32),
+            masks=np.zeros((options, count), dtype=np.int8),
         )
         self.upcoming = self.lanes.keys.copy()  # The key of each lane's next episode.
-        self.initial = initial_jobs(scenario)
+        self.stretches = [Stretch(self.original, 0, count)]
         self._bind()
 
     def _bind(self) -> None:
-        self._kernel = bound(_step, self.model, self.lanes, self.front, 0, 0, 0)
-        # Views of the first lane. Copying them is the single environment's main cost.
-        self.first = (
-            self.front.observations[0], self.lanes.jobs[:, 0], self.lanes.busy[:, 0], self.front.masks[:, 0]
-        )  # fmt: skip
+        """Derive what a step reads, and what a pickle leaves out."""
+        variant = self.stretches[0].variant
+        self.model, self._periods = variant.model, variant.periods
+        if len(self.stretches) == 1:
+            self.initial = variant.initial[None]  # (1 or lane, class)
+        else:
+            lengths = [hi - lo for _, lo, hi in self.stretches]
+            self.initial = np.repeat([stretch.variant.initial for stretch in self.stretches], lengths, axis=0)
+        self._kernel = bound(_step, self.model, self._periods, self.lanes, self.front, 0, 0, 0)
+        self.first = self.views(0)  # Copying these is the single environment's main cost.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_kernel", "first")}
+        derived = ("model", "_periods", "initial", "_kernel", "first")
+        return {key: value for key, value in vars(self).items() if key not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        # Arrays that were pickled out of band can be read-only, or shared with whoever else holds the buffers.
+        self.lanes = Lanes._make(array.copy() for array in self.lanes)
+        self.front = Front._make(array.copy() for array in self.front)
+        self.upcoming = self.upcoming.copy()
         self._bind()
 
-    def starting_jobs(self, options: Mapping[str, Any] | None, *other_keys: str) -> Ints:
-        """The jobs that ``reset(options=…)`` asks for, as (1 or lane, class)."""
-        allowed = ("jobs", *other_keys)
-        for key, value in (options or {}).items():
-            if key not in allowed:
-                raise BadValue(value, f"unknown option. {choices(key, allowed)}", f"options[{key!r}]")
-        if not options or options.get("jobs") is None:
-            return self.initial[None]
-        given, shape = options["jobs"], self.initial.shape
-        per_lane = bool(other_keys) and np.array(given, dtype=object).ndim == 2
-        jobs = as_counts(given, (self.count, *shape) if per_lane else shape, "options['jobs']")
-        if jobs.max() > limits.JOBS:
-            raise BadValue(int(jobs.max()), f"must be at most {limits.JOBS:,}", "options['jobs']")
-        return np.atleast_2d(jobs)
+    def views(self, lane: int) -> tuple[Observations, Ints, Ints, NDArray[np.int8]]:
+        """One lane's observation, jobs, busy and flat mask."""
+        front, lanes = self.front, self.lanes
+        return front.observations[lane], lanes.jobs[:, lane], lanes.busy[:, lane], front.masks[:, lane]
 
-    def restart(self, which: slice | NDArray[np.bool_], jobs: Ints) -> None:
-        """Begin the next episode in some lanes."""
+    def variant_in(self, lane: int) -> Variant:
+        return self.stretches[bisect.bisect_right(self.stretches, lane, key=lambda stretch: stretch.hi)].variant
+
+    def variants(self) -> list[Variant]:
+        """What each lane plays."""
+        return [variant for variant, lo, hi in self.stretches for _ in range(lo, hi)]
+
+    def play(self, variants: Sequence[Variant]) -> None:
+        """Give each lane its variant, or all of them the only one. Restart the lanes that this changes."""
+        if all(variant is variants[0] or variant.scenario == variants[0].scenario for variant in variants):
+            self.stretches = [Stretch(variants[0], 0, self.count)]
+        else:
+            self.stretches = []
+            lo = 0
+            for variant, group in itertools.groupby(variants):
+                hi = lo + len(list(group))
+                self.stretches.append(Stretch(variant, lo, hi))
+                lo = hi
+        for variant, _, _ in self.stretches:
+            if variant.model.has_changes:  # They need more working space.
+                self.lanes = self.lanes._replace(ints=new_lanes(variant.model, self.count).ints)
+                break
+        self._bind()
+
+    def draw_keys(self, generator: np.random.Generator, which: slice | Flags) -> None:
+        """Let ``generator`` decide all that is still to come in some lanes, the episodes under way included."""
+        keys = first_keys(root_key(generator), 0, self.count)
+        self._set_keys(keys[which], which)
+
+    def draw_lane_keys(self, generator: np.random.Generator, lane: int) -> None:
+        """The same for one lane, which then plays as a single environment would with that generator."""
+        self._set_keys(first_keys(root_key(generator), 0, 1), slice(lane, lane + 1))
+
+    def _set_keys(self, keys: Keys, which: slice | Flags) -> None:
+        self.upcoming[which] = keys
+        self.lanes.keys[which] = next_keys(~keys)  # Unrelated to the keys of the episodes that follow.
+
+    def restart(self, which: slice | Flags, jobs: Ints | None = None) -> None:
+        """Begin the next episode in some lanes, with their scenarios' initial jobs or these (1 or lane, class)."""
         lanes = self.lanes
+        if jobs is None:
+            jobs = self.initial
         lanes.keys[which] = self.upcoming[which]
         self.upcoming[which] = next_keys(lanes.keys[which])
         lanes.jobs[:, which] = (jobs if len(jobs) == 1 else jobs[which]).T
-        lanes.busy[:, which] = lanes.served[:, which] = lanes.cost[which] = 0
-        self.front.t[which] = self.front.repaired[which] = 0
+        lanes.busy[:, which] = 0
+        lanes.served[:, which] = 0
+        lanes.cost[which] = 0
+        self.front.t[which] = 0
+        self.front.repaired[which] = False
         self.refresh()
 
     def refresh(self) -> None:
@@ -134,28 +192,84 @@ class Episodes:
     def step(self) -> float:
         """Apply ``front.actions`` in every unfinished lane. Returns the first lane's cost."""
         if self.strict:  # Checked first, so that a refused step changes nothing.
-            for t in np.unique(self.front.t[self.front.t < self.model.horizon]):
-                now = self.front.t == t
-                jobs, busy = self.lanes.jobs.T[now], self.lanes.busy.T[now]
-                require_feasible(self.scenario, self.model, int(t), jobs, busy, self.front.actions[now], "the action")
+            unfinished = np.flatnonzero(self.front.t < self.model.horizon)
+            self._require_feasible(unfinished, self.front.actions[unfinished], "the action")
         if self.count == 1:  # A Python call is a few percent of a single environment's step.
-            return self._kernel(self.model, self.lanes, self.front, _STEP, 0, 1)
+            return self._kernel(self.model, self._periods, self.lanes, self.front, _STEP, 0, 1)
         return self._run(_STEP)
+
+    def step_lane(self, lane: int, action: Ints) -> float:
+        """Step one lane alone, and return its cost."""
+        if self.strict:
+            self._require_feasible(np.array([lane]), action[None], "the action")
+        self.front.actions[lane] = action
+        return self._run_stretch(_STEP, self.variant_in(lane), lane, lane + 1)
 
     def try_actions(self, t: Ints, jobs: Ints, busy: Ints, served: Ints, keys: Keys) -> tuple[Ints, Ints]:
         """Overwrite the first lanes with these (row, class) states, and draw their next jobs and busy."""
         lanes, front, n = self.lanes, self.front, len(t)
-        front.t[:n], front.actions[:n], lanes.keys[:n] = t, served, keys
-        lanes.jobs[:, :n], lanes.busy[:, :n] = jobs.T, busy.T
-        self._kernel(self.model, lanes, front, _STEP, 0, n)
+        front.t[:n] = t
+        front.actions[:n] = served
+        lanes.keys[:n] = keys
+        lanes.jobs[:, :n] = jobs.T
+        lanes.busy[:, :n] = busy.T
+        self._kernel(self.model, self._periods, lanes, front, _STEP, 0, n)
         return lanes.jobs[:, :n].T.copy(), lanes.busy[:, :n].T.copy()
 
+    def next_class_mask(self, which: Ints, chosen: Ints) -> Flags:
+        """(lane, count): what is open to the next class in these lanes, given (lane, class) for those before it."""
+        model, k = self.model, chosen.shape[1]
+        if k >= model.n_classes:
+            raise InputError(f"chosen has {k} counts, so no class is left: there are {model.n_classes}")
+        jobs, busy = self.lanes.jobs[k, which], self.lanes.busy[k, which]
+        served = np.hstack([chosen, self.lanes.busy[k:, which].T])
+        self._require_feasible(which, served, "the partial action")
+        room = room_left(model, self.front.t[which], served)
+        most = np.minimum(jobs, busy + count_fitting(model, room)[:, k])
+        counts = np.arange(int(model.max_served[k]) + 1)
+        return (busy[:, None] <= counts) & (counts <= most[:, None])
+
+    def next_class_mask_in(self, lane: int, chosen: Any) -> Flags:
+        """The same for one lane, from a list of counts that is still to be checked."""
+        counts = as_counts(chosen, (np.array(chosen, dtype=object).size,), "chosen")
+        return self.next_class_mask(np.array([lane]), counts[None])[0]
+
+    def sample_feasible(self, keys: Keys, first: int = 0) -> Ints:
+        """(lane, class): a random feasible action for each key, in lanes ``first`` onwards."""
+        model, which = self.model, slice(first, first + len(keys))
+        t, lanes = self.front.t[which], new_lanes(model, len(keys))
+        lanes.keys[:] = keys
+        lanes.jobs[:] = self.lanes.jobs[:, which]
+        lanes.busy[:] = self.lanes.busy[:, which]
+        order = np.zeros(model.n_classes, dtype=np.int64)
+        edges = [0, *(np.flatnonzero(t[1:] != t[:-1]) + 1).tolist(), len(keys)]
+        for lo, hi in itertools.pairwise(edges):
+            choose_randomly(model, int(t[lo]), lanes, order, lo, hi)
+        return lanes.served.T.copy()
+
+    def _require_feasible(self, which: Ints, served: Ints, what: str) -> None:
+        """Raise about the first of these lanes, each in its own period, whose row of ``served`` is infeasible."""
+        t, jobs, busy = self.front.t[which], self.lanes.jobs.T[which], self.lanes.busy.T[which]
+        outside = (served < busy) | (served > jobs)
+        over = (served - busy) @ self.model.need > room_left(self.model, t, busy)
+        if outside.any() or over.any():
+            i = int((outside.any(axis=1) | over.any(axis=1)).argmax())
+            scenario = self.variant_in(int(which[i])).scenario
+            require_feasible(scenario, self.model, int(t[i]), jobs[[i]], busy[[i]], served[[i]], what)
+
     def _run(self, mode: int) -> float:
-        if self.count < 2 * _LANES_PER_THREAD:
-            return self._kernel(self.model, self.lanes, self.front, mode, 0, self.count)
+        if len(self.stretches) == 1 and self.count < 2 * _LANES_PER_THREAD:
+            return self._kernel(self.model, self._periods, self.lanes, self.front, mode, 0, self.count)
+        costs = [self._run_stretch(mode, *stretch) for stretch in self.stretches]
+        return costs[0]
+
+    def _run_stretch(self, mode: int, variant: Variant, lo: int, hi: int) -> float:
+        count = hi - lo
+        if count < 2 * _LANES_PER_THREAD:
+            return self._kernel(variant.model, variant.periods, self.lanes, self.front, mode, lo, hi)
 
         def work(part: int, parts: int) -> float:
-            lo, hi = self.count * part // parts, self.count * (part + 1) // parts
-            return self._kernel(self.model, self.lanes, self.front, mode, lo, hi)
+            start, end = lo + count * part // parts, lo + count * (part + 1) // parts
+            return self._kernel(variant.model, variant.periods, self.lanes, self.front, mode, start, end)
 
-        return in_parallel(work, self.count / _LANES_PER_THREAD)[0]
+        return in_parallel(work, count / _LANES_PER_THREAD)[0]

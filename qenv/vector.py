@@ -1,6 +1,5 @@
 """The native vector environment behind ``gym.make_vec("ResourceQueue-v0")``."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,22 +7,24 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
 
 from qenv import limits, observation, rendering
+from qenv.attributes import QueueAttributes
 from qenv.catalog import ScenarioLike, load_scenario
 from qenv.dynamics import lane_bytes
-from qenv.episodes import Episodes
-from qenv.feasibility import as_counts, choose_randomly
+from qenv.episodes import Episodes, Flags
+from qenv.errors import InputError
+from qenv.feasibility import as_counts
 from qenv.model import Floats, Ints
 from qenv.observation import Observations
+from qenv.options import read_seeds, read_vector_options
 from qenv.sampling import first_keys, root_key
-from qenv.validation import BadValue, at, one_of, seed_value, whole
+from qenv.scenario import Scenario
+from qenv.validation import at, one_of, whole
+from qenv.variants import Variant
 
-Flags = NDArray[np.bool_]
 
-
-class ResourceQueueVectorEnv(VectorEnv[Any, Any, Any]):
+class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
     """``num_envs`` copies of `ResourceQueueEnv`, stepped by one compiled call.
 
     Arguments and spaces are those of the single environment, plus ``autoreset_mode``: any of Gymnasium's
@@ -31,6 +32,8 @@ class ResourceQueueVectorEnv(VectorEnv[Any, Any, Any]):
 
     With ``reset(seed=s)``, copy i first plays episode i of ``qenv.simulate(..., seed=s)``, however many
     copies there are. With a list of seeds, each copy plays what a single environment would with its seed.
+    The options ``jobs`` and ``scenario`` take one value for all copies or a list with one for each, and reach
+    only the copies in ``reset_mask``.
     """
 
     def __init__(
@@ -42,14 +45,14 @@ class ResourceQueueVectorEnv(VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         self.num_envs = at("num_envs", whole(1, limits.EPISODES), num_envs)
-        self.scenario = load_scenario(scenario)
+        scenario = load_scenario(scenario)
         self.render_mode = rendering.checked_mode(render_mode)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = AutoresetMode(at("autoreset_mode", one_of(*(m.value for m in AutoresetMode)), mode))
         self.metadata = {"render_modes": list(rendering.MODES), "render_fps": 4, "autoreset_mode": self.autoreset_mode}
-        self._episodes = Episodes(self.scenario, self.num_envs, on_infeasible)
-        self.single_observation_space = observation.observation_space(self.scenario)
-        self.single_action_space = observation.action_space(self.scenario)
+        self._episodes = Episodes(scenario, self.num_envs, on_infeasible)
+        self.single_observation_space = observation.observation_space(scenario)
+        self.single_action_space = observation.action_space(scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         # glibc returns freed memory to the system once it passes twice the largest block freed so far. Every step
@@ -58,54 +61,76 @@ class ResourceQueueVectorEnv(VectorEnv[Any, Any, Any]):
         self._ended: Flags | None = None  # None until the first reset
         self._played = self._episodes.lanes.jobs.copy()  # For rendering: the jobs before the last step.
 
+    @property
+    def scenarios(self) -> tuple[Scenario, ...]:
+        """The scenario that each copy plays."""
+        return tuple(variant.scenario for variant in self._episodes.variants())
+
+    def _current_scenario(self) -> Scenario:
+        if len(self._episodes.stretches) > 1:
+            raise InputError("the copies play different scenarios: read `scenarios`, which has one for each")
+        return self._episodes.variant_in(0).scenario
+
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         episodes = self._episodes
-        jobs = episodes.starting_jobs(options, "reset_mask")
-        which = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
-        if which.shape != (self.num_envs,) or which.dtype != bool:
-            raise BadValue(which.tolist(), f"must be {self.num_envs} booleans", "options['reset_mask']")
+        which, variants, jobs = read_vector_options(episodes.original.scenario, self.num_envs, options)
+        shared_seed, own_seeds = read_seeds(seed, self.num_envs)
         if self._ended is None and not which.all():
             raise gym.error.ResetNeeded("reset every environment once before using reset_mask")
-        self._seed(seed, which)
+        self._seed(shared_seed, own_seeds, which)
+        if variants:
+            self._change_scenarios(variants, which)
         episodes.restart(which, jobs)
-        self._ended = episodes.front.t == self.scenario.horizon
+        self._ended = episodes.front.t == episodes.model.horizon
         return episodes.front.observations.copy(), self._info()
 
-    def _seed(self, seed: int | Sequence[int | None] | None, which: Flags) -> None:
-        upcoming, each = self._episodes.upcoming, None
-        if seed is not None and np.array(seed, dtype=object).ndim:
-            each, seed = list(np.array(seed, dtype=object)), None
-            if len(each) != self.num_envs:
-                raise BadValue(each, f"must be one seed, or a list of {self.num_envs}", "seed")
-        if seed is not None or self._ended is None:
-            super().reset(seed=None if seed is None else at("seed", seed_value, seed))
-            upcoming[which] = first_keys(root_key(self.np_random), 0, self.num_envs)[which]
-        for i, own in enumerate(each or []):
-            if own is not None and which[i]:
-                upcoming[i] = first_keys(root_key(np.random.default_rng(at("seed", seed_value, own))), 0, 1)[0]
+    def _seed(self, shared: int | None, own: list[int | None], which: Flags) -> None:
+        if shared is None or not which.all():
+            self._follow_generator()
+        if shared is not None:
+            super().reset(seed=shared)
+            self._followed = self.np_random
+            self._episodes.draw_keys(self._followed, which)
+        for i, seed in enumerate(own):
+            if seed is not None and which[i]:
+                self._episodes.draw_lane_keys(np.random.default_rng(seed), i)
+
+    def _follow_generator(self) -> None:
+        """If ``np_random`` is new, let it decide the future of every copy."""
+        if self.np_random is not self._followed:
+            self._followed = self.np_random
+            self._episodes.draw_keys(self._followed, slice(None))
+
+    def _change_scenarios(self, given: list[Variant | None], which: Flags) -> None:
+        variants = self._episodes.variants()
+        for i in np.flatnonzero(which).tolist():
+            variants[i] = given[i] or variants[i]
+        self._episodes.play(variants)
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
         episodes, ended = self._episodes, self._started()
         restarting = bool(ended.any())
-        if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
+        if restarting and self.autoreset_mode is not AutoresetMode.NEXT_STEP:
             raise gym.error.ResetNeeded("an episode has ended: call reset(options={'reset_mask': terminated})")
         episodes.front.actions[:] = as_counts(actions, episodes.front.actions.shape, "actions")
+        if self._np_random is not self._followed:
+            self._follow_generator()
         if self.render_mode:
             self._played = episodes.lanes.jobs.copy()
         episodes.step()
         if restarting:
-            episodes.restart(slice(None) if ended.all() else ended, episodes.initial[None])
-        rewards = 0.0 - episodes.lanes.cost
-        terminated = episodes.front.t == self.scenario.horizon
+            episodes.restart(slice(None) if ended.all() else ended)
+        rewards = 0.0 - episodes.lanes.cost  # Plain negation would give -0.0.
+        terminated = episodes.front.t == episodes.model.horizon
         observations, info = episodes.front.observations.copy(), self._info()
         self._ended = terminated.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and terminated.any():
             final = np.full(self.num_envs, None, dtype=object)
             final[terminated] = np.fromiter(observations[terminated], dtype=object)
-            final_info = {key: terminated.copy() if key[0] == "_" else value for key, value in info.items()}
-            episodes.restart(terminated, episodes.initial[None])
+            final_info = {key: terminated.copy() if key.startswith("_") else value for key, value in info.items()}
+            episodes.restart(terminated)
             self._ended[:] = False
             observations = episodes.front.observations.copy()
             info = self._info() | {
@@ -137,25 +162,37 @@ class ResourceQueueVectorEnv(VectorEnv[Any, Any, Any]):
         self._started()
         return self._episodes.front.masks.copy().view(np.bool_).T
 
+    def next_class_mask(self, chosen: Any = ()) -> Flags:
+        """(copy, count): what is open to the next class, given ``chosen`` as (copy, class) for those before it."""
+        self._started()
+        layout = chosen.shape if isinstance(chosen, np.ndarray) else np.array(chosen, dtype=object).shape
+        if layout == (0,):
+            chosen = np.zeros((self.num_envs, 0), dtype=np.int64)
+        elif len(layout) != 2 or layout[0] != self.num_envs:
+            raise InputError(
+                f"chosen has the shape {layout}, and must have ({self.num_envs}, k): "
+                "a row for each copy, with its counts for the first k classes"
+            )
+        else:
+            chosen = as_counts(chosen, layout, "chosen")
+        return self._episodes.next_class_mask(np.arange(self.num_envs), chosen)
+
     def sample_feasible(self) -> Ints:
         """A random feasible action for each environment, from the action space's generator."""
         self._started()
-        model, lanes, t = self._episodes.model, self._episodes.lanes, self._episodes.front.t
-        keys = first_keys(root_key(self.action_space.np_random), 0, self.num_envs)
-        lanes = lanes._replace(keys=keys, served=np.empty_like(lanes.served))
-        edges = [0, *(np.flatnonzero(np.diff(t)) + 1).tolist(), self.num_envs]
-        for lo, hi in itertools.pairwise(edges):
-            choose_randomly(model, int(t[lo]), lanes, np.zeros(model.n_classes, dtype=np.int64), lo, hi)
-        return lanes.served.T.copy()
+        return self._episodes.sample_feasible(first_keys(root_key(self.action_space.np_random), 0, self.num_envs))
 
     def render(self) -> tuple[Any, ...] | None:
         """One frame per environment."""
         if self.render_mode is None:
             return None
+        return tuple(self._frame(i, self.render_mode) for i in range(self.num_envs))
+
+    def _frame(self, i: int, mode: str) -> Any:
         self._started()
-        lanes = self._episodes.lanes
-        snapshots = (
-            rendering.Snapshot(max(t - 1, 0), (self._played if t else lanes.jobs)[:, i], lanes.served[:, i])
-            for i, t in enumerate(self._episodes.front.t.tolist())
-        )
-        return tuple(rendering.render(self.scenario, snapshot, self.render_mode) for snapshot in snapshots)
+        lanes, t = self._episodes.lanes, int(self._episodes.front.t[i])
+        if t == 0:
+            snapshot = rendering.Snapshot(0, lanes.jobs[:, i], lanes.served[:, i])
+        else:
+            snapshot = rendering.Snapshot(t - 1, self._played[:, i], lanes.served[:, i])
+        return rendering.render(self._episodes.variant_in(i).scenario, snapshot, mode)

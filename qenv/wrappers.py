@@ -1,22 +1,50 @@
 """One `Discrete` action per configuration, so that a flat mask is exact."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
+from qenv.attributes import ReadOnlyScenario
 from qenv.env import ResourceQueueEnv
+from qenv.episodes import Flags
 from qenv.errors import InputError, TooLargeError
 from qenv.feasibility import configurations, room_left
-from qenv.model import SERVED, Ints, model_of
+from qenv.model import SERVED, Ints, Model
 from qenv.observation import Observations
+from qenv.scenario import Scenario
 from qenv.validation import at, whole
+from qenv.variants import checked_variant
 
 MAX_CONFIGURATIONS = 10_000
 
 
-class ConfigurationActions(gym.Wrapper[Observations, Any, Observations, Ints], gym.utils.RecordConstructorArgs):
+def all_configurations(model: Model) -> Ints:
+    """(configuration, class): every allocation that some state allows."""
+    capacity = model.capacity.max(axis=0)
+    if not model.preemptive and model.change[SERVED].any():  # Jobs in service can outgrow the capacity.
+        capacity = model.max_served @ model.need
+    found = configurations(model.need, capacity, model.max_served, MAX_CONFIGURATIONS)
+    if found is None:
+        raise TooLargeError(
+            f"this scenario has more than {MAX_CONFIGURATIONS:,} configurations. "
+            "Choose class by class with next_class_mask() instead"
+        )
+    return found
+
+
+def feasible_configurations(model: Model, table: Ints, t: int, jobs: Ints, busy: Ints) -> Flags:
+    """(…, configuration): which rows of ``table`` are feasible, for ``jobs`` and ``busy`` as (…, class)."""
+    jobs, busy = jobs[..., None, :], busy[..., None, :]
+    started = table - busy
+    fits = (started @ model.need <= room_left(model, t, busy)).all(axis=-1)
+    return np.asarray(fits & ((started >= 0) & (table <= jobs)).all(axis=-1))
+
+
+class ConfigurationActions(
+    ReadOnlyScenario, gym.Wrapper[Observations, Any, Observations, Ints], gym.utils.RecordConstructorArgs
+):
     """Action i serves ``configurations[i]``. `action_masks` and ``info["action_mask"]`` are exact.
 
     For small systems: it refuses those with more than 10,000 configurations.
@@ -28,30 +56,35 @@ class ConfigurationActions(gym.Wrapper[Observations, Any, Observations, Ints], g
         if not isinstance(env.unwrapped, ResourceQueueEnv):
             raise InputError(f"ConfigurationActions wraps ResourceQueue-v0, not {env}")
         self._queue = env.unwrapped
-        self._model = model = model_of(self._queue.scenario)
-        capacity = model.capacity.max(axis=0)
-        if not model.preemptive and model.change[SERVED].any():  # Jobs in service can outgrow the capacity.
-            capacity = model.max_served @ model.need
-        found = configurations(model.need, capacity, model.max_served, MAX_CONFIGURATIONS)
-        if found is None:
-            raise TooLargeError(
-                f"this scenario has more than {MAX_CONFIGURATIONS:,} configurations. "
-                "Choose class by class with next_class_mask() instead"
-            )
-        self.configurations = found
-        self.action_space = gym.spaces.Discrete(len(found))
+        self.configurations = all_configurations(self._queue._episodes.original.model)
+        self.action_space = gym.spaces.Discrete(len(self.configurations))
 
-    def action_masks(self) -> NDArray[np.bool_]:
-        t, jobs, busy = self._queue._state()
-        started = self.configurations - busy
-        fits = (started @ self._model.need <= room_left(self._model, t, busy)).all(axis=1)
-        return np.asarray(fits & ((started >= 0) & (self.configurations <= jobs)).all(axis=1))
+    def _current_scenario(self) -> Scenario:
+        return self._queue.scenario
+
+    def action_masks(self) -> Flags:
+        """Which configurations are feasible now."""
+        return feasible_configurations(self._queue._episodes.model, self.configurations, *self._queue._state())
+
+    def sample_feasible(self) -> np.int64:
+        """A random feasible action of this wrapper, from its action space's generator."""
+        return np.int64(self.action_space.sample(mask=self.action_masks().astype(np.int8)))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        if isinstance(options, Mapping) and options.get("scenario") is not None:
+            self._require_same_actions(options["scenario"])
         observation, info = self.env.reset(seed=seed, options=options)
         return observation, info | {"action_mask": self.action_masks().astype(np.int8)}
+
+    def _require_same_actions(self, source: Any) -> None:
+        other = checked_variant(self._queue._episodes.original.scenario, source)
+        if len(all_configurations(other.model)) > len(self.configurations):
+            raise InputError(
+                "options['scenario'] lets jobs change class in service, which needs configurations that this "
+                "action space lacks. Make a new environment for it"
+            )
 
     def step(self, action: Any) -> tuple[Observations, Any, bool, bool, dict[str, Any]]:
         if isinstance(action, np.ndarray) and action.ndim == 0:

@@ -26,6 +26,11 @@ def test_the_native_environment_equals_a_loop_over_single_ones(mode, name):
             np.testing.assert_equal(info.get(key), other.get(key))
         np.testing.assert_equal(list(info.get("final_obs", [])), list(other.get("final_obs", [])))
         np.testing.assert_equal(native.action_masks(), looped.call("action_masks"))
+        chosen = native.sample_feasible()
+        for k in range(chosen.shape[1]):
+            expected = [env.next_class_mask(row[:k]) for env, row in zip(looped.envs, chosen, strict=True)]
+            np.testing.assert_equal(native.next_class_mask(chosen[:, :k]), expected)
+        np.testing.assert_equal(native.next_class_mask(), looped.call("next_class_mask"))
         # Restarting one copy early puts the copies in different periods.
         again = np.arange(4) == 1 if step == 1 else ours[2] & (mode is AutoresetMode.DISABLED)
         if again.any():
@@ -41,6 +46,23 @@ def test_copy_i_plays_episode_i_of_the_simulator(count):
         observations, rewards, *_ = envs.step(rule.predict(observations)[0])
         totals -= rewards
     assert totals.tolist() == qenv.simulate(scenario, rule, count, seed=3).costs.tolist()
+
+
+@pytest.mark.parametrize(
+    ("chosen", "message"),
+    [
+        ([1, 0], r"must have \(2, k\)"),
+        ([[1]], r"must have \(2, k\)"),
+        ([[1], [0.5]], "whole numbers"),
+        ([[1, 0], [1, 0]], "no class is left"),
+        ([[1], [2]], r"partial action \[2, 0\] is infeasible"),
+    ],
+)
+def test_next_class_mask_refuses_bad_choices(chosen, message):
+    envs = gym.make_vec("ResourceQueue-v0", 2)
+    envs.reset()
+    with pytest.raises(qenv.InputError, match=message):
+        envs.next_class_mask(chosen)
 
 
 def test_without_autoreset_a_finished_copy_cannot_be_stepped():
