@@ -25,13 +25,14 @@ from qenv.episodes import Episodes
 from qenv.model import Floats, Ints
 from qenv.observation import decode
 from qenv.scenario import Scenario
+from qenv.variants import Variant
 
 
 class LowNoiseBuffer(MaskableRolloutBuffer):
     def __init__(self, *args: Any, scenario: Scenario, network: Network, settings: Settings, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.network, self.settings, self.temperature = network, settings, settings.temperature
-        self._trials = Episodes(scenario, self.buffer_size * self.n_envs, "repair")
+        self._trials = Episodes(Variant(scenario), self.buffer_size * self.n_envs, "repair")
 
     def reset(self) -> None:
         # The distribution masks itself, and a flat mask per step is large when there are many servers.
@@ -47,7 +48,8 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
         features = network.features(t, jobs.requires_grad_(), busy.requires_grad_())
         gradients = torch.autograd.grad(network.value(features, t, jobs, busy).sum(), (jobs, busy))
         # The value after the last period is 0, whatever the state.
-        slopes = torch.cat(gradients, dim=1).numpy() * (states.t < network.model.horizon - 1)[:, None]
+        goes_on = states.t < network.model.horizon - 1
+        slopes = np.where(goes_on[:, None], torch.cat(gradients, dim=1).numpy(), 0)
         keys = np.random.randint(0, 2**64, (self.settings.next_states, len(served)), dtype=np.uint64)
         with torch.no_grad():
             other = network.choose(network.worth(features), states, SAMPLE)
@@ -59,8 +61,8 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
             gain[rows] = taken[rows] - self._action_values(subset, instead[rows], slopes[rows], keys[:, rows])
 
         errors = taken - self.values.ravel()
-        errors -= (np.bincount(states.t, errors) / np.maximum(np.bincount(states.t), 1))[states.t]
-        errors, goes_on = errors.reshape(shape), states.t.reshape(shape) < network.model.horizon - 1
+        errors -= np.bincount(states.t, errors)[states.t] / np.bincount(states.t)[states.t]  # Each period's mean.
+        errors, goes_on = errors.reshape(shape), goes_on.reshape(shape)
         self.returns[:] = self.values + errors + _what_follows(errors, goes_on, self.settings.value_lambda)
         advantages = gain.reshape(shape) + _what_follows(errors, goes_on, self.settings.gae_lambda)
         surprise = other.log_chance.reshape(shape) - self.log_probs
@@ -83,5 +85,5 @@ def _what_follows(errors: Floats, goes_on: np.ndarray, decay: float) -> Floats:
     """For each step, the discounted sum of the later errors in its episode: the tail of GAE."""
     tail = np.zeros_like(errors)
     for step in reversed(range(len(errors) - 1)):
-        tail[step] = decay * goes_on[step] * (errors[step + 1] + tail[step + 1])
+        tail[step] = np.where(goes_on[step], decay * (errors[step + 1] + tail[step + 1]), 0)
     return tail

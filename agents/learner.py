@@ -41,7 +41,7 @@ class Learner:
         self.ppo = MaskablePPO(
             QueuePolicy,
             self.env,
-            learning_rate=lambda _: settings.learning_rate * self._remaining * min((self.updates + 1) / _WARM_UP, 1),
+            learning_rate=self._learning_rate,
             n_steps=settings.rollout_steps,
             batch_size=math.ceil(self.steps_per_update / settings.minibatches),
             n_epochs=settings.epochs,
@@ -61,8 +61,13 @@ class Learner:
         # Cohorts start spread over the horizon, so that every rollout sees early and late periods.
         self._episodes = self.env.envs._episodes
         cohorts = max(settings.envs // _COHORT, 1)
-        self._episodes.front.t[:] = np.arange(settings.envs) * cohorts // settings.envs * scenario.horizon // cohorts
+        cohort = np.arange(settings.envs) * cohorts // settings.envs
+        self._episodes.front.t[:] = cohort * scenario.horizon // cohorts
         self._show_state()
+
+    def _learning_rate(self, _: float) -> float:
+        warmed_up = min((self.updates + 1) / _WARM_UP, 1)
+        return self.settings.learning_rate * self._remaining * warmed_up
 
     def _show_state(self) -> None:
         self._episodes.refresh()

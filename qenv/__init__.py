@@ -5,9 +5,11 @@ Importing this package registers ``ResourceQueue-v0``.
 
 import gymnasium
 
+from qenv.adapter import as_policy
 from qenv.catalog import builtin_scenarios, load_scenario
 from qenv.env import ResourceQueueEnv
 from qenv.errors import InfeasibleActionError, InputError, ResultWarning, TooLargeError
+from qenv.observation import observe
 from qenv.policy import Policy
 from qenv.scenario import Scenario
 from qenv.simulation import Simulation, simulate
@@ -26,8 +28,10 @@ __all__ = [
     "Scenario",
     "Simulation",
     "TooLargeError",
+    "as_policy",
     "builtin_scenarios",
     "load_scenario",
+    "observe",
     "set_threads",
     "simulate",
 ]

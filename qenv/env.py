@@ -16,6 +16,7 @@ from qenv.observation import Observations
 from qenv.options import read_options
 from qenv.sampling import root_key
 from qenv.scenario import Scenario
+from qenv.variants import Variant
 
 _INT64 = np.dtype(np.int64)
 
@@ -61,7 +62,7 @@ class ResourceQueueEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self.render_mode = rendering.checked_mode(render_mode)
         self.observation_space = observation.observation_space(scenario)
         self.action_space = observation.action_space(scenario)
-        self._episodes = Episodes(scenario, 1, on_infeasible)
+        self._episodes = Episodes(Variant(scenario), 1, on_infeasible)
         self._split = observation.mask_splitter(self._episodes.model)
         self._shape = (len(scenario.classes),)
         self._periods_left: int | None = None

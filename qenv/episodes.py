@@ -16,7 +16,6 @@ from qenv.jit import bound, kernel
 from qenv.model import Ints, Model
 from qenv.observation import Observations
 from qenv.sampling import Keys, first_keys, next_keys, root_key
-from qenv.scenario import Scenario
 from qenv.threads import in_parallel
 from qenv.validation import at, one_of
 from qenv.variants import Variant
@@ -83,8 +82,8 @@ class Episodes:
     so ``model`` settles what is feasible in every lane.
     """
 
-    def __init__(self, scenario: Scenario, count: int, on_infeasible: str) -> None:
-        self.original, self.count = Variant(scenario), count
+    def __init__(self, original: Variant, count: int, on_infeasible: str) -> None:
+        self.original, self.count = original, count
         self.strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
         model = self.original.model
         entries = 2 * model.n_classes + self.original.periods.shape[1]
@@ -205,19 +204,37 @@ class Episodes:
         self.front.actions[lane] = action
         return self._run_stretch(_STEP, self.variant_in(lane), lane, lane + 1)
 
+    def load(self, t: int | Ints, jobs: Ints, busy: Ints) -> None:
+        """Overwrite the first lanes with these (row, class) states."""
+        n = len(jobs)
+        self.front.t[:n] = t
+        self.lanes.jobs[:, :n] = jobs.T
+        self.lanes.busy[:, :n] = busy.T
+
     def try_actions(self, t: Ints, jobs: Ints, busy: Ints, served: Ints, keys: Keys) -> tuple[Ints, Ints]:
-        """Overwrite the first lanes with these (row, class) states, and draw their next jobs and busy."""
+        """`load` these states, and draw their next jobs and busy."""
         lanes, front, n = self.lanes, self.front, len(t)
-        front.t[:n] = t
+        self.load(t, jobs, busy)
         front.actions[:n] = served
         lanes.keys[:n] = keys
-        lanes.jobs[:, :n] = jobs.T
-        lanes.busy[:, :n] = busy.T
         self._kernel(self.model, self._periods, lanes, front, _STEP, 0, n)
         return lanes.jobs[:, :n].T.copy(), lanes.busy[:, :n].T.copy()
 
-    def next_class_mask(self, which: Ints, chosen: Ints) -> Flags:
-        """(lane, count): what is open to the next class in these lanes, given (lane, class) for those before it."""
+    def next_class_masks(self, chosen: Any = ()) -> Flags:
+        """(lane, count): what is open to the next class, given ``chosen`` as (lane, class) for those before it."""
+        layout = chosen.shape if isinstance(chosen, np.ndarray) else np.array(chosen, dtype=object).shape
+        if layout == (0,):
+            chosen = np.zeros((self.count, 0), dtype=np.int64)
+        elif len(layout) != 2 or layout[0] != self.count:
+            raise InputError(
+                f"chosen has the shape {layout}, and must have ({self.count}, k): "
+                "a row for each copy, with its counts for the first k classes"
+            )
+        else:
+            chosen = as_counts(chosen, layout, "chosen")
+        return self._next_class_mask(np.arange(self.count), chosen)
+
+    def _next_class_mask(self, which: Ints, chosen: Ints) -> Flags:
         model, k = self.model, chosen.shape[1]
         if k >= model.n_classes:
             raise InputError(f"chosen has {k} counts, so no class is left: there are {model.n_classes}")
@@ -230,9 +247,9 @@ class Episodes:
         return (busy[:, None] <= counts) & (counts <= most[:, None])
 
     def next_class_mask_in(self, lane: int, chosen: Any) -> Flags:
-        """The same for one lane, from a list of counts that is still to be checked."""
+        """`next_class_masks` for one lane."""
         counts = as_counts(chosen, (np.array(chosen, dtype=object).size,), "chosen")
-        return self.next_class_mask(np.array([lane]), counts[None])[0]
+        return self._next_class_mask(np.array([lane]), counts[None])[0]
 
     def sample_feasible(self, keys: Keys, first: int = 0) -> Ints:
         """(lane, class): a random feasible action for each key, in lanes ``first`` onwards."""

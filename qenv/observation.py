@@ -10,8 +10,13 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from qenv import limits
+from qenv.catalog import ScenarioLike, load_scenario
+from qenv.errors import InputError
+from qenv.feasibility import as_counts
 from qenv.model import Ints, Model, model_of, real_capacity
 from qenv.scenario import Scenario
+from qenv.validation import BadValue, at, whole
 
 Observations = NDArray[np.float32]
 
@@ -50,6 +55,48 @@ def mask_splitter(model: Model) -> Callable[[Any], Any]:
 
 def _alone(mask: Any) -> tuple[Any, ...]:
     return (mask,)
+
+
+def observe(scenario: ScenarioLike, t: Any, jobs: Any, busy: Any) -> Observations:
+    """(batch, entry): what the environment shows in these states.
+
+    ``jobs`` and ``busy`` have the shape (batch, classes). ``t`` is one period from 0 to the horizon, or one per row.
+    """
+    scenario = load_scenario(scenario)
+    jobs, busy = _checked_states(model_of(scenario), jobs, busy)
+    periods = _checked_periods(scenario.horizon, t, len(jobs))
+    return np.hstack([jobs, busy, period_table(scenario)[periods]], dtype=np.float32)
+
+
+def _checked_states(model: Model, jobs: Any, busy: Any) -> tuple[Ints, Ints]:
+    layout = jobs.shape if isinstance(jobs, np.ndarray) else np.array(jobs, dtype=object).shape
+    if layout[1:] != (model.n_classes,):
+        raise InputError(f"jobs has the shape {layout}, and must have (batch, {model.n_classes})")
+    jobs, busy = as_counts(jobs, layout, "jobs"), as_counts(busy, layout, "busy")
+    if (jobs > limits.HORIZON * limits.ARRIVALS).any():
+        raise BadValue(int(jobs.max()), f"must be at most {limits.HORIZON * limits.ARRIVALS:,}", "jobs")
+    if model.preemptive:
+        wrong, rule = busy > 0, "must be 0 in a preemptive scenario"
+    else:
+        wrong = busy > np.minimum(jobs, model.max_served)
+        rule = f"must be at most jobs, and at most the {model.max_served.tolist()} that can be in service"
+    if wrong.any():
+        raise BadValue(busy[wrong.any(axis=1).argmax()].tolist(), rule, "busy")
+    return jobs, busy
+
+
+def _checked_periods(horizon: int, t: Any, rows: int) -> Ints:
+    given = t if isinstance(t, np.ndarray) else np.array(t, dtype=object)
+    if given.ndim == 0:
+        return np.full(rows, at("t", whole(0, horizon), given.item()))
+    rule = f"must be a whole number from 0 to {horizon:,}, or one for each of the {rows:,} rows"
+    try:
+        periods = as_counts(t, (rows,), "t")
+    except InputError:
+        raise BadValue(given.tolist(), rule, "t") from None
+    if (periods > horizon).any():
+        raise BadValue(int(periods.max()), rule, "t")
+    return periods
 
 
 def decode(model: Model, observations: NDArray[np.floating]) -> tuple[Ints, Ints, Ints]:

@@ -50,7 +50,7 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = AutoresetMode(at("autoreset_mode", one_of(*(m.value for m in AutoresetMode)), mode))
         self.metadata = {"render_modes": list(rendering.MODES), "render_fps": 4, "autoreset_mode": self.autoreset_mode}
-        self._episodes = Episodes(scenario, self.num_envs, on_infeasible)
+        self._episodes = Episodes(Variant(scenario), self.num_envs, on_infeasible)
         self.single_observation_space = observation.observation_space(scenario)
         self.single_action_space = observation.action_space(scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -165,17 +165,7 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
     def next_class_mask(self, chosen: Any = ()) -> Flags:
         """(copy, count): what is open to the next class, given ``chosen`` as (copy, class) for those before it."""
         self._started()
-        layout = chosen.shape if isinstance(chosen, np.ndarray) else np.array(chosen, dtype=object).shape
-        if layout == (0,):
-            chosen = np.zeros((self.num_envs, 0), dtype=np.int64)
-        elif len(layout) != 2 or layout[0] != self.num_envs:
-            raise InputError(
-                f"chosen has the shape {layout}, and must have ({self.num_envs}, k): "
-                "a row for each copy, with its counts for the first k classes"
-            )
-        else:
-            chosen = as_counts(chosen, layout, "chosen")
-        return self._episodes.next_class_mask(np.arange(self.num_envs), chosen)
+        return self._episodes.next_class_masks(chosen)
 
     def sample_feasible(self) -> Ints:
         """A random feasible action for each environment, from the action space's generator."""

@@ -24,7 +24,6 @@ import baselines
 import qenv
 from qbench import plotting, policies
 from qbench.measuring import solves_quickly
-from qenv.episodes import Episodes
 from qenv.files import write_atomically
 from qenv.simulation import half_width
 
@@ -59,22 +58,12 @@ def scenario_of(name: str) -> qenv.Scenario:
     return qenv.load_scenario(name if name in qenv.builtin_scenarios() else ROOT / f"tests/data/extended/{name}.toml")
 
 
-class Stock:
+def stock_policy(scenario: qenv.Scenario, seed: int, seconds: float) -> qenv.Policy:
     """sb3-contrib's MaskablePPO with its defaults and gamma = 1, on one environment that repairs its actions."""
-
-    def __init__(self, scenario: qenv.Scenario, seed: int, seconds: float) -> None:
-        self.scenario, deadline = scenario, time.monotonic() + seconds
-        self.ppo = MaskablePPO("MlpPolicy", gym.make("ResourceQueue-v0", scenario=scenario), gamma=1, seed=seed)
-        self.ppo.learn(10**12, callback=ConvertCallback(lambda *_: time.monotonic() < deadline))
-
-    def allocate(self, t: int, jobs: np.ndarray, busy: np.ndarray) -> np.ndarray:
-        envs = Episodes(self.scenario, len(jobs), "repair")
-        envs.front.t[:], envs.lanes.jobs[:], envs.lanes.busy[:] = t, jobs.T, busy.T
-        envs.refresh()
-        masks = envs.front.masks.T.astype(bool)
-        envs.front.actions[:] = self.ppo.predict(envs.front.observations, deterministic=True, action_masks=masks)[0]
-        envs.step()
-        return envs.lanes.served.T
+    deadline = time.monotonic() + seconds
+    model = MaskablePPO("MlpPolicy", gym.make("ResourceQueue-v0", scenario=scenario), gamma=1, seed=seed)
+    model.learn(10**12, callback=ConvertCallback(lambda *_: time.monotonic() < deadline))
+    return qenv.as_policy(model, scenario)
 
 
 def measure(run: Run, folder: Path) -> dict[str, Any]:
@@ -86,11 +75,12 @@ def measure(run: Run, folder: Path) -> dict[str, Any]:
         scenario = scenario_of(name)
         if kind == "ppo":
             agents.train(scenario, steps=1)  # Loads the kernels before the clock starts.
-        budget = policies.Budget(seconds)
-        policy: Any = (
-            Stock(scenario, seed, seconds) if kind == "stock" else policies.build(kind, scenario, seed, budget)
-        )
-        result = {"format_version": 1, "name": getattr(policy, "name", kind)}
+        policy: Any
+        if kind == "stock":
+            policy = stock_policy(scenario, seed, seconds)
+        else:
+            policy = policies.build(kind, scenario, seed, policies.Budget(seconds))
+        result = {"format_version": 1, "name": policy.name}
         if solves_quickly(scenario):
             result["gap"] = baselines.evaluate(scenario, policy) / baselines.solve(scenario).cost - 1
         else:
