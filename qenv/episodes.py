@@ -200,7 +200,7 @@ class Episodes:
     def step_lane(self, lane: int, action: Ints) -> float:
         """Step one lane alone, and return its cost."""
         if self.strict:
-            self._require_feasible(np.array([lane]), action[None], "the action")
+            self._require_feasible(slice(lane, lane + 1), action[None], "the action")
         self.front.actions[lane] = action
         return self._run_stretch(_STEP, self.variant_in(lane), lane, lane + 1)
 
@@ -232,14 +232,14 @@ class Episodes:
             )
         else:
             chosen = as_counts(chosen, layout, "chosen")
-        return self._next_class_mask(np.arange(self.count), chosen)
+        return self._next_class_mask(slice(None), chosen)
 
-    def _next_class_mask(self, which: Ints, chosen: Ints) -> Flags:
+    def _next_class_mask(self, which: slice, chosen: Ints) -> Flags:
         model, k = self.model, chosen.shape[1]
         if k >= model.n_classes:
             raise InputError(f"chosen has {k} counts, so no class is left: there are {model.n_classes}")
         jobs, busy = self.lanes.jobs[k, which], self.lanes.busy[k, which]
-        served = np.hstack([chosen, self.lanes.busy[k:, which].T])
+        served = np.concatenate([chosen, self.lanes.busy[k:, which].T], axis=1)
         self._require_feasible(which, served, "the partial action")
         room = room_left(model, self.front.t[which], served)
         most = np.minimum(jobs, busy + count_fitting(model, room)[:, k])
@@ -249,7 +249,7 @@ class Episodes:
     def next_class_mask_in(self, lane: int, chosen: Any) -> Flags:
         """`next_class_masks` for one lane."""
         counts = as_counts(chosen, (np.array(chosen, dtype=object).size,), "chosen")
-        return self._next_class_mask(np.array([lane]), counts[None])[0]
+        return self._next_class_mask(slice(lane, lane + 1), counts[None])[0]
 
     def sample_feasible(self, keys: Keys, first: int = 0) -> Ints:
         """(lane, class): a random feasible action for each key, in lanes ``first`` onwards."""
@@ -259,19 +259,19 @@ class Episodes:
         lanes.jobs[:] = self.lanes.jobs[:, which]
         lanes.busy[:] = self.lanes.busy[:, which]
         order = np.zeros(model.n_classes, dtype=np.int64)
-        edges = [0, *(np.flatnonzero(t[1:] != t[:-1]) + 1).tolist(), len(keys)]
-        for lo, hi in itertools.pairwise(edges):
+        changes = (np.flatnonzero(t[1:] != t[:-1]) + 1).tolist() if len(t) > 1 else []
+        for lo, hi in itertools.pairwise([0, *changes, len(t)]):
             choose_randomly(model, int(t[lo]), lanes, order, lo, hi)
         return lanes.served.T.copy()
 
-    def _require_feasible(self, which: Ints, served: Ints, what: str) -> None:
+    def _require_feasible(self, which: slice | Ints, served: Ints, what: str) -> None:
         """Raise about the first of these lanes, each in its own period, whose row of ``served`` is infeasible."""
         t, jobs, busy = self.front.t[which], self.lanes.jobs.T[which], self.lanes.busy.T[which]
         outside = (served < busy) | (served > jobs)
         over = (served - busy) @ self.model.need > room_left(self.model, t, busy)
         if outside.any() or over.any():
             i = int((outside.any(axis=1) | over.any(axis=1)).argmax())
-            scenario = self.variant_in(int(which[i])).scenario
+            scenario = self.variant_in(int(np.arange(self.count)[which][i])).scenario
             require_feasible(scenario, self.model, int(t[i]), jobs[[i]], busy[[i]], served[[i]], what)
 
     def _run(self, mode: int) -> float:
