@@ -10,7 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
-import numba
+from qenv.numba_internals import thread_setting
 
 T = TypeVar("T")
 _limit: int | None = None
@@ -25,7 +25,7 @@ def set_threads(count: int | None) -> None:
 
 
 def thread_count() -> int:
-    return _limit or int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return _limit or thread_setting()
 
 
 @functools.cache

@@ -1,0 +1,147 @@
+"""Every use of Numba's private interfaces. No other file may touch them.
+
+They buy speed and nothing else. Each is looked up once, and where a release of Numba lacks it, the public
+interface gives the same answers more slowly.
+"""
+
+import os
+import pkgutil
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import ir
+
+
+def _find(name: str) -> Any:
+    """What ``module:attribute`` names, or None."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def _all_exist(owner: str, *attributes: str) -> bool:
+    found = _find(owner)
+    return all(hasattr(found, attribute) for attribute in attributes)
+
+
+_config = _find("numba:config")
+_event = _find("numba.core.event:")
+_cgutils = _find("numba.core.cgutils:")
+_OPTIONS = [
+    option
+    for option in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline")
+    if _all_exist("numba.core.cpu:CPUTargetOptions", option)
+]
+_HAS_CACHE_DIR = hasattr(_config, "CACHE_DIR")
+_HAS_EVENTS = _all_exist("numba.core.event:", "Listener", "install_listener")
+_HAS_ENTRY_POINTS = _all_exist("numba.core.dispatcher:Dispatcher", "compile")
+_HAS_CALL_TEMPLATES = _all_exist("numba.core.dispatcher:Dispatcher", "get_call_template") and _all_exist(
+    "numba:types", "unliteral"
+)
+
+# Under NUMBA_DISABLE_JIT, the decorator hands a function back as it is.
+COMPILING = numba.njit(_find) is not _find
+HAS_BLOCKS = (
+    COMPILING
+    and _all_exist("numba.core.cgutils:", "alloca_once_value", "for_range")
+    and _all_exist("numba.core.base:BaseContext", "make_array", "get_data_type")
+)
+# Code that was compiled with some of these must not be mixed with code that was compiled without.
+IN_USE = (numba.__version__, *_OPTIONS, _HAS_CALL_TEMPLATES, HAS_BLOCKS)
+
+
+def dispatcher(function: Callable[..., Any], cache: Path | None, *, from_python: bool, inline: bool) -> Any:
+    """Compile without reference counting, and keep the result in the folder ``cache`` if that can be done."""
+    wanted = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python, "forceinline": inline}
+    options: dict[str, Any] = {option: wanted[option] for option in _OPTIONS}
+    options |= {"error_model": "numpy", "nogil": from_python}
+    compiled = _cached(function, cache, options) or numba.njit(**options)(function)
+    if _HAS_CALL_TEMPLATES:  # Numba would compile a fresh copy for every constant that another kernel passes.
+        typed = compiled.get_call_template
+        compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)
+    return compiled
+
+
+def _cached(function: Callable[..., Any], folder: Path | None, options: dict[str, Any]) -> Any:
+    """None unless the cache is in ``folder``. Anywhere else, it would outlive edits to what the function calls."""
+    if folder is None or not _HAS_CACHE_DIR:
+        return None
+    before, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
+    try:
+        compiled: Any = numba.njit(cache=True, **options)(function)
+        return compiled if Path(compiled.stats.cache_path).is_relative_to(folder) else None
+    except (RuntimeError, OSError, AttributeError):
+        return None
+    finally:
+        _config.CACHE_DIR = before
+
+
+def entry_point(compiled: Any, example: tuple[object, ...]) -> Callable[..., Any]:
+    """The machine code for arguments typed like ``example``, or else the dispatcher itself."""
+    if not (COMPILING and _HAS_ENTRY_POINTS):
+        return compiled
+    entry = compiled.compile(tuple(map(numba.typeof, example)))
+    return entry if callable(entry) else compiled
+
+
+def watching_compiles(notify: Callable[[], object]) -> AbstractContextManager[object]:
+    """Call ``notify`` whenever a compilation starts, if Numba tells of that."""
+    if not _HAS_EVENTS:
+        return nullcontext()
+
+    class Listener(_event.Listener):  # type: ignore[name-defined]
+        def on_start(self, _: object) -> None:
+            notify()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    return _event.install_listener("numba:compile", Listener())
+
+
+def cache_setting() -> str | None:
+    """The user's own choice of Numba's cache folder."""
+    return getattr(_config, "CACHE_DIR", None) or os.environ.get("NUMBA_CACHE_DIR")
+
+
+def thread_setting() -> int:
+    """``NUMBA_NUM_THREADS``, or every core. The public ``get_num_threads`` would start Numba's own pool."""
+    setting = getattr(_config, "NUMBA_NUM_THREADS", None) or os.environ.get("NUMBA_NUM_THREADS")
+    return int(setting or os.cpu_count() or 1)
+
+
+class Blocks:
+    """Emits loads and stores of ``width`` adjacent elements, given `HAS_BLOCKS`. Nothing checks their bounds."""
+
+    def __init__(self, context: Any, builder: Any, width: int) -> None:
+        self.context, self.builder, self.width = context, builder, width
+
+    def pointer(self, kind: Any, array: Any, index: Any) -> Any:
+        data = self.context.make_array(kind)(self.context, self.builder, array).data
+        block = ir.VectorType(self.context.get_data_type(kind.dtype), self.width)
+        return self.builder.bitcast(self.builder.gep(data, [index]), block.as_pointer())
+
+    def load(self, kind: Any, array: Any, index: Any) -> Any:
+        return self.builder.load(self.pointer(kind, array, index), align=8)
+
+    def store(self, kind: Any, array: Any, index: Any, value: Any) -> None:
+        self.builder.store(value, self.pointer(kind, array, index), align=8)
+
+    def repeated(self, value: Any) -> Any:
+        empty, zeros = ir.VectorType(value.type, self.width)(None), ir.VectorType(ir.IntType(32), self.width)(None)
+        return self.builder.shuffle_vector(self.builder.insert_element(empty, value, ir.IntType(32)(0)), empty, zeros)
+
+    def weighted_sum(self, kinds: Any, values: Any) -> Any:
+        """Σ weights[j] · source[start + j · stride], from (source, start, stride, weights) and their types."""
+        builder, (source, start, stride, weights) = self.builder, values
+        weights = self.context.make_array(kinds[3])(self.context, builder, weights)
+        total = _cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), self.width)(None))
+        with _cgutils.for_range(builder, weights.nitems) as j:
+            terms = self.load(kinds[0], source, builder.add(start, builder.mul(j.index, stride)))
+            weight = self.repeated(builder.load(builder.gep(weights.data, [j.index])))
+            builder.store(builder.fadd(builder.load(total), builder.fmul(weight, terms)), total)
+        return builder.load(total)
