@@ -14,9 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qbench.export import FORMAT_VERSION
-from qenv import InputError
+from qenv import InputError, ResultWarning
 from qenv.errors import printable
 from qenv.files import write_atomically
+from qenv.fonts import GLYPH_WARNINGS, choose_fonts
 from qenv.rendering import COLOURS
 
 _RC: Any = {
@@ -80,7 +81,7 @@ def short(text: object, length: int = 32) -> str:
 def styled() -> Iterator[None]:
     """Make and save figures inside this. It also serves as a decorator."""
     with matplotlib.rc_context(_RC), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        warnings.filterwarnings("ignore", GLYPH_WARNINGS)
         yield
 
 
@@ -136,5 +137,8 @@ def image_format(path: Path) -> str:
 @styled()
 def save(figure: Figure, path: Path) -> None:
     out, creator = io.BytesIO(), f"resource-queue, format_version {FORMAT_VERSION}"
+    if image_format(path) != "svg":
+        for fault in choose_fonts(figure):
+            warnings.warn(f"{fault}, or write the plot as .svg.", ResultWarning, stacklevel=3)
     figure.savefig(out, format=image_format(path), dpi=130, metadata={"Creator": creator})
     write_atomically(path, out.getvalue())

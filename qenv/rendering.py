@@ -1,12 +1,14 @@
 """A period as text or as a picture: queues, busy servers and stranded capacity."""
 
+import functools
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qenv.errors import printable
+from qenv.errors import ResultWarning, printable
+from qenv.fonts import GLYPH_WARNINGS, choose_fonts
 from qenv.model import Floats, Ints, real_capacity, real_needs
 from qenv.scenario import Scenario
 from qenv.validation import at, one_of
@@ -75,8 +77,16 @@ def _picture(
     for axes, labels in ((queues, scenario.names), (servers, totals)):
         axes.set_yticks(range(len(labels)), [printable(text)[:40] for text in labels], parse_math=False)
         axes.invert_yaxis()
+    for fault in choose_fonts(figure):
+        _warn_once(f'{fault}, or use render_mode="ansi".')
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", GLYPH_WARNINGS)
         canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    """Python would repeat it for every frame, since it forgets what it has shown whenever a filter changes."""
+    warnings.warn(message, ResultWarning, stacklevel=2)
