@@ -8,6 +8,7 @@ import pandas as pd
 from qbench.logs.columns import folded
 from qbench.logs.jobs import Log
 from qenv import InputError, Scenario
+from qenv.errors import quoted
 from qenv.model import real_needs
 
 OTHER = "(other)"
@@ -17,7 +18,7 @@ _RANGE = re.compile(r"(?:[\d.]+-)?(\d+(?:\.\d+)?)")
 def form_classes(log: Log, most: int) -> tuple[pd.Series, str]:
     """Each job's class name, and how the classes came about."""
     if "label" in log.jobs:
-        labels, how = log.jobs["label"], f"Classes are the values of the column {log.columns['job_class']!r}."
+        labels, how = log.jobs["label"], f"Classes are the values of the column {quoted(log.columns['job_class'])}."
         counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
         if len(counts) > most:
             labels = labels.where(labels.isin(counts.index[: most - 1]), OTHER)
@@ -25,7 +26,7 @@ def form_classes(log: Log, most: int) -> tuple[pd.Series, str]:
         return labels, how
     if "need" not in log.jobs:
         return pd.Series("all", log.jobs.index), "There is one class. To split it, name a column with --class."
-    need, how = log.jobs["need"], f"Classes are the values of the need, {log.columns['need']!r}."
+    need, how = log.jobs["need"], f"Classes are the values of the need, {quoted(log.columns['need'])}."
     groups, base = need, 1
     while groups.nunique() > most:
         base *= 2
@@ -47,7 +48,7 @@ def match_classes(log: Log, scenario: Scenario) -> None:
         )
         if (kinds < 0).all():
             raise InputError(
-                f"no value of the column {log.columns['job_class']!r} is one of the scenario's classes "
+                f"no value of the column {quoted(log.columns['job_class'])} is one of the scenario's classes "
                 f"({', '.join(scenario.names)}). Name another with --class, or give --class none"
             )
     elif len(places) == 1:
@@ -65,5 +66,5 @@ def match_classes(log: Log, scenario: Scenario) -> None:
         raise InputError(f"the scenario has {len(places)} classes. Name the log's column for them with --class")
     log.jobs = jobs.assign(kind=kinds)
     if "label" in jobs and (unknown := sorted(jobs["label"][log.jobs["kind"] < 0].unique())):
-        log.notes.append(f"The scenario has no class for {', '.join(map(repr, unknown[:10]))}.")
+        log.notes.append(f"The scenario has no class for {', '.join(map(quoted, unknown[:10]))}.")
     log.drop(log.jobs["kind"] < 0, "a class that the scenario lacks")

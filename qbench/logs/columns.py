@@ -8,7 +8,7 @@ import pandas as pd
 
 from qbench.logs.options import SECONDS, Options, flag
 from qenv import InputError
-from qenv.errors import choices
+from qenv.errors import choices, quoted
 
 # Names without case, spaces, units and the filler words below. An earlier line outranks a later one.
 _NAMES = {
@@ -123,7 +123,7 @@ class Columns:
             found = [i for i, name in enumerate(self.names) if name == given]
             found = found or [i for i, name in enumerate(self.names) if key(name) == key(given)]
             if not found and given.lower() != "none":
-                raise InputError(f"{flag(role)} {given!r}: there is no such column. {choices(given, self.names)}")
+                raise InputError(f"{flag(role)} {quoted(given)}: there is no such column. {choices(given, self.names)}")
             return self._only(role, found)
         times = ROLES[:4]  # A column that the user gave one of these roles takes no other.
         taken = {
@@ -136,6 +136,6 @@ class Columns:
 
     def _only(self, role: str, found: list[int]) -> int | None:
         if any(not self._table.iloc[:, i].equals(self._table.iloc[:, found[0]]) for i in found):
-            rivals = " and ".join(repr(self.names[i]) for i in found)
+            rivals = " and ".join(quoted(self.names[i]) for i in found)
             raise InputError(f"the columns {rivals} could each be the {flag(role)[2:]}. Name one with {flag(role)}")
         return found[0] if found else None

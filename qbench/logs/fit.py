@@ -19,7 +19,7 @@ from qbench.logs.cycles import Rates, fit_rates
 from qbench.logs.jobs import Log
 from qbench.logs.options import DAY, WEEK, Options, spelled
 from qenv import InputError, Scenario, limits, load_scenario
-from qenv.errors import choices, printable
+from qenv.errors import choices, printable, quoted
 from qenv.model import Ints
 from qenv.validation import amount, at, number
 
@@ -141,7 +141,7 @@ def _per_class(option: str, given: Mapping[str, Any] | None, names: Mapping[str,
     known = {folded(name): name for name in names}
     for name in given or {}:
         if folded(name) not in known:
-            raise InputError(f"{option}: there is no class {name!r}. {choices(name, names)}")
+            raise InputError(f"{option}: there is no class {quoted(name)}. {choices(name, names)}")
     return {known[folded(name)]: value for name, value in (given or {}).items()}
 
 

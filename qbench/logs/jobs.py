@@ -13,6 +13,7 @@ from qbench.logs.columns import Columns, folded, key, split_times, unit_in
 from qbench.logs.options import DAY, HOUR, SECONDS, Options
 from qbench.logs.tables import GUESSED_ENCODING, RawLog, read_table
 from qenv import InputError
+from qenv.errors import quoted
 
 NEVER_STARTED = "never started"
 BLANK_CLASS = "(blank)"
@@ -58,7 +59,7 @@ class Log:
             self.jobs = self.jobs[~which]
         if self.jobs.empty:
             counts = "; ".join(f"{count:,} {why}" for why, count in self.skipped.items()) or "it has no rows"
-            used = ", ".join(f"{role.removeprefix('job_')} = {name!r}" for role, name in self.columns.items())
+            used = ", ".join(f"{role.removeprefix('job_')} = {quoted(name)}" for role, name in self.columns.items())
             raise InputError(f"the log has no usable job ({counts}). The columns were taken as {used}")
 
 
@@ -100,8 +101,8 @@ def _require_western(labels: pd.Series) -> None:
     garbled = labels[labels.str.contains("[^ -~]{3}|[¡-©«-¬®-´¶-¹»-¿\ufffd]")]
     if len(garbled):
         raise InputError(
-            f"the file is not UTF-8, and as Windows-1252 row {garbled.index[0]} has the class {garbled.iloc[0]!r}. "
-            "Name the encoding with --encoding, such as cp1251 or shift-jis"
+            f"the file is not UTF-8, and as Windows-1252 row {garbled.index[0]} has the class "
+            f"{quoted(garbled.iloc[0])}. Name the encoding with --encoding, such as cp1251 or shift-jis"
         )
 
 
@@ -122,7 +123,7 @@ def _choose_columns(raw: RawLog, options: Options) -> dict[str, int]:
     if options.end and options.duration:
         raise InputError("give --end or --duration, not both")
     places = {role: columns.find(role) for role in ("arrival", "start", "job_class", "need")}
-    listed = f"The columns are {', '.join(map(repr, columns.names[:40]))}"
+    listed = f"The columns are {', '.join(map(quoted, columns.names[:40]))}"
     if places["arrival"] is None and places["start"] is None:
         raise InputError(f"found no column of arrival or start times. Name one with --arrival. {listed}")
     # End minus start needs no unit. Without a start, a duration is better, since it leaves out the wait.
@@ -159,8 +160,8 @@ def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
         if bad.mean() > 0.5:
             example = rows(text[role])[bad]
             raise InputError(
-                f"cannot read most of the column {example.name!r} as the {role}; row {example.index[0]} holds "
-                f"{example.iloc[0]!r}. It reads {_FORMS.get(role, _FORMS['time'])}. "
+                f"cannot read most of the column {quoted(example.name)} as the {role}; row {example.index[0]} holds "
+                f"{quoted(example.iloc[0])}. It reads {_FORMS.get(role, _FORMS['time'])}. "
                 f"Convert the column, or name another with --{role}"
             )
         log.drop(bad, f"unreadable {role}")

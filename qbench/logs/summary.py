@@ -10,6 +10,7 @@ from qbench.logs.jobs import Log
 from qbench.logs.options import flag, spelled
 from qbench.logs.replay import Measures, Replay, waits_by_class
 from qenv.catalog import describe
+from qenv.errors import quoted
 
 Table = tuple[list[str], list[list[str]]]
 EXPLANATION = (
@@ -21,7 +22,7 @@ EXPLANATION = (
 
 def reading(path: Path, log: Log) -> list[str]:
     """What was read, and how."""
-    chosen = ", ".join(f"{flag(role)} {name!r}" for role, name in log.columns.items())
+    chosen = ", ".join(f"{flag(role)} {quoted(name)}" for role, name in log.columns.items())
     first, last = log.jobs["arrival"].iloc[[0, -1]]
     span = f"over {spelled(last - first)}"
     if log.calendar:

@@ -15,16 +15,29 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qbench.logs.columns import recognised
 from qbench.logs.options import Options
 from qenv import InputError, TooLargeError, limits
+from qenv.errors import quoted
 from qenv.files import marked_encoding, read_bytes
 
 GUESSED_ENCODING = "What is not UTF-8 in the file was read as Windows-1252. If names look wrong, give --encoding."
 _HEAD_ROWS = 50
 _SWF_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
+
+
+def _text_type() -> pd.StringDtype:
+    """Arrow's strings, with NaN for what is missing. Before pandas 3, ``str`` means slow Python objects."""
+    try:
+        return pd.StringDtype("pyarrow", na_value=np.nan)
+    except TypeError:  # pandas 2.2 has another name for it.
+        return pd.StringDtype("pyarrow_numpy")
+
+
+TEXT = _text_type()
 
 
 @dataclass
@@ -100,7 +113,9 @@ def _as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
     try:
         text = data.decode(encoding)
     except LookupError:
-        raise InputError(f"--encoding {encoding!r} is unknown; examples are utf-8, cp1252 and shift-jis") from None
+        raise InputError(
+            f"--encoding {quoted(encoding)} is unknown; examples are utf-8, cp1252 and shift-jis"
+        ) from None
     except UnicodeDecodeError as error:
         if options.encoding or encoding != "utf-8":
             raise InputError(
@@ -145,7 +160,7 @@ def _delimited(data: bytes, head: list[str], options: Options) -> RawLog:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for part in pd.read_csv(
-            source, sep=delimiter, names=range(len(names) + 1), dtype=str, na_filter=False, skip_blank_lines=False,
+            source, sep=delimiter, names=range(len(names) + 1), dtype=TEXT, na_filter=False, skip_blank_lines=False,
             skipinitialspace=True, quoting=csv.QUOTE_NONE if slurm else csv.QUOTE_MINIMAL, on_bad_lines="warn",
             chunksize=100_000,
         ):  # fmt: skip
@@ -225,13 +240,13 @@ def _excel(data: bytes, options: Options) -> RawLog:
     with warnings.catch_warnings(action="ignore"), pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
         sheets = [str(name) for name in book.sheet_names if options.sheet in (None, name)]
         if not sheets:
-            raise InputError(f"--sheet {options.sheet!r}: the sheets are {', '.join(map(str, book.sheet_names))}")
+            raise InputError(f"--sheet {quoted(options.sheet)}: the sheets are {', '.join(map(str, book.sheet_names))}")
         heads = {name: book.parse(name, header=None, nrows=_HEAD_ROWS, na_filter=False).to_numpy() for name in sheets}
         found = {name: _header_of(head.tolist(), options) for name, head in heads.items()}
         logs = [name for name, ((known, _), _) in found.items() if known > 1] or sheets
         if len(logs) > 1:
-            raise InputError(f"the sheets {', '.join(map(repr, logs))} could each be the log. Name one with --sheet")
+            raise InputError(f"the sheets {', '.join(map(quoted, logs))} could each be the log. Name one with --sheet")
         cells, row = (_numbered(book.parse(logs[0], header=None, dtype=object, na_filter=False)), found[logs[0]][1])
     if cells.empty:
-        raise InputError(f"the sheet {logs[0]!r} is empty")
+        raise InputError(f"the sheet {quoted(logs[0])} is empty")
     return RawLog(cells.iloc[row + 1 :].set_axis([str(name).strip() for name in cells.iloc[row]], axis=1), "Excel")

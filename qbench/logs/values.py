@@ -3,6 +3,8 @@
 Each parser takes stripped text in which blanks are "", and gives floats with NaN for what it cannot read.
 """
 
+import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 
@@ -11,28 +13,38 @@ import pandas as pd
 
 from qbench.logs.columns import key, unit_in
 from qbench.logs.options import DAY, SECONDS, Options
+from qbench.logs.tables import TEXT
 from qenv import InputError
+from qenv.errors import quoted
 
 _BLANKS = ("nan", "nat", "none", "null", "na", "n/a", "<na>", "#n/a", "unknown", "-", "--", "\\n", "?")
-_NUMBER = r"[+-]?(\d[\d.,' \x{a0}\x{202f}]*|[.,]\d+)([eE][+-]?\d+)?"
+_GROUPING = "' \u00a0\u202f"  # As characters: pandas may use Arrow's engine or Python's, whose escapes differ.
+_NUMBER = rf"[+-]?(\d[\d.,{_GROUPING}]*|[.,]\d+)([eE][+-]?\d+)?"
 _DAY_OR_MONTH = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?"
 _ZONE = r"(?:\d|M) ?(Z|[+-]\d\d:?\d\d|[+-]\d\d)$"
+_OTHER_DIGIT = re.compile(r"[^\D0-9]")
+_400_YEARS = 146_097 * DAY  # The calendar repeats after this long.
 
 
 def as_text(column: pd.Series, blanks: tuple[str, ...] = _BLANKS) -> pd.Series:
-    text = column.astype("str").fillna("").str.strip()
-    if blanks and not text.str.isascii().all():  # Full-width digits and no-break spaces
-        text = text.str.normalize("NFKC")
+    text = column.astype(TEXT).fillna("").str.strip()
+    if blanks and text.str.contains(r"[^\x00-\x7f]").any():
+        text = text.map(_plain).astype(TEXT)
     return text.mask(text.str.lower().isin(blanks), "")
 
 
+def _plain(cell: str) -> str:
+    """Ordinary spaces, and the digits of every script as 0 to 9. Releases of pandas differ on what a digit is."""
+    return _OTHER_DIGIT.sub(lambda digit: str(int(digit[0])), unicodedata.normalize("NFKC", cell))
+
+
 def _example(text: pd.Series) -> str:
-    return f"{text.iloc[0]!r} in row {text.index[0]} of the column {text.name!r}"
+    return f"{quoted(text.iloc[0])} in row {text.index[0]} of the column {quoted(text.name)}"
 
 
 def numbers(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
     valid = text.str.fullmatch(_NUMBER) & ~text.str.contains(r"^\d{1,4}\.\d{1,2}\.\d{1,4}\b")  # The latter is a date.
-    digits = text.where(valid, "").str.replace(r"[' \x{a0}\x{202f}]", "", regex=True)
+    digits = text.where(valid, "").str.replace(f"[{_GROUPING}]", "", regex=True)
 
     def shows_decimal(mark: str, other: str) -> bool:
         proof = rf"[{mark}](\d{{1,2}}|\d{{4,}})$|(^[+-]?0?|\d{{4}})[{mark}]|[{other}]\d{{3}}[.,]|[{mark}]\d*[eE]"
@@ -96,7 +108,8 @@ def times(
     counted = {role: numbers(text, options, delimiter) for role, text in columns.items()}
     filled = [role for role, text in columns.items() if (text != "").any()]
     numeric = [role for role in filled if counted[role].notna().sum() > (columns[role] != "").sum() / 2]
-    packed_date = r"|(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?(\.0)?"
+    # In one group, since pandas 2 anchors a bare a|b as ^a or b$.
+    packed_date = r"((19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?(\.0)?)?"
     if not numeric or all(text.str.fullmatch(packed_date).all() for text in columns.values()):
         return _dates(columns, options), True
     if numeric != filled:
@@ -168,12 +181,8 @@ def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.S
             (r" ?(UTC|GMT)$", "Z"),
         ):
             iso = iso.str.replace(pattern, replacement, regex=True)
-        moments = pd.to_datetime(iso.where(iso.str.len() >= 8), format="ISO8601", errors="coerce", utc=True)
-        values = _since_1970(moments)
-        # Month names and AM or PM need the slow parser. By now nothing that it sees is ambiguous.
-        worded = iso[values.isna() & iso.str.contains(r"^\d{4}[./-].*[AP]M|\d.*[A-Z]{3}.*\d\d|[A-Z]{3}.*\d.*\d{4}")]
-        with warnings.catch_warnings(action="ignore"):
-            values = values.fillna(_since_1970(pd.to_datetime(worded, format="mixed", errors="coerce", utc=True)))
+        values = _parsed(iso)
+        values = values.fillna(_parsed_far(iso[values.isna()]))
         read = iso[values.notna()]
         zoned = read.str.contains(":") & read.str.contains(_ZONE.replace("(Z", "(?:Z"))
         zones.append(read.str.replace("^.*" + _ZONE, r"\1", regex=True).where(zoned, ""))
@@ -185,6 +194,26 @@ def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.S
     zone = max(sorted(found.index), key=found.get, default="")
     offset = pd.Timestamp(f"2000-01-01T00:00{zone or 'Z'}").utcoffset().total_seconds()
     return {role: values + offset for role, values in seconds.items()}
+
+
+def _parsed(iso: pd.Series) -> pd.Series:
+    values = _since_1970(pd.to_datetime(iso.where(iso.str.len() >= 8), format="ISO8601", errors="coerce", utc=True))
+    # Month names and AM or PM need the slow parser. By now nothing that it sees is ambiguous.
+    worded = iso[values.isna() & iso.str.contains(r"^\d{4}[./-].*[AP]M|\d.*[A-Z]{3}.*\d\d|[A-Z]{3}.*\d.*\d{4}")]
+    with warnings.catch_warnings(action="ignore"):
+        return values.fillna(_since_1970(pd.to_datetime(worded, format="mixed", errors="coerce", utc=True)))
+
+
+def _parsed_far(iso: pd.Series) -> pd.Series:
+    """Placeholders such as 9999-12-31. pandas 2 reads only the years 1678 to 2261, so they are moved there and back."""
+    dated = iso[iso.str.contains("[0-9]{4}")]
+    if dated.empty:
+        return pd.Series(dtype=float)
+    parts = dated.str.extract("^(.*?)([0-9]{4})(.*)$")
+    year = parts[1].astype(int)
+    cycles = (year - 1800) // 400
+    moved = parts[0] + (year - 400 * cycles).astype(TEXT) + parts[2]
+    return _parsed(moved[cycles != 0]) + cycles * _400_YEARS
 
 
 def _since_1970(moments: pd.Series) -> pd.Series:

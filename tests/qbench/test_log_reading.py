@@ -9,6 +9,7 @@ import pytest
 import qenv
 from qbench.logs.jobs import read_log
 from qbench.logs.options import Options
+from qbench.logs.values import as_text
 
 STAYS = pd.DataFrame(
     {
@@ -200,3 +201,29 @@ def test_the_size_limit_applies_after_decompression(tmp_path, monkeypatch, pack)
     monkeypatch.setattr("qenv.limits.LOG_BYTES", len(content) + 1)
     with pytest.raises(qenv.TooLargeError, match="after decompression"):
         read(tmp_path, content)
+
+
+def test_text_is_held_by_arrow_on_every_pandas():
+    """Python's own strings would make reading several times slower."""
+    assert as_text(pd.Series([" a", 1.5, None], dtype=object)).dtype.storage.startswith("pyarrow")
+
+
+def test_spaces_that_group_digits_are_read(tmp_path):
+    log = read(tmp_path, "start_s;duration_s\n0;1\xa0500\n1;2\u202f500\n2;3'500\n3;4 500")
+    assert log.jobs["duration"].tolist() == [1500, 2500, 3500, 4500]
+
+
+def test_a_message_keeps_the_joiners_and_wide_spaces_of_a_name(tmp_path):
+    with pytest.raises(qenv.InputError, match="The columns are 'a\u200db', '入院\u3000日'"):
+        read(tmp_path, "a\u200db,入院\u3000日\n1,2")
+
+
+@pytest.mark.parametrize("never", ["9999-12-31 23:59:59", "31/12/9999", "31 Dec 4712", "99991231"])
+def test_an_end_in_the_far_future_means_not_yet(tmp_path, never):
+    log = read(tmp_path, f"start,end\n2024-01-01 00:00,{never}\n2024-01-01 01:00,2024-01-01 03:00")
+    assert log.jobs[["duration", "unfinished"]].to_numpy().tolist() == [[10_800, True], [7200, False]]
+
+
+def test_the_digits_of_any_script_are_read(tmp_path):
+    log = read(tmp_path, "start_s,duration_s,gpus\n0,٣٠,२K\n1,٠١:٠٠:٠٠,١/٢")
+    assert log.jobs[["duration", "need"]].to_numpy().tolist() == [[30, 2048], [3600, 0.5]]
