@@ -1,15 +1,24 @@
 PYTHON ?= python3
 # The release that the project is tested with. Name another with  make TORCH=torch==2.14.1
 TORCH ?= torch==2.13.0
+# The lowest torch is a CUDA build of 5 GB on Linux. Try it with  make lowest LOWEST_TORCH=
+LOWEST_TORCH ?= $(TORCH)
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test lint bench results
+.PHONY: demo test lowest lint bench results
 
 demo: .venv/ready
 	$(BIN)/qbench compare long-stays --policy cmu --policy idle-avoid --policy max-weight --policy fluid --policy ppo --steps 1000000
 
 test: .venv/ready
 	$(BIN)/pytest -q
+
+lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python scripts/lowest.py $(LOWEST_TORCH) > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/pins.txt -e ".[rl,cluster]" pytest
+	$(LOWEST)/bin/pytest -q tests/test_tour.py tests/qbench/test_log_reading.py tests/qbench/test_export.py tests/qenv/test_fonts.py
 
 lint: .venv/ready
 	$(BIN)/ruff check .
