@@ -56,8 +56,10 @@ IN_USE = (numba.__version__, *_OPTIONS, _HAS_CALL_TEMPLATES, HAS_BLOCKS)
 
 def dispatcher(function: Callable[..., Any], cache: Path | None, *, from_python: bool, inline: bool) -> Any:
     """Compile without reference counting, and keep the result in the folder ``cache`` if that can be done."""
-    wanted = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python, "forceinline": inline}
-    options: dict[str, Any] = {option: wanted[option] for option in _OPTIONS}
+    wanted = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
+    if inline:  # Otherwise it is left unset, so that a helper inherits it from an inlined caller.
+        wanted["forceinline"] = True
+    options: dict[str, Any] = {option: value for option, value in wanted.items() if option in _OPTIONS}
     options |= {"error_model": "numpy", "nogil": from_python}
     compiled = _cached(function, cache, options) or numba.njit(**options)(function)
     if _HAS_CALL_TEMPLATES:  # Numba would compile a fresh copy for every constant that another kernel passes.
