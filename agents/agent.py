@@ -90,13 +90,18 @@ class Agent(BasePolicy):
 
         Rates, costs and initial jobs may differ, so that an agent can be tried outside its training conditions.
         """
-        wanted = _shape(load_scenario(scenario))
+        if misfit := self.misfit(load_scenario(scenario)):
+            raise InputError(misfit)
+
+    def misfit(self, scenario: Scenario) -> str | None:
+        wanted = _shape(scenario)
         for key, had in _shape(self.scenario).items():
             if had != wanted[key]:
-                raise InputError(
+                return (
                     f"the agent does not fit this scenario: it was trained with {key} = {shown(had)}, "
                     f"and the scenario has {shown(wanted[key])}. Train one for it with qbench train"
                 )
+        return None
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         network, states = self._network, States(np.full(len(jobs), t), jobs.copy(), busy.copy())

@@ -58,7 +58,7 @@ class Network(nn.Module):
     def __init__(self, scenario: Scenario, width: int, seed: int = 0) -> None:
         super().__init__()
         self.model = model = model_of(scenario)
-        size = sizes(scenario)[0]
+        size = sizes(scenario)
         self.order = np.argsort(-size, kind="stable")  # Big jobs choose first: small ones fill gaps best.
         peak = np.maximum(model.capacity.max(axis=0), 1)
         initial = np.array([job.initial for job in scenario.classes])

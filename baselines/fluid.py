@@ -25,7 +25,7 @@ def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
     """The fluid cμ/m rule (10), with preemption. Its cost is not a lower bound: see docs/paper.md."""
     scenario = load_scenario(scenario)
     model, need, capacity = model_of(scenario), real_needs(scenario), real_capacity(scenario)
-    order = np.argsort(-model.cost * model.service / sizes(scenario)[0], kind="stable")
+    order = np.argsort(-model.cost * model.service / sizes(scenario), kind="stable")
     jobs, served = np.zeros((model.horizon + 1, model.n_classes)), np.zeros((model.horizon, model.n_classes))
     jobs[0], total = initial_jobs(scenario), 0.0
     for t, room in enumerate(capacity[:-1]):

@@ -13,6 +13,7 @@ from qenv.feasibility import room_left
 from qenv.model import SERVED, WAITING, Ints
 from qenv.policy import BasePolicy
 from qenv.scenario import Scenario
+from qenv.shortfall import report
 
 _PLANNED = 1.0001  # Enough to break a tie, too little to strand a server for.
 
@@ -32,10 +33,11 @@ class FluidPolicy(BasePolicy):
         waiting = np.where(self._harmful[t], 0, jobs - busy)
         planned = np.clip(np.rint(self._share[t] * jobs).astype(np.int64) - busy, 0, waiting)
         # Each class is two items: its planned jobs, and the rest.
-        take = best_packings(
+        packings = best_packings(
             np.vstack([self.model.need] * 2),
             np.concatenate([_PLANNED * self._worth[t], self._worth[t]]),
             np.hstack([planned, waiting - planned]),
             room_left(self.model, t, busy),
         )
-        return busy + take.reshape(len(jobs), 2, -1).sum(axis=1)
+        report(packings.shortfall)
+        return busy + packings.take.reshape(len(jobs), 2, -1).sum(axis=1)

@@ -8,6 +8,7 @@ from qenv.catalog import ScenarioLike, load_scenario
 from qenv.errors import InputError, choices, shown
 from qenv.policy import BasePolicy
 from qenv.scenario import Scenario
+from qenv.validation import at, seed_value
 
 
 def _optimal(scenario: Scenario, _: str) -> BasePolicy:
@@ -37,12 +38,17 @@ FAMILIES = frozenset([*_PLAIN, *_WITH_ARGUMENT])
 SPELLINGS = (*_PLAIN, *(f"{family}:{argument}" for family, argument in _WITH_ARGUMENT.items()))
 
 
-def make_policy(name: str, scenario: ScenarioLike) -> BasePolicy:
-    """A built-in policy by name, such as ``"idle-avoid"``, ``"idle-aware:0.25"`` or ``"priority:big>small"``."""
+def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePolicy:
+    """A built-in policy by name, such as ``"idle-avoid"``, ``"idle-aware:0.25"`` or ``"priority:big>small"``.
+
+    ``seed`` fixes what ``random`` draws in ``allocate``. In `qenv.simulate`, the simulation's seed does.
+    """
     scenario = load_scenario(scenario)
     family, colon, argument = name.partition(":") if isinstance(name, str) else ("", "", "")
     if family not in FAMILIES:
         raise InputError(f"unknown policy {shown(name)}. {choices(name, SPELLINGS)}")
+    if name == "random":
+        return rules.random_rule(scenario, name, at("seed", seed_value, seed))
     if not colon and family in _PLAIN:
         return _PLAIN[family](scenario, name)
     if family not in _WITH_ARGUMENT:

@@ -73,7 +73,7 @@ def _long_run(source: ScenarioLike) -> tuple[Scenario, Model, Ints, Floats]:
 
 
 def _best_configurations(model: Model, levels: Ints, prices: Floats) -> Ints:
-    return best_packings(model.need, prices, np.tile(model.max_served, (len(levels), 1)), levels)
+    return best_packings(model.need, prices, np.tile(model.max_served, (len(levels), 1)), levels).take
 
 
 def stability(scenario: ScenarioLike) -> Stability:

@@ -1,126 +1,143 @@
 """Rules that need no training: one knapsack with different weights, strict priorities, and chance."""
 
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines.knapsack import Knapsack, new_knapsack, pack
+from baselines.knapsack import EFFORT, Knapsack, collect, new_knapsack, pack, worst_effort
 from qenv.dynamics import Lanes, new_lanes
+from qenv.errors import ResultWarning
 from qenv.feasibility import choose_randomly, find_room, fitting, occupy
 from qenv.jit import helper, kernel
-from qenv.model import Floats, Ints, Model, model_of, sizes
-from qenv.policy import BasePolicy
-from qenv.sampling import Keys
+from qenv.limits import PAUSE_EFFORT
+from qenv.model import Floats, Ints, Model, model_of, sizes, whole_sizes
+from qenv.playing import LANES, PERIOD, STEPS, Player, Run, play_period
+from qenv.policy import CompiledPolicy
 from qenv.scenario import Scenario
-from qenv.simulation import Player, Tally, play_period, start_batch
+from qenv.shortfall import report
 
 _KNAPSACK, _PRIORITY, _RANDOM = 0, 1, 2
+_WAITING, _BUSY = 0, 1
 _MEMO_SLOTS = 2**14
+_FINE_GRID = 10_000_000  # With several resources near 1e9 units, about 1 search in 1,000 went wrong.
+_EMPTY, _NO_KEY = -1, -2
 
 
 class Recipe(NamedTuple):
     kind: int
     value: Floats  # the score of serving one job, before it is multiplied by jobs ** power
     power: float
-    bonus: Floats  # a lexicographic first objective, in multiples of tier
-    tier: float
     order: Ints
     level: Ints  # per period: equal for periods with equal capacities
     bits: Ints  # (waiting or busy, class): field widths in a state's memo key; all 0 if it does not fit
 
 
-class Work(NamedTuple):
-    sack: Knapsack
-    memo: Ints  # (slot, key or packed allocation)
+@helper
+def decide_one(need: Ints, recipe: Recipe, jobs: Ints, busy: Ints, room: Ints, sack: Knapsack) -> bool:
+    """Leaves the number of jobs to start in ``sack.problem.take``. False if the search was cut short."""
+    problem = sack.problem
+    for r in range(len(room)):
+        problem.room[r] = room[r]
+    longest, base = 1, 0.0
+    for k in range(len(jobs)):
+        problem.most[k] = jobs[k] - busy[k]
+        longest = max(longest, jobs[k])
+    if recipe.kind == _PRIORITY:
+        for k in recipe.order:
+            problem.take[k] = fitting(need[k], problem.room, problem.most[k])
+            occupy(need[k], problem.room, problem.take[k])
+        return True
+    for k in range(len(problem.most)):
+        problem.weight[k] = recipe.value[k]
+        if recipe.power:
+            problem.weight[k] *= (jobs[k] / longest) ** recipe.power  # Scaled, so that it cannot overflow.
+        base += problem.weight[k] * busy[k]
+    return pack(sack, base) == 0
+
+
+@kernel
+def _decide(model: Model, recipe: Recipe, t: int, lanes: Lanes, lo: int, hi: int, sack: Knapsack, memo: Ints) -> None:
+    """Fill ``lanes.served``. A few states recur all the time, so answers are kept in a (slot, key or answer) memo."""
+    take, bits = sack.problem.take, recipe.bits[_WAITING]
+    if recipe.kind == _RANDOM:
+        choose_randomly(model, t, lanes, take, lo, hi)
+        return
+    find_room(model, t, lanes, lo, hi)
+    keys, answers, mask = lanes.ints[0, lo:hi], lanes.ints[1, lo:hi], np.uint64(len(memo) - 1)
+    _write_keys(model, recipe, t, lanes, keys, lo, hi)
+    for i in range(hi - lo):
+        slot = (np.uint64(keys[i]) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(44) & mask
+        if memo[slot, 0] == keys[i]:
+            answers[i] = memo[slot, 1]
+            continue
+        proven = decide_one(
+            model.need, recipe, lanes.jobs[:, lo + i], lanes.busy[:, lo + i], lanes.room[:, lo + i], sack
+        )
+        answers[i] = 0
+        for k in range(len(take) - 1, -1, -1):
+            lanes.served[k, lo + i] = lanes.busy[k, lo + i] + take[k]
+            answers[i] = answers[i] << bits[k] | take[k]
+        if proven and keys[i] != _NO_KEY:  # A search that was cut short is counted each time.
+            memo[slot, 0], memo[slot, 1] = keys[i], answers[i]
+    for k in range(len(take) if bits[0] else 0):
+        served, busy, width = lanes.served[k, lo:hi], lanes.busy[k, lo:hi], bits[k]
+        for i in range(hi - lo):
+            served[i] = busy[i] + (answers[i] & (1 << width) - 1)
+            answers[i] >>= width
 
 
 @helper
-def decide_one(model: Model, recipe: Recipe, lanes: Lanes, i: int, sack: Knapsack) -> None:
-    """Leaves the number of jobs to start in ``sack.take``."""
-    for r in range(len(sack.room)):
-        sack.room[r] = lanes.room[r, i]
-    longest, base = 1, 0.0
-    for k in range(len(sack.most)):
-        sack.most[k] = lanes.jobs[k, i] - lanes.busy[k, i]
-        longest = max(longest, lanes.jobs[k, i])
-    if recipe.kind == _PRIORITY:
-        for k in recipe.order:
-            sack.take[k] = fitting(model.need[k], sack.room, sack.most[k])
-            occupy(model.need[k], sack.room, sack.take[k])
+def _write_keys(model: Model, recipe: Recipe, t: int, lanes: Lanes, keys: Ints, lo: int, hi: int) -> None:
+    """Each lane's state as one number, if it fits in one. Queues count up to the most that could be served."""
+    if recipe.bits[_WAITING, 0] == 0:
+        keys[:] = _NO_KEY
         return
-    for k in range(len(sack.most)):
-        value = recipe.value[k]
-        if recipe.power:
-            value *= (lanes.jobs[k, i] / longest) ** recipe.power  # Scaled, so that it cannot overflow.
-        base += value * lanes.busy[k, i]
-        sack.weight[k] = value + recipe.bonus[k]
-    pack(sack, base, recipe.tier)
+    keys[:] = recipe.level[t]
+    for k in range(len(model.need)):
+        jobs, busy = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi]
+        waiting_bits, busy_bits = recipe.bits[_WAITING, k], recipe.bits[_BUSY, k]
+        most = (1 << waiting_bits) - 1 if recipe.power else model.max_served[k]
+        for i in range(hi - lo):
+            keys[i] = (keys[i] << busy_bits | busy[i]) << waiting_bits | min(jobs[i] - busy[i], most)
+    if recipe.power:  # The weights depend on the whole queue, so a clipped one cannot be looked up.
+        for k in range(len(model.need)):
+            jobs, busy = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi]
+            too_long = 1 << recipe.bits[_WAITING, k]
+            for i in range(hi - lo):
+                keys[i] = _NO_KEY if jobs[i] - busy[i] >= too_long else keys[i]
 
 
 @kernel
-def _decide(model: Model, recipe: Recipe, t: int, lanes: Lanes, n: int, work: Work) -> None:
-    """Fill ``lanes.served``. A few states recur all the time, so answers are kept in a direct-mapped memo."""
-    sack, memo, classes = work.sack, work.memo, len(model.need)
-    if recipe.kind == _RANDOM:
-        choose_randomly(model, t, lanes, sack.take, 0, n)
-        return
-    find_room(model, t, lanes, 0, n)
-    if recipe.bits[0, 0] == 0:
-        for i in range(n):
-            decide_one(model, recipe, lanes, i, sack)
-            for k in range(classes):
-                lanes.served[k, i] = lanes.busy[k, i] + sack.take[k]
-        return
-
-    keys, packed = lanes.ints[0, :n], lanes.ints[1, :n]
-    keys[:], packed[:] = recipe.level[t], 0
-    for k in range(classes):
-        jobs, busy, low, high = lanes.jobs[k, :n], lanes.busy[k, :n], recipe.bits[0, k], recipe.bits[1, k]
-        most = (1 << low) - 1 if recipe.power else model.max_served[k]
-        for i in range(n):
-            keys[i] = (keys[i] << high | busy[i]) << low | min(jobs[i] - busy[i], most)
-        if recipe.power:  # The weights depend on the whole queue, so a clipped one cannot be looked up.
-            for i in range(n):
-                packed[i] |= jobs[i] - busy[i] > most
-    mask = np.uint64(len(memo) - 1)
-    for i in range(n):
-        slot = (np.uint64(keys[i]) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(44) & mask
-        if memo[slot, 0] == keys[i] and not packed[i]:
-            packed[i] = memo[slot, 1]
-            continue
-        decide_one(model, recipe, lanes, i, sack)
-        answer = 0
-        for k in range(classes - 1, -1, -1):
-            answer = answer << recipe.bits[0, k] | sack.take[k]
-        if not packed[i]:
-            memo[slot, 0], memo[slot, 1] = keys[i], answer
-        packed[i] = answer
-    for k in range(classes):
-        served, busy, low = lanes.served[k, :n], lanes.busy[k, :n], recipe.bits[0, k]
-        for i in range(n):
-            served[i] = busy[i] + (packed[i] & (1 << low) - 1)
-            packed[i] >>= low
+def _play(model: Model, recipe: Recipe, sack: Knapsack, memo: Ints, lanes: Lanes, run: Run) -> int:
+    """Returns the number of decisions made."""
+    decisions = 0
+    while run.place[STEPS] and sack.record[EFFORT] < PAUSE_EFFORT:
+        decisions += run.place[LANES]
+        _decide(model, recipe, run.place[PERIOD], lanes, 0, run.place[LANES], sack, memo)
+        play_period(model, lanes, run)
+    return decisions
 
 
-@kernel
-def _play(model: Model, recipe: Recipe, work: Work, lanes: Lanes, tally: Tally, keys: Keys, initial: Ints) -> None:
-    for first in range(0, len(keys), len(lanes.keys)):
-        n = start_batch(lanes, keys, initial, first)
-        for t in range(model.horizon):
-            _decide(model, recipe, t, lanes, n, work)
-            play_period(model, t, lanes, tally, first, n)
+def _new_memo(decisions: int) -> Ints:
+    return np.full((min(_MEMO_SLOTS, 1 << decisions.bit_length()), 2), _EMPTY, dtype=np.int64)
 
 
 def _key_fields(model: Model, levels: int, whole_queue: bool) -> Ints:
-    width = np.array([int(most).bit_length() for most in model.max_served])
-    bits = np.array([width, width * (not model.preemptive)], dtype=np.int64)
+    bits = np.zeros((2, model.n_classes), dtype=np.int64)
+    bits[_WAITING] = [int(most).bit_length() for most in model.max_served]
+    if not model.preemptive:
+        bits[_BUSY] = bits[_WAITING]
     spare = 62 - levels.bit_length() - bits.sum()
+    if spare < 0:
+        return np.zeros_like(bits)
     if whole_queue:
-        bits[0] += min(spare // model.n_classes, 20)
-    return bits * (spare >= 0)
+        bits[_WAITING] += min(spare // model.n_classes, 20)
+    return bits
 
 
-class Rule(BasePolicy):
+class Rule(CompiledPolicy):
     """A compiled rule. The functions below make them."""
 
     def __init__(
@@ -131,36 +148,47 @@ class Rule(BasePolicy):
         *,
         value: Floats | float = 0.0,
         power: float = 0.0,
-        bonus: Floats | float = 0.0,
-        tier: float = 0.0,
-        order: list[int] | None = None,
+        first_objective: Sequence[int] = (),
+        order: Sequence[int] = (),
+        seed: int = 0,
     ) -> None:
         super().__init__(scenario, name)
         self.deterministic = kind != _RANDOM
-        zeros = np.zeros(self.model.n_classes)
         levels, level = np.unique(self.model.capacity, axis=0, return_inverse=True)
-        self._peak = levels.max(axis=0)
         self.recipe = Recipe(
-            kind, zeros + value, float(power), zeros + bonus, float(tier), np.array(order or [], dtype=np.int64),
-            level.ravel().astype(np.int64), _key_fields(self.model, len(levels), power != 0),
-        )  # fmt: skip
-        self._generator = np.random.default_rng(0)
+            kind=kind,
+            value=np.full(self.model.n_classes, value),
+            power=float(power),
+            order=np.array(order, dtype=np.int64),
+            level=level.ravel().astype(np.int64),
+            bits=_key_fields(self.model, len(levels), whole_queue=power != 0),
+        )
+        self._peak, self._first_objective = levels.max(axis=0), first_objective
+        self._generator = np.random.default_rng(seed)
+        if kind == _KNAPSACK:
+            self._lanes = int(4 * PAUSE_EFFORT / worst_effort(self.model.need, self._peak))
 
-    def workspace(self, decisions: int) -> Work:
-        slots = min(_MEMO_SLOTS, 1 << decisions.bit_length())
-        return Work(new_knapsack(self.model.need, self._peak), np.full((slots, 2), -1, dtype=np.int64))
+    def new_knapsack(self) -> Knapsack:
+        return new_knapsack(self.model.need, self._peak, self._first_objective)
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
-        lanes = new_lanes(self.model, len(jobs))
+        lanes, sack, memo = new_lanes(self.model, len(jobs)), self.new_knapsack(), _new_memo(len(jobs))
         lanes.jobs[:], lanes.busy[:] = jobs.T, busy.T
         if not self.deterministic:
             lanes.keys[:] = self._generator.integers(2**64, size=len(jobs), dtype=np.uint64)
-        _decide(self.model, self.recipe, t, lanes, len(jobs), self.workspace(len(jobs)))
+        for lo in range(0, len(jobs), self._lanes):
+            _decide(self.model, self.recipe, t, lanes, lo, min(lo + self._lanes, len(jobs)), sack, memo)
+        report(collect(sack, len(jobs)))
         return lanes.served.T.copy()
 
     def _player(self) -> Player:
-        work = self.workspace(_MEMO_SLOTS)
-        return lambda *batch: _play(self.model, self.recipe, work, *batch)
+        sack, memo = self.new_knapsack(), _new_memo(_MEMO_SLOTS)
+
+        def play(lanes: Lanes, run: Run) -> None:
+            decisions = _play(self.model, self.recipe, sack, memo, lanes, run)
+            report(collect(sack, decisions))
+
+        return play
 
 
 def _cmu(scenario: Scenario) -> Floats:
@@ -170,14 +198,19 @@ def _cmu(scenario: Scenario) -> Floats:
 
 def idle_aware(scenario: Scenario, name: str, gamma: float) -> Rule:
     """The paper's integer program (6): Σ c μ a + Γ · servers used."""
-    return Rule(scenario, name, value=_cmu(scenario) + gamma * sizes(scenario)[0])
+    return Rule(scenario, name, value=_cmu(scenario) + gamma * sizes(scenario))
 
 
 def idle_avoid(scenario: Scenario, name: str) -> Rule:
-    """Servers used, then Σ c μ a. The least step in servers outweighs any sum of c μ."""
-    size, step = sizes(scenario)
-    tier = 2 * float(_cmu(scenario) @ model_of(scenario).max_served) or 1.0
-    return Rule(scenario, name, value=_cmu(scenario), bonus=np.rint(size / step) * tier, tier=tier)
+    """Servers used, then Σ c μ a."""
+    if (model_of(scenario).capacity.max(axis=0) > _FINE_GRID).sum() > 1:
+        warnings.warn(
+            f"{name} may now and then miss its best packing here: several resources each hold over {_FINE_GRID:,} "
+            "of the largest unit that divides their needs, and rounding then shows in its search. Round the needs",
+            ResultWarning,
+            stacklevel=4,
+        )
+    return Rule(scenario, name, value=_cmu(scenario), first_objective=whole_sizes(scenario))
 
 
 def max_weight(scenario: Scenario, name: str, beta: float) -> Rule:
@@ -201,8 +234,8 @@ def priority(scenario: Scenario, name: str, first: list[int]) -> Rule:
 
 
 def most_servers_first(scenario: Scenario, name: str) -> Rule:
-    return priority(scenario, name, np.argsort(-sizes(scenario)[0], kind="stable").tolist())
+    return priority(scenario, name, np.argsort(-sizes(scenario), kind="stable").tolist())
 
 
-def random_rule(scenario: Scenario, name: str) -> Rule:
-    return Rule(scenario, name, _RANDOM)
+def random_rule(scenario: Scenario, name: str, seed: int = 0) -> Rule:
+    return Rule(scenario, name, _RANDOM, seed=seed)

@@ -46,7 +46,7 @@ def build(
         progress(f"Tuning {name.partition(':')[0]}", None)
         return tune(name, scenario, seed)
     if name != "ppo" and not is_saved_agent(name):
-        return baselines.make_policy(name, scenario)
+        return baselines.make_policy(name, scenario, seed=seed)
     import agents
 
     if name != "ppo":

@@ -31,7 +31,7 @@ def tune(name: str, scenario: qenv.Scenario, seed: int) -> BasePolicy:
         return min(sorted(costs), key=costs.__getitem__)
 
     if family == "idle-aware":  # Γ is a price per server, so the cμ/m indices set its scale.
-        coarse = (model.cost * model.service / sizes(scenario)[0]).max() * np.append(2.0 ** np.arange(-7, 5), 1e3)
+        coarse = (model.cost * model.service / sizes(scenario)).max() * np.append(2.0 ** np.arange(-7, 5), 1e3)
     else:
         coarse = 2.0 ** np.arange(-7, 6)
     best = best_of(best_of(np.append(0, coarse)) * 2 ** np.linspace(-0.75, 0.75, 7))

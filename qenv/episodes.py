@@ -11,7 +11,16 @@ from numpy.typing import NDArray
 from qenv import limits
 from qenv.dynamics import BLOCK, Lanes, advance, lane_bytes, new_lanes
 from qenv.errors import InputError, TooLargeError
-from qenv.feasibility import as_counts, choose_randomly, count_fitting, repair, require_feasible, room_left, write_masks
+from qenv.feasibility import (
+    as_counts,
+    choose_randomly,
+    count_fitting,
+    infeasible_rows,
+    repair,
+    require_feasible,
+    room_left,
+    write_masks,
+)
 from qenv.jit import bound, kernel
 from qenv.model import Ints, Model
 from qenv.observation import Observations
@@ -267,10 +276,9 @@ class Episodes:
     def _require_feasible(self, which: slice | Ints, served: Ints, what: str) -> None:
         """Raise about the first of these lanes, each in its own period, whose row of ``served`` is infeasible."""
         t, jobs, busy = self.front.t[which], self.lanes.jobs.T[which], self.lanes.busy.T[which]
-        outside = (served < busy) | (served > jobs)
-        over = (served - busy) @ self.model.need > room_left(self.model, t, busy)
-        if outside.any() or over.any():
-            i = int((outside.any(axis=1) | over.any(axis=1)).argmax())
+        wrong = infeasible_rows(self.model, t, jobs, busy, served)
+        if wrong.any():
+            i = int(wrong.argmax())
             scenario = self.variant_in(int(np.arange(self.count)[which][i])).scenario
             require_feasible(scenario, self.model, int(t[i]), jobs[[i]], busy[[i]], served[[i]], what)
 

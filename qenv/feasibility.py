@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qenv import limits
 from qenv.dynamics import CHOOSE, ORDER, Lanes
-from qenv.errors import InfeasibleActionError, InputError, shown
+from qenv.errors import InfeasibleActionError, InputError, printable, quoted, shown
 from qenv.jit import helper, inlined, kernel
 from qenv.model import Ints, Model, real_capacity, real_needs
 from qenv.sampling import counter, uniform
 from qenv.scenario import Scenario
+from qenv.validation import BadValue
 
 
 @inlined
@@ -44,8 +46,9 @@ def _cap_to_room(need: Ints, lanes: Lanes, counts: Ints, lo: int, hi: int) -> No
 def fitting(need: Ints, room: Ints, most: int) -> int:
     """How many jobs with this need fit in one lane's room, up to ``most``."""
     for r in range(len(need)):
-        if need[r] * most > room[r]:
-            most = room[r] // need[r]
+        # The product can pass 64 bits, so it is a float. It only spares most of the divisions.
+        if need[r] and float(need[r]) * most >= room[r]:
+            most = min(most, room[r] // need[r])
     return most
 
 
@@ -161,16 +164,47 @@ def as_counts(value: Any, shape: tuple[int, ...], what: str) -> Ints:
     raise InputError(f"{what} = {shown(given)}: must be whole numbers from 0 up, one per class, in the shape {shape}")
 
 
+def checked_states(scenario: Scenario, model: Model, jobs: Any, busy: Any) -> tuple[Ints, Ints]:
+    """A batch of states from outside, as (batch, class) arrays."""
+    layout = jobs.shape if isinstance(jobs, np.ndarray) else np.array(jobs, dtype=object).shape
+    if layout[1:] != (model.n_classes,):
+        raise InputError(
+            f"jobs has the shape {layout}, and must have (batch, {model.n_classes}) for the classes "
+            + printable(", ".join(scenario.names))
+        )
+    jobs, busy = as_counts(jobs, layout, "jobs"), as_counts(busy, layout, "busy")
+    if (jobs > limits.HORIZON * limits.ARRIVALS).any():
+        raise BadValue(int(jobs.max()), f"must be at most {limits.HORIZON * limits.ARRIVALS:,}", "jobs")
+    if model.preemptive:
+        wrong, rule = busy > 0, "must be 0 in a preemptive scenario"
+    else:
+        wrong = busy > np.minimum(jobs, model.max_served)
+        rule = f"must be at most jobs, and at most the {model.max_served.tolist()} that can be in service"
+    if wrong.any():
+        raise BadValue(busy[wrong.any(axis=1).argmax()].tolist(), rule, "busy")
+    return jobs, busy
+
+
+def _overdrawn(model: Model, t: int | Ints, busy: Ints, served: Ints) -> NDArray[np.bool_]:
+    """(batch, resource): where the jobs that are started do not fit."""
+    started = np.minimum(served - busy, model.max_served + 1)  # Any more cannot fit either, and could overflow.
+    return np.asarray(started @ model.need > room_left(model, t, busy))
+
+
+def infeasible_rows(model: Model, t: int | Ints, jobs: Ints, busy: Ints, served: Ints) -> NDArray[np.bool_]:
+    """Which rows of these (batch, class) arrays break the rule."""
+    return np.asarray(((served < busy) | (served > jobs)).any(axis=1) | _overdrawn(model, t, busy, served).any(axis=1))
+
+
 def require_feasible(scenario: Scenario, model: Model, t: int, jobs: Ints, busy: Ints, served: Ints, what: str) -> None:
-    """Raise about the first infeasible row of these (batch, class) arrays."""
-    outside = (served < busy) | (served > jobs)
-    over = (served - busy) @ model.need > room_left(model, t, busy)
+    """Raise about the first infeasible row."""
+    outside, over = (served < busy) | (served > jobs), _overdrawn(model, t, busy, served)
     if not (outside.any() or over.any()):
         return
-    i = int((outside.any(axis=1) | over.any(axis=1)).argmax())
+    i = int(infeasible_rows(model, t, jobs, busy, served).argmax())
     if outside[i].any():
         k = int(outside[i].argmax())
-        cause = f"{scenario.names[k]!r} must be from {busy[i, k]} (busy) to {jobs[i, k]} (jobs)"
+        cause = f"{quoted(scenario.names[k])} must be from {busy[i, k]} (busy) to {jobs[i, k]} (jobs)"
     else:
         r = int(over[i].argmax())
         cause = (

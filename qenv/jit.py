@@ -39,10 +39,17 @@ def inlined(function: F) -> F:
     return _compile(function, inline=True)
 
 
-def _compile(function: F, from_python: bool = False, inline: bool = False) -> F:
+def allocating(function: F) -> F:
+    """A helper that makes its own working arrays. Each array that callers pass down adds to their compile time."""
+    return _compile(function, allocates=True)
+
+
+def _compile(function: F, from_python: bool = False, inline: bool = False, allocates: bool = False) -> F:
     if not numba_internals.COMPILING:
         return function
-    return numba_internals.dispatcher(function, _cache_folder(function), from_python=from_python, inline=inline)
+    return numba_internals.dispatcher(
+        function, _cache_folder(function), from_python=from_python, inline=inline, allocates=allocates
+    )
 
 
 def _interpreted(function: Callable[..., Any]) -> Any:

@@ -108,17 +108,27 @@ def real_capacity(scenario: Scenario) -> Floats:
     return np.column_stack([np.resize(np.array(s, dtype=float), scenario.horizon + 1) for s in schedules])
 
 
-def sizes(scenario: Scenario) -> tuple[Floats, float]:
-    """Each class's need as one number of servers, and the least by which two sums of them can differ.
+def _exact_sizes(scenario: Scenario) -> list[Fraction]:
+    peaks = [max(s[: scenario.horizon]) for s in scenario.capacities.values()]
+    unit = next(peak for peak in peaks if peak) / sum(peak > 0 for peak in peaks)
+    return [
+        unit * sum(need / peak for need, peak in zip(needs, peaks, strict=True) if peak) for needs in scenario.needs
+    ]
+
+
+def sizes(scenario: Scenario) -> Floats:
+    """Each class's need as one number of servers.
 
     With several resources it is the mean share of their peak capacities, in units of the first one.
     """
-    peaks = [max(s[: scenario.horizon]) for s in scenario.capacities.values()]
-    unit = next(peak for peak in peaks if peak) / sum(peak > 0 for peak in peaks)
-    exact = [
-        unit * sum(need / peak for need, peak in zip(needs, peaks, strict=True) if peak) for needs in scenario.needs
-    ]
-    return np.array(exact, dtype=float), float(_common_unit(exact))
+    return np.array(_exact_sizes(scenario), dtype=float)
+
+
+def whole_sizes(scenario: Scenario) -> list[int]:
+    """The least whole numbers in the proportions of `sizes`. They can have dozens of digits."""
+    exact = _exact_sizes(scenario)
+    unit = _common_unit(exact)
+    return [int(size / unit) for size in exact]
 
 
 def reaches(moves: NDArray[np.bool_]) -> NDArray[np.bool_]:

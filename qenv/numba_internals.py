@@ -54,9 +54,11 @@ HAS_BLOCKS = (
 IN_USE = (numba.__version__, *_OPTIONS, _HAS_CALL_TEMPLATES, HAS_BLOCKS)
 
 
-def dispatcher(function: Callable[..., Any], cache: Path | None, *, from_python: bool, inline: bool) -> Any:
-    """Compile without reference counting, and keep the result in the folder ``cache`` if that can be done."""
-    wanted = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
+def dispatcher(
+    function: Callable[..., Any], cache: Path | None, *, from_python: bool, inline: bool, allocates: bool
+) -> Any:
+    """Compile, counting references only if it ``allocates``, and keep the result in ``cache`` if that can be done."""
+    wanted = {"_nrt": allocates, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
     if inline:  # Otherwise it is left unset, so that a helper inherits it from an inlined caller.
         wanted["forceinline"] = True
     options: dict[str, Any] = {option: value for option, value in wanted.items() if option in _OPTIONS}

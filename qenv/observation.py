@@ -10,10 +10,9 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from qenv import limits
 from qenv.catalog import ScenarioLike, load_scenario
 from qenv.errors import InputError
-from qenv.feasibility import as_counts
+from qenv.feasibility import as_counts, checked_states
 from qenv.model import Ints, Model, model_of, real_capacity
 from qenv.scenario import Scenario
 from qenv.validation import BadValue, at, whole
@@ -63,26 +62,9 @@ def observe(scenario: ScenarioLike, t: Any, jobs: Any, busy: Any) -> Observation
     ``jobs`` and ``busy`` have the shape (batch, classes). ``t`` is one period from 0 to the horizon, or one per row.
     """
     scenario = load_scenario(scenario)
-    jobs, busy = _checked_states(model_of(scenario), jobs, busy)
+    jobs, busy = checked_states(scenario, model_of(scenario), jobs, busy)
     periods = _checked_periods(scenario.horizon, t, len(jobs))
     return np.hstack([jobs, busy, period_table(scenario)[periods]], dtype=np.float32)
-
-
-def _checked_states(model: Model, jobs: Any, busy: Any) -> tuple[Ints, Ints]:
-    layout = jobs.shape if isinstance(jobs, np.ndarray) else np.array(jobs, dtype=object).shape
-    if layout[1:] != (model.n_classes,):
-        raise InputError(f"jobs has the shape {layout}, and must have (batch, {model.n_classes})")
-    jobs, busy = as_counts(jobs, layout, "jobs"), as_counts(busy, layout, "busy")
-    if (jobs > limits.HORIZON * limits.ARRIVALS).any():
-        raise BadValue(int(jobs.max()), f"must be at most {limits.HORIZON * limits.ARRIVALS:,}", "jobs")
-    if model.preemptive:
-        wrong, rule = busy > 0, "must be 0 in a preemptive scenario"
-    else:
-        wrong = busy > np.minimum(jobs, model.max_served)
-        rule = f"must be at most jobs, and at most the {model.max_served.tolist()} that can be in service"
-    if wrong.any():
-        raise BadValue(busy[wrong.any(axis=1).argmax()].tolist(), rule, "busy")
-    return jobs, busy
 
 
 def _checked_periods(horizon: int, t: Any, rows: int) -> Ints:

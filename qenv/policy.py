@@ -1,16 +1,17 @@
 """What a policy is, and what the built-in ones share."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
-from qenv import limits
-from qenv.errors import InputError, printable, shown
-from qenv.feasibility import as_counts, require_feasible
+from qenv.errors import InputError, ResultWarning, shown
+from qenv.feasibility import as_counts, checked_states, require_feasible
 from qenv.model import Ints, model_of
 from qenv.observation import decode
+from qenv.playing import Player
 from qenv.scenario import Scenario
 from qenv.validation import BadValue, at, whole
 
@@ -37,27 +38,16 @@ class BasePolicy(ABC):
     @abstractmethod
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints: ...
 
+    def misfit(self, scenario: Scenario) -> str | None:
+        """Why its choices would mean little in another scenario, if they would."""
+        return None
+
     def allocate(self, t: int, jobs: Any, busy: Any) -> Ints:
         """Jobs to serve in period ``t``. All three arrays have the shape (batch, classes)."""
         t = at("t", whole(0, self.model.horizon - 1), t)
-        layout = jobs.shape if isinstance(jobs, np.ndarray) else np.array(jobs, dtype=object).shape
-        if layout[1:] != (self.model.n_classes,):
-            raise InputError(
-                f"jobs has the shape {layout}, and must have (batch, {self.model.n_classes}): this policy was "
-                f"made for a scenario with the classes {printable(', '.join(self.scenario.names))}"
-            )
-        shape = (layout[0], self.model.n_classes)
-        jobs, busy = as_counts(jobs, shape, "jobs"), as_counts(busy, shape, "busy")
+        jobs, busy = checked_states(self.scenario, self.model, jobs, busy)
         if len(jobs) == 0:
             return jobs.copy()
-        if jobs.max() > limits.HORIZON * limits.ARRIVALS:
-            raise BadValue(int(jobs.max()), f"must be at most {limits.HORIZON * limits.ARRIVALS:,}", "jobs")
-        if busy.any():
-            wrong = (busy > np.minimum(jobs, self.model.max_served * (not self.model.preemptive))).any(axis=1)
-            if wrong.any():
-                rule = f"must be at most jobs, and at most the {self.model.max_served.tolist()} that can be in service"
-                rule = "must be 0 in a preemptive scenario" if self.model.preemptive else rule
-                raise BadValue(busy[wrong.argmax()].tolist(), rule, "busy")
         return self._allocate(t, jobs, busy)
 
     def predict(
@@ -81,6 +71,16 @@ class BasePolicy(ABC):
         return (served if array.ndim == 2 else served[0]), None
 
 
+class CompiledPolicy(BasePolicy):
+    """A policy that the simulator can play without returning to Python for each decision."""
+
+    _lanes = 65_536  # How many decisions it can be given at once, and still answer within a moment.
+
+    @abstractmethod
+    def _player(self) -> Player:
+        """A player for one thread."""
+
+
 def checked(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints], Ints]:
     """The policy's ``allocate``, raising on an infeasible answer. It gets copies, so it cannot alter the state."""
     if not callable(getattr(policy, "allocate", None)):
@@ -88,6 +88,8 @@ def checked(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints], I
             f"policy = {shown(policy)}: must have a method allocate(t, jobs, busy). "
             "For a built-in one, use baselines.make_policy(name, scenario)"
         )
+    if isinstance(policy, BasePolicy) and (misfit := policy.misfit(scenario)):
+        warnings.warn(misfit, ResultWarning, stacklevel=3)
     model = model_of(scenario)
 
     def allocate(t: int, jobs: Ints, busy: Ints) -> Ints:

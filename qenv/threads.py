@@ -4,6 +4,7 @@ These are plain Python threads over kernels that release the GIL. Numba's own po
 ``fork`` (OpenMP) or when two threads call them (workqueue).
 """
 
+import contextvars
 import functools
 import os
 from collections.abc import Callable
@@ -40,7 +41,7 @@ if hasattr(os, "register_at_fork"):
 def in_parallel(work: Callable[[int, int], T], most: float) -> list[T]:
     """Call ``work(part, parts)`` on up to ``most`` threads, and return the results in order."""
     parts = max(1, int(min(most, thread_count())))
-    others = [_pool().submit(work, part, parts) for part in range(1, parts)]
+    others = [_pool().submit(contextvars.copy_context().run, work, part, parts) for part in range(1, parts)]
     try:
         first = work(0, parts)
     except Exception:

@@ -11,10 +11,9 @@ from baselines.exact.space import find_rows, linear_grid
 from qenv.dynamics import Lanes, new_lanes
 from qenv.jit import kernel
 from qenv.model import Ints, Model, initial_jobs
-from qenv.policy import BasePolicy
-from qenv.sampling import Keys
+from qenv.playing import LANES, PERIOD, STEPS, Player, Run, play_period
+from qenv.policy import CompiledPolicy
 from qenv.scenario import Scenario
-from qenv.simulation import Player, Tally, play_period, start_batch
 from qenv.validation import BadValue
 
 
@@ -55,15 +54,13 @@ def _look_up(table: Table, t: int, lanes: Lanes, n: int) -> None:
 
 
 @kernel
-def _play(model: Model, table: Table, lanes: Lanes, tally: Tally, keys: Keys, initial: Ints) -> None:
-    for first in range(0, len(keys), len(lanes.keys)):
-        n = start_batch(lanes, keys, initial, first)
-        for t in range(model.horizon):
-            _look_up(table, t, lanes, n)
-            play_period(model, t, lanes, tally, first, n)
+def _play(model: Model, table: Table, lanes: Lanes, run: Run) -> None:
+    while run.place[STEPS]:
+        _look_up(table, run.place[PERIOD], lanes, run.place[LANES])
+        play_period(model, lanes, run)
 
 
-class OptimalPolicy(BasePolicy):
+class OptimalPolicy(CompiledPolicy):
     """Solves  V_t(x) = min over a of E[cost + V_{t+1}(x′)]  with V_T = 0, on the states that can be reached.
 
     Asked about any other state, it first solves again on a grid that holds that state.
@@ -108,4 +105,4 @@ class OptimalPolicy(BasePolicy):
         return lanes.served.T.copy()
 
     def _player(self) -> Player:
-        return lambda *batch: _play(self.model, self._table, *batch)
+        return lambda lanes, run: _play(self.model, self._table, lanes, run)

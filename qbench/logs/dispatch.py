@@ -60,9 +60,9 @@ def _run_rule(p: Problem, s: State, model: Model, recipe: Recipe, sack: Knapsack
         for k in range(len(s.jobs)):
             lanes.busy[k, 0] = 0 if p.preemptive else s.busy[k]
             lanes.jobs[k, 0] = s.jobs[k] if p.preemptive or head_fits(p.need, s, k) else s.busy[k]
-        decide_one(model, recipe, lanes, 0, sack)
+        decide_one(model.need, recipe, lanes.jobs[:, 0], lanes.busy[:, 0], lanes.room[:, 0], sack)
         for k in range(len(s.jobs)):
-            s.target[k] = lanes.busy[k, 0] + sack.take[k]
+            s.target[k] = lanes.busy[k, 0] + sack.problem.take[k]
 
 
 def is_compiled(policy: str | Policy) -> bool:
@@ -101,9 +101,7 @@ def dispatch(
         run(problem, state)
     elif isinstance(policy, Rule) and policy.deterministic:
         unit = np.rint(grid * real_needs(scenario).max(axis=0) / np.maximum(model.need.max(axis=0), 1)).astype(np.int64)
-        _run_rule(
-            problem, state, model, policy.recipe, policy.workspace(1).sack, new_lanes(model, 1), np.maximum(unit, 1)
-        )
+        _run_rule(problem, state, model, policy.recipe, policy.new_knapsack(), new_lanes(model, 1), np.maximum(unit, 1))
     else:
         _run_python(scenario, policy, problem, state, progress)
     stuck = np.isnan(state.end)

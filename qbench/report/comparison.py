@@ -126,7 +126,7 @@ def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
     figure, panels = plotting.panels(len(entries), columns=3, height=3.1, width=3.2 * min(len(entries), 3))
     for axes, entry in zip(panels, entries, strict=True):
         served = view.decisions(entry.policy)
-        use = served * sizes(scenario)[0]
+        use = served * sizes(scenario)
         share = np.ma.masked_where(served.sum(axis=2) <= 0, use[..., 0] / np.maximum(use.sum(axis=2), 1e-300))
         axes.pcolormesh(share, cmap=_SHADES, vmin=0, vmax=1, edgecolors="white", linewidth=0.5)
         for i, j in np.argwhere(view.known):

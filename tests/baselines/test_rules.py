@@ -45,7 +45,7 @@ def test_the_knapsack_is_exact_and_breaks_ties_on_any_grid(fineness, resources):
         room = rng.integers(0, 12 * fineness, resources)
         options = np.array([a for a in itertools.product(*map(range, most + 1)) if (a @ need <= room).all()])
         expected = options[options @ weight >= (options @ weight).max() * (1 - 1e-9)][-1]
-        assert best_packings(need, weight, most[None], room[None])[0].tolist() == expected.tolist()
+        assert best_packings(need, weight, most[None], room[None]).take[0].tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("scale", [1, 500])
