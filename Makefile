@@ -27,7 +27,7 @@ lint: .venv/ready
 
 bench: .venv/ready
 	$(BIN)/pip install -q -e ".[bench]"
-	$(BIN)/python scripts/bench.py $(ONLY)
+	$(BIN)/python scripts/speed.py $(ONLY)
 
 results: .venv/ready
 	$(BIN)/python scripts/results.py

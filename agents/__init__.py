@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from qenv.errors import MissingExtraError
+from qenv.support.errors import MissingExtraError
 
 if not all(map(find_spec, ("torch", "stable_baselines3", "sb3_contrib", "safetensors"))):
     raise MissingExtraError("PPO", "rl")

@@ -20,12 +20,12 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from agents.choice import SAMPLE
 from agents.network import Network, States
 from agents.settings import Settings
-from qenv.dynamics import expected_next
-from qenv.episodes import Episodes
-from qenv.model import Floats, Ints
-from qenv.observation import decode
-from qenv.scenario import Scenario
-from qenv.variants import Variant
+from qenv.envs.episodes import Episodes
+from qenv.envs.variants import Variant
+from qenv.periods.dynamics import expected_next
+from qenv.periods.observation import decode
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Floats, Ints
 
 
 class LowNoiseBuffer(MaskableRolloutBuffer):

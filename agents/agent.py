@@ -14,15 +14,15 @@ from torch import Tensor
 from agents.choice import LIKELIEST
 from agents.network import Network, States
 from agents.settings import Settings
-from qenv import validation as v
-from qenv.catalog import ScenarioLike, load_scenario
-from qenv.errors import InputError, shown
-from qenv.files import PathLike, read_bytes, read_document, write_atomically
-from qenv.model import Ints
-from qenv.policy import BasePolicy
-from qenv.sampling import derived_seed
-from qenv.scenario import Scenario
-from qenv.validation import Record
+from qenv.periods.policy import BasePolicy
+from qenv.periods.sampling import derived_seed
+from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Ints
+from qenv.support import validation as v
+from qenv.support.errors import InputError, shown
+from qenv.support.files import PathLike, read_bytes, read_document, write_atomically
+from qenv.support.validation import Record
 
 MANIFEST = "agent.json"
 MAX_FILE_BYTES = 2**28

@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qenv.feasibility import fitting, occupy
-from qenv.jit import helper, kernel
-from qenv.model import Floats, Ints, Model
+from qenv.periods.feasibility import fitting, occupy
+from qenv.scenario.model import Floats, Ints, Model
+from qenv.support.jit import helper, kernel
 
 CELLS = 97
 LIKELIEST, SAMPLE, GIVEN = 0, 1, 2

@@ -14,8 +14,8 @@ from agents.network import Network
 from agents.policy import QueuePolicy
 from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
-from qenv.sampling import derived_seed
-from qenv.scenario import Scenario
+from qenv.periods.sampling import derived_seed
+from qenv.scenario.keys import Scenario
 
 _WARM_UP = 4  # Updates with smaller steps, while the critic knows nothing.
 _COHORT = 32  # Episodes that share a period, so that errors can be centred among them.

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from agents.choice import Choices, choose
-from qenv.feasibility import room_left
-from qenv.model import Floats, Ints, Model, model_of, sizes
-from qenv.scenario import Scenario
+from qenv.periods.feasibility import room_left
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Floats, Ints, Model, model_of, sizes
 
 
 class States(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from agents.choice import GIVEN, LIKELIEST, SAMPLE
 from agents.network import Network, States
-from qenv.observation import decode
+from qenv.periods.observation import decode
 
 
 class ClassByClass(MaskableDistribution):

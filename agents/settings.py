@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Self
 
-from qenv.errors import choices
-from qenv.validation import BadValue, at, number, whole
+from qenv.support.errors import choices
+from qenv.support.validation import BadValue, at, number, whole
 
 
 @dataclass(frozen=True)

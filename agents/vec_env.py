@@ -9,15 +9,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
-from qenv.catalog import ScenarioLike, load_scenario
-from qenv.copies import Copy
-from qenv.errors import InputError
-from qenv.model import initial_jobs, model_of
-from qenv.observation import mask_splitter
-from qenv.options import checked_jobs, known_options
-from qenv.validation import at, whole
-from qenv.variants import checked_variant
-from qenv.vector import ResourceQueueVectorEnv
+from qenv.envs.copies import Copy
+from qenv.envs.options import checked_jobs, known_options
+from qenv.envs.variants import checked_variant
+from qenv.envs.vector import ResourceQueueVectorEnv
+from qenv.periods.observation import mask_splitter
+from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.model import initial_jobs, model_of
+from qenv.support.errors import InputError
+from qenv.support.validation import at, whole
 
 
 class SB3VecEnv(VecEnv):

@@ -1,7 +1,7 @@
 """Policies that need no training, and the references that policies are measured against."""
 
 from baselines.exact.solver import Solution, evaluate, solve
-from baselines.fluid import FluidPath, fluid_bound, fluid_cmu, fluid_optimum
+from baselines.fluid.program import FluidPath, fluid_bound, fluid_cmu, fluid_optimum
 from baselines.names import make_policy
 from baselines.region import Stability, stability, stability_region
 

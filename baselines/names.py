@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 
-from baselines import rules
-from qenv.catalog import ScenarioLike, load_scenario
-from qenv.errors import InputError, choices, shown
-from qenv.policy import BasePolicy
-from qenv.scenario import Scenario
-from qenv.validation import at, seed_value
+from baselines.rules import index as rules
+from qenv.periods.policy import BasePolicy
+from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.keys import Scenario
+from qenv.support.errors import InputError, choices, shown
+from qenv.support.validation import at, seed_value
 
 
 def _optimal(scenario: Scenario, _: str) -> BasePolicy:
@@ -18,7 +18,7 @@ def _optimal(scenario: Scenario, _: str) -> BasePolicy:
 
 
 def _fluid(scenario: Scenario, _: str) -> BasePolicy:
-    from baselines.fluid_policy import FluidPolicy
+    from baselines.fluid.policy import FluidPolicy
 
     return FluidPolicy(scenario)
 

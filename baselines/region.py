@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.knapsack import best_packings
-from qenv import limits
-from qenv.catalog import ScenarioLike, load_scenario
-from qenv.errors import InputError
-from qenv.model import Floats, Ints, Model, model_of, real_needs
-from qenv.scenario import Scenario, as_schedule
+from baselines.rules.knapsack import best_packings
+from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.keys import Scenario, as_schedule
+from qenv.scenario.model import Floats, Ints, Model, model_of, real_needs
+from qenv.support import limits
+from qenv.support.errors import InputError
 
 _TOLERANCE = 1e-8
 

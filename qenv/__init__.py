@@ -5,17 +5,17 @@ Importing this package registers ``ResourceQueue-v0``.
 
 import gymnasium
 
-from qenv.adapter import as_policy
-from qenv.catalog import builtin_scenarios, load_scenario
-from qenv.env import ResourceQueueEnv
-from qenv.errors import InfeasibleActionError, InputError, ResultWarning, TooLargeError
-from qenv.observation import observe
-from qenv.policy import Policy
-from qenv.scenario import Scenario
-from qenv.simulation import Simulation, simulate
-from qenv.threads import set_threads
-from qenv.vector import ResourceQueueVectorEnv
-from qenv.wrappers import ConfigurationActions
+from qenv.envs.adapter import as_policy
+from qenv.envs.single import ResourceQueueEnv
+from qenv.envs.vector import ResourceQueueVectorEnv
+from qenv.envs.wrappers import ConfigurationActions
+from qenv.periods.observation import observe
+from qenv.periods.policy import Policy
+from qenv.periods.simulation import Simulation, simulate
+from qenv.scenario.catalog import builtin_scenarios, load_scenario
+from qenv.scenario.keys import Scenario
+from qenv.support.errors import InfeasibleActionError, InputError, ResultWarning, TooLargeError
+from qenv.support.threads import set_threads
 
 __all__ = [
     "ConfigurationActions",

@@ -22,10 +22,11 @@ from stable_baselines3.common.callbacks import ConvertCallback
 import agents
 import baselines
 import qenv
-from qbench import plotting, policies
-from qbench.measuring import solves_quickly
-from qenv.files import write_atomically
-from qenv.simulation import half_width
+from baselines.grading import solves_quickly
+from qbench.studies import policies
+from qbench.views import plotting
+from qenv.periods.simulation import half_width
+from qenv.support.files import write_atomically
 
 ROOT = Path(__file__).parent.parent
 EPISODES, EVALUATION_SEED, RANDOM_SEED = 10_000, 1234, 2026

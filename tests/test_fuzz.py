@@ -12,8 +12,8 @@ from samples import DATA, named
 import agents
 import baselines
 import qenv
-from qbench.sweep.plan import load_plan
-from qenv.catalog import builtin_text
+from qbench.studies.sweep.plan import load_plan
+from qenv.scenario.catalog import builtin_text
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 400))
 ODD = [

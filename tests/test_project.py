@@ -42,16 +42,16 @@ def test_importing_the_core_loads_nothing_heavy():
 def test_the_wheel_ships_its_data(tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT, check=True)
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
-    scenarios = [f"qenv/scenarios/{name}.toml" for name in qenv.builtin_scenarios()]
-    assert {*scenarios, *(f"{package}/py.typed" for package in LAYERS), "qbench/report/page.html"} <= set(names)
+    scenarios = [f"qenv/scenario/builtin/{name}.toml" for name in qenv.builtin_scenarios()]
+    assert {*scenarios, *(f"{package}/py.typed" for package in LAYERS), "qbench/views/page.html"} <= set(names)
     assert any(name.endswith("LICENSE") for name in names)
 
 
 def test_kernels_are_cached_outside_the_install_and_notice_edits_to_what_they_call(tmp_path):
     package = shutil.copytree(ROOT / "qenv", tmp_path / "qenv", ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "inner.py").write_text("from qenv.jit import helper\n@helper\ndef one(): return 1")
+    (package / "inner.py").write_text("from qenv.support.jit import helper\n@helper\ndef one(): return 1")
     (package / "outer.py").write_text(
-        "from qenv.jit import kernel\nfrom qenv.inner import one\n@kernel\ndef f(): return one()"
+        "from qenv.support.jit import kernel\nfrom qenv.inner import one\n@kernel\ndef f(): return one()"
     )
     code = "from qbench.cli.terminal import working\nfrom qenv.outer import f\nwith working(): print(f())"
 
@@ -60,7 +60,7 @@ def test_kernels_are_cached_outside_the_install_and_notice_edits_to_what_they_ca
         return result.stdout.strip(), "Compiling" in result.stderr
 
     assert [run(), run()] == [("1", True), ("1", False)]
-    (package / "inner.py").write_text("from qenv.jit import helper\n@helper\ndef one(): return 2")
+    (package / "inner.py").write_text("from qenv.support.jit import helper\n@helper\ndef one(): return 2")
     assert run() == ("2", True) and not list(package.rglob("*.nbi"))
 
 

@@ -11,7 +11,7 @@ from samples import DATA
 import agents
 import baselines
 import qenv
-from qbench.sweep.journal import open_journal
+from qbench.studies.sweep.journal import open_journal
 
 KEPT = DATA / "release-1"
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.exact.space import Space, arrival_chances, strides_of
 from baselines.exact.vectors import blend
-from qenv.model import Floats
+from qenv.scenario.model import Floats
 
 _chances = functools.lru_cache(maxsize=1024)(arrival_chances)
 

@@ -17,8 +17,8 @@ from scipy import sparse
 from baselines.exact.arrivals import expect_arrivals
 from baselines.exact.space import Space, find_rows, linear_grid
 from baselines.exact.vectors import TIE
-from qenv.feasibility import configurations, count_fitting, room_left
-from qenv.model import SERVED, WAITING, Floats, Ints, Model
+from qenv.periods.feasibility import configurations, count_fitting, room_left
+from qenv.scenario.model import SERVED, WAITING, Floats, Ints, Model
 
 MAX_CONFIGURATIONS = 20_000
 

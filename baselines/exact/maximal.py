@@ -17,10 +17,10 @@ import numpy as np
 from baselines.exact.arrivals import chances_in, widened
 from baselines.exact.space import Space, binomial_table, strides_of
 from baselines.exact.vectors import Choices, blend, keep_best
-from qenv.feasibility import configurations, count_fitting
-from qenv.jit import inlined, kernel
-from qenv.model import Floats, Ints
-from qenv.threads import in_parallel, thread_count
+from qenv.periods.feasibility import configurations, count_fitting
+from qenv.scenario.model import Floats, Ints
+from qenv.support.jit import inlined, kernel
+from qenv.support.threads import in_parallel, thread_count
 
 MAX_PREFIXES = 1_000_000
 _PER_THREAD = 6e6  # Operations. For fewer, waking a thread costs more than it saves.

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from baselines.exact.size import size_of, table_type
 from baselines.exact.space import find_rows, linear_grid
-from qenv.dynamics import Lanes, new_lanes
-from qenv.jit import kernel
-from qenv.model import Ints, Model, initial_jobs
-from qenv.playing import LANES, PERIOD, STEPS, Player, Run, play_period
-from qenv.policy import CompiledPolicy
-from qenv.scenario import Scenario
-from qenv.validation import BadValue
+from qenv.periods.dynamics import Lanes, new_lanes
+from qenv.periods.playing import LANES, PERIOD, STEPS, Player, Run, play_period
+from qenv.periods.policy import CompiledPolicy
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Ints, Model, initial_jobs
+from qenv.support.jit import kernel
+from qenv.support.validation import BadValue
 
 
 class Table(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 
 from baselines.exact.maximal import MaximalStep
 from baselines.exact.space import space_of
-from qenv import limits
-from qenv.errors import TooLargeError
-from qenv.model import Ints, Model
+from qenv.scenario.model import Ints, Model
+from qenv.support import limits
+from qenv.support.errors import TooLargeError
 
 if TYPE_CHECKING:
     from baselines.exact.general import GeneralStep

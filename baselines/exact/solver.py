@@ -8,11 +8,11 @@ import numpy as np
 from baselines.exact.arrivals import add_arrivals
 from baselines.exact.optimal import OptimalPolicy
 from baselines.exact.size import size_of
-from qenv.catalog import ScenarioLike, load_scenario
-from qenv.dynamics import expected_next
-from qenv.errors import InputError
-from qenv.model import initial_jobs, model_of
-from qenv.policy import BasePolicy, Policy, checked
+from qenv.periods.dynamics import expected_next
+from qenv.periods.policy import BasePolicy, Policy, checked
+from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.model import initial_jobs, model_of
+from qenv.support.errors import InputError
 
 _NEGLIGIBLE = 1e-24  # Even 1e10 states below this chance change no digit that a double holds.
 _BATCH = 65_536

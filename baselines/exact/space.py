@@ -20,7 +20,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qenv.model import WAITING, Floats, Ints, Model, reaches
+from qenv.scenario.grid import reaches
+from qenv.scenario.model import WAITING, Floats, Ints, Model
 
 _RELATIVE_ERROR = 1e-9
 

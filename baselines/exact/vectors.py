@@ -16,9 +16,9 @@ from numba.extending import intrinsic
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from qenv.jit import helper, inlined, kernel
-from qenv.model import Floats
-from qenv.numba_internals import HAS_BLOCKS, Blocks
+from qenv.scenario.model import Floats
+from qenv.support.jit import helper, inlined, kernel
+from qenv.support.numba_internals import HAS_BLOCKS, Blocks
 
 Choices = NDArray[np.int32]
 TIE = 1 + 1e-13  # Rounding must not decide between equal actions: the later one, with more of class 1, wins.

@@ -9,7 +9,7 @@ from qbench.cli import terminal
 from qbench.cli.terminal import Episodes, Json, Report, Seconds, Seed, Source, Steps, say, show_json, show_table
 
 if TYPE_CHECKING:
-    from qbench.decisions import Dilemma, Window
+    from qbench.studies.decisions import Dilemma, Window
     from qenv import Policy, Scenario
 
 POLICY_HELP = (
@@ -26,7 +26,7 @@ def scenarios(
     Example: qbench scenarios two-server > mine.toml
     """
     with terminal.working():
-        from qenv.catalog import builtin_scenarios, builtin_text, describe, load_scenario
+        from qenv.scenario.catalog import builtin_scenarios, builtin_text, describe, load_scenario
 
         texts = {each: builtin_text(each) for each in ([name] if name else builtin_scenarios())}
     if name:
@@ -63,9 +63,9 @@ def compare(
     Example: qbench compare two-server --policy idle-avoid --policy ppo
     """
     with terminal.working() as progress:
-        from qbench import compare as study
-        from qbench.policies import TUNED, Budget, default_rules
-        from qenv.catalog import describe, load_scenario
+        from qbench.studies import compare as study
+        from qbench.studies.policies import TUNED, Budget, default_rules
+        from qenv.scenario.catalog import describe, load_scenario
 
         scenario = load_scenario(source)
         terminal.check_output(report, source)
@@ -74,7 +74,7 @@ def compare(
             scenario, names, exact=exact, episodes=episodes, seed=seed, budget=Budget(seconds, steps), progress=progress
         )
         if report:
-            from qbench.report.comparison import write_report
+            from qbench.views.compare_page import write_report
 
             progress("Writing the report", None)
             write_report(report, Path(source).name, result)
@@ -97,9 +97,9 @@ def solve(
     """
     with terminal.working() as progress:
         import baselines
-        from qbench.decisions import common_dilemmas, window
-        from qenv.catalog import describe, load_scenario
-        from qenv.validation import at, whole
+        from qbench.studies.decisions import common_dilemmas, window
+        from qenv.scenario.catalog import describe, load_scenario
+        from qenv.support.validation import at, whole
 
         scenario = load_scenario(source)
         period = at("--period", whole(0, scenario.horizon - 1), scenario.horizon // 2 if period is None else period)
@@ -184,8 +184,8 @@ def train(
         import agents
         from agents.agent import MANIFEST
         from agents.training import CHECKPOINT
-        from qbench.compare import compare as measure
-        from qbench.policies import training_progress
+        from qbench.studies.compare import compare as measure
+        from qbench.studies.policies import training_progress
 
         changes = {key: terminal.as_number(value) for key, value in terminal.assignments("--set", setting).items()}
         if (out / CHECKPOINT).exists():
@@ -226,10 +226,11 @@ def decide(
     with terminal.working() as progress:
         import numpy as np
 
-        from qbench import policies
-        from qenv import limits, load_scenario
-        from qenv.model import real_capacity, real_needs
-        from qenv.validation import BadValue, at, whole
+        from qbench.studies import policies
+        from qenv import load_scenario
+        from qenv.scenario.model import real_capacity, real_needs
+        from qenv.support import limits
+        from qenv.support.validation import BadValue, at, whole
 
         scenario = load_scenario(source)
 

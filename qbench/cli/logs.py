@@ -65,12 +65,12 @@ def fit(
     Example: qbench fit stays.csv --period 1h --servers 12 --class acuity --out ward.toml
     """
     with terminal.working() as progress:
-        from qbench.logs import diagnostics, summary
-        from qbench.logs import fit as fitting
         from qbench.logs.jobs import read_log
         from qbench.logs.options import Options, period_seconds, spelled
+        from qbench.studies.fit import diagnostics, fitting
+        from qbench.views import replay as summary
         from qenv import InputError
-        from qenv.files import write_atomically
+        from qenv.support.files import write_atomically
 
         options, seconds = Options.pick(context.params), period_seconds(period)
         terminal.check_output(out, log)
@@ -161,14 +161,14 @@ def replay(
     Example: qbench replay stays.csv --scenario ward.toml --policy fcfs --policy idle-avoid
     """
     with terminal.working() as progress:
-        from qbench.export import write_csv
-        from qbench.logs import replay as replaying
-        from qbench.logs import summary
         from qbench.logs.jobs import read_log
         from qbench.logs.options import Options, period_seconds
-        from qbench.policies import Budget
+        from qbench.studies import replay as replaying
+        from qbench.studies.policies import Budget
+        from qbench.support.export import write_csv
+        from qbench.views import replay as summary
         from qenv import InputError, load_scenario
-        from qenv.validation import at, number
+        from qenv.support.validation import at, number
 
         scenario = load_scenario(source)
         for path in (out, report):

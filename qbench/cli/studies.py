@@ -18,7 +18,7 @@ def stability(source: Source, plot: Plot = None, json: Json = False) -> None:
     """
     with terminal.working():
         from baselines import region
-        from qbench import stability as words
+        from qbench.views import stability as words
         from qenv import load_scenario
 
         scenario = load_scenario(source)
@@ -78,12 +78,14 @@ def staff(
     Example: qbench staff icu-shifts --price nurses=8 --price beds=2 --plot staff.png
     """
     with terminal.working() as progress:
-        from qbench.staffing import plans, presentation
-        from qbench.staffing.study import Study
-        from qenv import InputError, limits
-        from qenv.catalog import describe, load_scenario
-        from qenv.errors import choices
-        from qenv.validation import at, number
+        from qbench.studies.staff import plans
+        from qbench.studies.staff.study import Study
+        from qbench.views import staff as presentation
+        from qenv import InputError
+        from qenv.scenario.catalog import describe, load_scenario
+        from qenv.support import limits
+        from qenv.support.errors import choices
+        from qenv.support.validation import at, number
 
         def numbers(option: str, given: dict[str, str]) -> dict[str, float]:
             return {key: at(option, number(0, limits.COST), terminal.as_number(text)) for key, text in given.items()}
@@ -136,7 +138,7 @@ def paper(
     Example: qbench paper --quick --out runs/paper
     """
     with terminal.working(resumable=True) as progress:
-        from qbench.paper.run import PAGE, run
+        from qbench.views.paper import PAGE, run
 
         terminal.check_output(out, folder=True)
         result = run(out, figure or (), quick, progress)
@@ -167,8 +169,8 @@ def sweep(
     Example: qbench sweep scripts/sweep.toml --out runs/sweep --workers 2
     """
     with terminal.working(resumable=True) as progress:
-        from qbench.sweep.plan import load_plan
-        from qbench.sweep.run import RESULTS, SUMMARY, run
+        from qbench.studies.sweep.plan import load_plan
+        from qbench.studies.sweep.run import RESULTS, SUMMARY, run
 
         cells = load_plan(plan)
         terminal.check_output(out, folder=True)

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qbench.progress import Progress
+from qbench.support.progress import Progress
 
 JSON_VERSION = 1
 Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name, or a TOML or JSON file.")]
@@ -31,8 +31,8 @@ def working(resumable: bool = False) -> Iterator[Progress]:
     from rich import progress as bars
     from rich.console import Console
 
-    from qenv.errors import InputError, MissingExtraError, printable
-    from qenv.jit import on_first_compile
+    from qenv.support.errors import InputError, MissingExtraError, printable
+    from qenv.support.jit import on_first_compile
 
     columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.TaskProgressColumn())
     live = bars.Progress(
@@ -67,7 +67,7 @@ def working(resumable: bool = False) -> Iterator[Progress]:
 @contextlib.contextmanager
 def _plain_warnings() -> Iterator[None]:
     """Print each of our own warnings once, as a sentence with no source line."""
-    from qenv.errors import ResultWarning, printable
+    from qenv.support.errors import ResultWarning, printable
 
     usual, said = warnings.showwarning, set()
 
@@ -102,7 +102,7 @@ def check_output(path: Path | None, *inputs: str | Path, folder: bool = False) -
 
 def check_plot(path: Path | None, *inputs: str | Path) -> None:
     if path:
-        from qbench.plotting import image_format
+        from qbench.views.plotting import image_format
 
         image_format(path)
         check_output(path, *inputs)
@@ -134,7 +134,7 @@ def say(*lines: str) -> None:
     import shutil
     import textwrap
 
-    from qenv.errors import printable
+    from qenv.support.errors import printable
 
     for text in map(printable, lines):
         width = min(shutil.get_terminal_size().columns, 100)
@@ -147,7 +147,7 @@ def show_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Se
     """Print a table between blank lines. Nothing is cut to fit, and no cell is read as markup."""
     from rich.cells import cell_len
 
-    from qenv.errors import printable
+    from qenv.support.errors import printable
 
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]

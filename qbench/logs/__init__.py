@@ -1,1 +1,1 @@
-"""From a log of admissions or cluster jobs to a scenario, and replaying the logged jobs."""
+"""From a file or a table to jobs. Formats and their conventions live here, and nowhere else."""

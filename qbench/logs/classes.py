@@ -8,8 +8,8 @@ import pandas as pd
 from qbench.logs.columns import folded
 from qbench.logs.jobs import Log
 from qenv import InputError, Scenario
-from qenv.errors import quoted
-from qenv.model import real_needs
+from qenv.scenario.model import real_needs
+from qenv.support.errors import quoted
 
 OTHER = "(other)"
 _RANGE = re.compile(r"(?:[\d.]+-)?(\d+(?:\.\d+)?)")

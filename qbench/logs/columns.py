@@ -8,7 +8,7 @@ import pandas as pd
 
 from qbench.logs.options import SECONDS, Options, flag
 from qenv import InputError
-from qenv.errors import choices, quoted
+from qenv.support.errors import choices, quoted
 
 # Names without case, spaces, units and the filler words below. An earlier line outranks a later one.
 _NAMES = {

@@ -13,7 +13,7 @@ from qbench.logs.columns import Columns, folded, key, split_times, unit_in
 from qbench.logs.options import DAY, HOUR, SECONDS, Options
 from qbench.logs.tables import GUESSED_ENCODING, RawLog, read_table
 from qenv import InputError
-from qenv.errors import quoted
+from qenv.support.errors import quoted
 
 NEVER_STARTED = "never started"
 BLANK_CLASS = "(blank)"

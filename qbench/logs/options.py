@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from qenv.errors import choices
-from qenv.validation import BadValue
+from qenv.support.errors import choices
+from qenv.support.validation import BadValue
 
 SECONDS = {
     **dict.fromkeys(("ns", "nanoseconds"), 1e-9),

@@ -20,9 +20,10 @@ import pandas as pd
 
 from qbench.logs.columns import recognised
 from qbench.logs.options import Options
-from qenv import InputError, TooLargeError, limits
-from qenv.errors import quoted
-from qenv.files import marked_encoding, read_bytes
+from qenv import InputError, TooLargeError
+from qenv.support import limits
+from qenv.support.errors import quoted
+from qenv.support.files import marked_encoding, read_bytes
 
 GUESSED_ENCODING = "What is not UTF-8 in the file was read as Windows-1252. If names look wrong, give --encoding."
 _HEAD_ROWS = 50

@@ -15,7 +15,7 @@ from qbench.logs.columns import key, unit_in
 from qbench.logs.options import DAY, SECONDS, Options
 from qbench.logs.tables import TEXT
 from qenv import InputError
-from qenv.errors import quoted
+from qenv.support.errors import quoted
 
 _BLANKS = ("nan", "nat", "none", "null", "na", "n/a", "<na>", "#n/a", "unknown", "-", "--", "\\n", "?")
 _GROUPING = "' \u00a0\u202f"  # As characters: pandas may use Arrow's engine or Python's, whose escapes differ.

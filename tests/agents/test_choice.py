@@ -5,8 +5,8 @@ from twin import Twin
 
 import qenv
 from agents.choice import GIVEN, LIKELIEST, SAMPLE, choose
-from qenv.feasibility import require_feasible, room_left
-from qenv.model import model_of
+from qenv.periods.feasibility import require_feasible, room_left
+from qenv.scenario.model import model_of
 
 
 def decide(scenario, worth, jobs, mode, rows=1, given=None):

@@ -4,7 +4,7 @@ from samples import REFERENCE, named, one_class
 
 import baselines
 import qenv
-from qenv.model import real_needs
+from qenv.scenario.model import real_needs
 
 
 @pytest.mark.parametrize("name", [name for name in REFERENCE if "/" not in name])

@@ -8,7 +8,7 @@ from twin import Twin
 
 import baselines
 import qenv
-from qenv.model import real_needs
+from qenv.scenario.model import real_needs
 
 
 def test_a_load_below_1_can_be_impossible_to_stabilise():

@@ -8,8 +8,8 @@ from twin import Twin
 
 import baselines
 import qenv
-from baselines.knapsack import best_packings
-from qenv.model import model_of, real_needs
+from baselines.rules.knapsack import best_packings
+from qenv.scenario.model import model_of, real_needs
 
 
 def choice(name, scenario, *jobs):

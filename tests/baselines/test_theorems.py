@@ -6,7 +6,7 @@ from samples import named, random_spec
 
 import baselines
 import qenv
-from qbench.paper.machinery import P1, P2, P2I, policy, system
+from qbench.studies.paper.machinery import P1, P2, P2I, policy, system
 
 SEEDS = pytest.mark.parametrize("seed", range(15))
 

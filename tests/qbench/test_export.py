@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from samples import DATA
 
-from qbench.export import write_csv
+from qbench.support.export import write_csv
 
 KEPT = ["a\r=1+1", "a\n=1+1", "a\r\n=1+1", 'a"\r\n"b', "a,=1", "end\r", "a\u2028=1", "a\x85=1", "重症\u3000患者"]
 DEFUSED = ["=1+1", "+1", "-1+1", "@A1", " =1", "\t1", "\r1", "\n=1", "\u3000=1", "\ufeff=1", "＝1+1"]

@@ -198,7 +198,7 @@ def test_an_empty_or_damaged_file_is_refused(tmp_path, content):
 @pytest.mark.parametrize("pack", [lambda t: gzip.compress(t.to_csv().encode()), pd.DataFrame.to_parquet, excel])
 def test_the_size_limit_applies_after_decompression(tmp_path, monkeypatch, pack):
     content = pack(pd.concat([STAYS] * 1000, ignore_index=True))
-    monkeypatch.setattr("qenv.limits.LOG_BYTES", len(content) + 1)
+    monkeypatch.setattr("qenv.support.limits.LOG_BYTES", len(content) + 1)
     with pytest.raises(qenv.TooLargeError, match="after decompression"):
         read(tmp_path, content)
 

@@ -9,9 +9,9 @@ from samples import named, one_class, random_spec
 
 import baselines
 import qenv
-from qbench.logs.dispatch import Jobs, dispatch
-from qbench.logs.replay import measure, model_jobs
-from qenv.model import real_needs
+from qbench.studies.replay import measure, model_jobs
+from qenv.events.dispatch import Jobs, dispatch
+from qenv.scenario.model import real_needs
 
 
 def starts(policy, needs, durations, servers=4, preemptive=False):

@@ -6,7 +6,7 @@ import pytest
 from samples import named, one_class
 
 import baselines
-from qbench.staffing import search
+from qbench.studies.staff import search
 
 TINY = named("extended/beds-and-nurses").replace(servers={"beds": 3, "nurses": [2, 2, 1, 1]}, horizon=8)
 PRICED = [

@@ -12,7 +12,7 @@ from samples import REFERENCE, named
 from scipy import stats
 
 import agents
-from qbench.sweep.journal import open_journal
+from qbench.studies.sweep.journal import open_journal
 
 PLAN = """
 scenarios = ["two-server", "mine.json"]

@@ -1,6 +1,6 @@
 import pytest
 
-from qenv.errors import choices, printable, quoted, shown
+from qenv.support.errors import choices, printable, quoted, shown
 
 # Joiners, wide and no-break spaces, direction marks, a soft hyphen, private use, and an emoji of Unicode 16.
 ORDINARY = "\u200c\u200d\u3000\xa0\u202f\u200e\u200f\u061c\xad\ue000\U0001fae9"

@@ -11,8 +11,9 @@ from matplotlib import font_manager
 from samples import DATA, one_class
 
 import qenv
-from qbench import plotting
-from qenv import fonts, rendering
+from qbench.views import plotting
+from qenv.envs import rendering
+from qenv.support import fonts
 
 CHINESE, HINDI = "重症患者", "गंभीर"
 pytestmark = pytest.mark.filterwarnings("error::qenv.ResultWarning")

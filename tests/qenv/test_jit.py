@@ -37,7 +37,7 @@ for name in {names}:
         removed.append((owner, attribute, vars(owner)[attribute]))
     delattr(owner, attribute)
 import importlib.util, sys
-spec = importlib.util.spec_from_file_location("qenv.numba_internals", {file!r})
+spec = importlib.util.spec_from_file_location("qenv.support.numba_internals", {file!r})
 internals = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(internals)
 for owner, attribute, value in removed:
@@ -81,7 +81,7 @@ def run(code, folder, **settings):
 
 
 def without(*names):
-    return REMOVE.format(names=names, file=str(ROOT / "qenv/numba_internals.py"))
+    return REMOVE.format(names=names, file=str(ROOT / "qenv/support/numba_internals.py"))
 
 
 def test_small_work_has_the_same_answers_uncompiled(tmp_path):
@@ -107,12 +107,12 @@ def test_the_solver_and_the_environment_work_without_any_private_interface(tmp_p
 @pytest.mark.parametrize("name", [*OPTIONS, *OTHERS[:2]])
 def test_kernels_work_without_one_private_interface(tmp_path, name):
     (tmp_path / "toy.py").write_text(
-        "from qenv.jit import helper, inlined, kernel\n"
+        "from qenv.support.jit import helper, inlined, kernel\n"
         "@inlined\ndef twice(x): return 2 * x\n"
         "@helper\ndef plus(x, y): return x + y\n"
         "@kernel\ndef f(x): return plus(twice(x), 1)\n"
     )
-    code = "import toy; from qenv.jit import bound; print(bound(toy.f, 0)(20))"
+    code = "import toy; from qenv.support.jit import bound; print(bound(toy.f, 0)(20))"
     assert run(without(name) + code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == 41
 
 
@@ -121,11 +121,11 @@ def test_the_cache_notices_edits_to_intrinsics(tmp_path):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "baselines/user.py").write_text("from baselines.exact.vectors import _blend_8")
     code = (
-        "import json, baselines.user; from qenv.jit import _fingerprint\n"
+        "import json, baselines.user; from qenv.support.jit import _fingerprint\n"
         "print(json.dumps([_fingerprint('baselines.user'), _fingerprint('baselines.exact.maximal')]))"
     )
     seen = run(code, tmp_path)
-    for file in ("qenv/numba_internals.py", "baselines/exact/vectors.py"):
+    for file in ("qenv/support/numba_internals.py", "baselines/exact/vectors.py"):
         with open(tmp_path / file, "a") as source:
             source.write("# edited\n")
         seen += run(code, tmp_path)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qenv.sampling import draw_arrivals, draw_binomials, first_keys, next_keys, root_key
+from qenv.periods.sampling import draw_arrivals, draw_binomials, first_keys, next_keys, root_key
 
 N = 100_000
 KEYS = first_keys(root_key(np.random.default_rng(0)), 0, N)

@@ -7,8 +7,8 @@ import pytest
 from samples import EXTENDED, named
 
 import qenv
-from qenv.catalog import builtin_text
-from qenv.files import write_atomically
+from qenv.scenario.catalog import builtin_text
+from qenv.support.files import write_atomically
 
 TWO = qenv.load_scenario("two-server")
 WARD = {"servers": {"beds": 2, "nurses": [1, 0]}, "need": [{"beds": 1, "nurses": 1}, {"beds": 1}]}

@@ -1,0 +1,1 @@
+"""The fluid model, and the policy that follows it."""

@@ -1,0 +1,113 @@
+"""The fluid model of the paper's §5: jobs as a liquid that follows its mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qenv.periods.dynamics import expected_next
+from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import SERVED, WAITING, Floats, Model, initial_jobs, model_of, real_capacity, real_needs, sizes
+from qenv.support import limits
+from qenv.support.errors import TooLargeError
+
+
+@dataclass(frozen=True, eq=False)
+class FluidPath:
+    """A fluid trajectory, in the shapes of `qenv.Simulation`, so that one can be laid over the other."""
+
+    cost: float
+    jobs: Floats  # (period 0 … T, class)
+    served: Floats  # (period, class)
+
+
+def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
+    """The fluid cμ/m rule (10), with preemption. Its cost is not a lower bound: see docs/paper.md."""
+    scenario = load_scenario(scenario)
+    model, need, capacity = model_of(scenario), real_needs(scenario), real_capacity(scenario)
+    order = np.argsort(-model.cost * model.service / sizes(scenario), kind="stable")
+    jobs, served = np.zeros((model.horizon + 1, model.n_classes)), np.zeros((model.horizon, model.n_classes))
+    jobs[0], total = initial_jobs(scenario), 0.0
+    for t, room in enumerate(capacity[:-1]):
+        for k in order:
+            used = need[k] > 0
+            served[t, k] = max(min(jobs[t, k], (room[used] / need[k, used]).min()), 0)
+            room -= served[t, k] * need[k]
+        jobs[t + 1], _, cost = expected_next(model, t, jobs[t], served[t])
+        total += float(cost)
+    return FluidPath(total, jobs, served)
+
+
+def fluid_optimum(scenario: ScenarioLike) -> FluidPath:
+    """The optimal trajectory of the linear program (8)."""
+    return fluid_program(load_scenario(scenario))[0]
+
+
+def fluid_bound(scenario: ScenarioLike) -> float:
+    """A lower bound on every policy's expected cost: each policy's mean path satisfies the linear program."""
+    return fluid_optimum(scenario).cost
+
+
+def _overhang(scenario: Scenario, model: Model, capacity: Floats) -> Floats:
+    """(period, resource): the share of busy jobs' use that may lie above the capacity, on average.
+
+    Use is at most max(capacity, busy use). That is convex in the busy use, which lies between 0 and some
+    maximum M, so its mean is at most capacity + (1 − capacity / M) · mean busy use.
+    """
+    if model.preemptive:
+        return np.zeros_like(capacity)
+    need = real_needs(scenario)
+    grows = ((model.change[SERVED] > 0)[:, :, None] & (need[None] > need[:, None])).any(axis=(0, 1))
+    most = np.where(grows, model.max_served @ need, np.maximum.accumulate(capacity))
+    return np.maximum(1 - capacity / np.maximum(most, 1e-300), 0)
+
+
+def fluid_program(scenario: Scenario) -> tuple[FluidPath, Floats]:
+    """The optimal path, and (period, class): what one more job after that period would add to its cost."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    model = model_of(scenario)
+    periods, classes = model.horizon, model.n_classes
+    if periods * classes > limits.FLUID_CELLS:
+        raise TooLargeError(
+            f"the fluid linear program takes horizon × classes up to {limits.FLUID_CELLS:,}, "
+            f"and this scenario has {periods * classes:,}. Shorten the horizon or lengthen the period"
+        )
+    need, capacity = real_needs(scenario), real_capacity(scenario)[:-1]
+    kept_served, kept_waiting = model.survival(SERVED), model.survival(WAITING)
+
+    # The variables are the served jobs of every period, then the waiting ones.
+    now, before = sparse.eye_array(periods), sparse.eye_array(periods, k=-1)
+    same = sparse.eye_array(periods * classes)
+    balance = sparse.hstack([same - sparse.kron(before, kept.T) for kept in (kept_served, kept_waiting)])
+    inflow = np.vstack([initial_jobs(scenario), model.arrival[: periods - 1]])
+    overhang = sparse.diags_array(_overhang(scenario, model, capacity).ravel())
+    use = sparse.kron(now, need.T) - overhang @ sparse.kron(before, (kept_served @ need).T)
+    holding = np.outer(model.weights, model.cost)
+    lost = model.abandonment * model.abandonment_cost
+    prices = np.concatenate([holding @ kept_served.T, holding @ kept_waiting.T + lost]).ravel()
+    unit = prices.max() or 1.0  # HiGHS's tolerances are absolute.
+    result = linprog(
+        prices / unit,
+        A_ub=sparse.hstack([use, sparse.csr_array(use.shape)]),
+        b_ub=capacity.ravel(),
+        A_eq=balance,
+        b_eq=inflow.ravel(),
+        method="highs",
+        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+    )
+    if not result.success:
+        raise RuntimeError(f"HiGHS could not solve the fluid linear program: {result.message}")
+    served, waiting = np.maximum(result.x, 0).reshape(2, periods, classes)
+    jobs = np.vstack([inflow[0], served @ kept_served + waiting @ kept_waiting + model.arrival[:-1]])
+    cost = result.fun * unit + (holding * model.arrival[:-1]).sum()
+
+    # Where a class is empty its own dual price is ambiguous. The capacity prices settle it: one more job
+    # costs the cheaper of being served, at those prices, and waiting.
+    rent = -(use.T @ result.ineqlin.marginals).reshape(periods, classes) * unit
+    later = np.zeros((periods, classes))
+    for t in range(periods - 1, 0, -1):
+        ahead = holding[t] + later[t]
+        later[t - 1] = np.minimum(rent[t] + kept_served @ ahead, lost + kept_waiting @ ahead)
+    return FluidPath(max(float(cost), 0.0), jobs, served), holding + later

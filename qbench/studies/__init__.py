@@ -1,0 +1,1 @@
+"""Data in, frozen results out. Nothing here prints or plots."""

@@ -1,0 +1,180 @@
+"""Where a fitted scenario does not describe its log."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from qbench.logs.jobs import NEVER_STARTED
+from qbench.logs.options import spelled
+from qbench.studies.fit.fitting import Fit, FittedClass
+from qenv.scenario.model import Floats, Ints
+
+_FEW = 30
+
+
+def _counts(fit: Fit, bins: int) -> tuple[Ints, Floats, Floats]:
+    """Edges in periods, and the logged and the fitted arrivals between them."""
+    tick = max(round(fit.log.resolution / fit.period), 1)  # Never finer than the log's clock.
+    width = math.ceil((fit.last + 1 - fit.first) / bins / tick) * tick
+    edges = np.append(np.arange(fit.first, fit.last + 1, width), fit.last + 1)
+    edges = np.delete(edges, -2) if len(edges) > 2 and edges[-1] - edges[-2] < width / 2 else edges
+    seen = np.histogram(np.concatenate([job.periods for job in fit.classes]), edges)[0]
+    return edges, seen.astype(float), np.sum([job.rates.expected(edges) for job in fit.classes], axis=0)
+
+
+def _listed(items: list[str]) -> str:
+    return "; ".join(items[:6]) + f"; and {len(items) - 6} more" * (len(items) > 6)
+
+
+def diagnose(fit: Fit) -> list[str]:
+    """Warnings, each a sentence or two."""
+    return [*fit.log.notes, *_about_data(fit), *_about_durations(fit), *_about_arrivals(fit), *_about_load(fit)]
+
+
+def _about_data(fit: Fit) -> list[str]:
+    found, log = [], fit.log
+    if few := [f"{job.name} ({job.finished})" for job in fit.classes if job.finished < _FEW]:
+        found.append(f"Too few finished jobs to trust the rates, which may be off by a third or more: {_listed(few)}.")
+    if unfinished := int(log.jobs["unfinished"].sum()):
+        raised = [
+            f"{job.name} from {spelled(job.logged_mean)} to {spelled(job.mean)}"
+            for job in fit.classes
+            if job.mean > 1.2 * job.logged_mean
+        ]
+        found.append(
+            f"{unfinished:,} jobs were unfinished when the log ends. They are censored: their time so far counts, but "
+            "not as a completion. If their end is merely missing, durations are overstated."
+            + f" They raise the mean duration of {_listed(raised)}."
+            * bool(raised)
+        )
+    if waiting := log.skipped[NEVER_STARTED]:
+        found.append(f"{waiting:,} jobs never started and are left out, so demand is understated.")
+    if fit.log.resolution > fit.period:
+        found.append(
+            f"The log's times are in steps of {spelled(fit.log.resolution)}, so it shows no pattern within that."
+        )
+    return found
+
+
+def _about_durations(fit: Fit) -> list[str]:
+    found, odd = [], []
+    if coarse := [f"{job.name} ({spelled(job.mean)})" for job in fit.classes if job.mean < 2 * fit.period]:
+        overstated = " No job can take under a period, so the load is overstated." * any(
+            job.mean < fit.period for job in fit.classes
+        )
+        found.append(
+            f"The period is too coarse for the mean durations of {_listed(coarse)}.{overstated} Use a shorter --period."
+        )
+    for job in fit.classes:
+        durations = job.jobs["duration"][~job.jobs["unfinished"]]
+        if job.finished >= _FEW and job.mean > fit.period and durations.mean() > 0:
+            # Geometric durations in whole periods vary a little less than the exponential ones behind them.
+            variation, least = durations.std() / durations.mean(), math.sqrt(1 - fit.period / job.mean)
+            slack = 0.25 + 2 / math.sqrt(job.finished)
+            if not least * (1 - slack) <= variation <= 1 + slack:
+                odd.append(f"{job.name} ({variation:.2f})")
+    if odd:
+        found.append(
+            f"Durations are far from geometric, whose standard deviation is about 1 times the mean: {_listed(odd)}. "
+            "Above 1 the model tends to understate waiting, and below 1 to overstate it. Check with qbench replay."
+        )
+    return found
+
+
+def _about_arrivals(fit: Fit) -> list[str]:
+    found = []
+    edges, seen, expected = _counts(fit, max(min(len(fit.log.jobs) // 10, 400), 1))
+    excess = float(((seen - expected) ** 2 / np.maximum(expected, 1)).sum())
+    dispersion = excess / max(len(seen) - 1, 1)
+    if dispersion > 2 and chdtrc(max(len(seen) - 1, 1), excess) < 1e-3:
+        found.append(
+            f"Arrivals are bursty: counts per {spelled((edges[1] - edges[0]) * fit.period)} vary "
+            f"{dispersion:,.1f} times as "
+            "much as Poisson ones, so the model understates the peaks."
+        )
+    _, seen, expected = _counts(fit, 4)
+    shares = seen / np.maximum(expected, 1e-9)
+    if shares.max() > 1.3 * shares.min() and chdtrc(3, ((seen - expected) ** 2 / np.maximum(expected, 1)).sum()) < 1e-3:
+        found.append(
+            "Arrivals have a trend or come in waves: "
+            f"over the log they run at {', '.join(f'{s:.2f}' for s in shares)} times "
+            "the fitted rate. Fit a stretch like the time that you plan for."
+        )
+    return found
+
+
+def _about_load(fit: Fit) -> list[str]:
+    scenario = fit.scenario
+    work = sum(
+        np.mean(job.arrival) * float(need) / job.service
+        for job, (need,) in zip(scenario.classes, scenario.needs, strict=True)
+    )
+    load = work / float(scenario.capacities["servers"][0])
+    if load >= 1:
+        return [
+            f"The fitted load is {load:.0%} of the capacity, so queues grow under every policy. "
+            "Check --servers and --period."
+        ]
+    if load < 0.02:
+        span = spelled((fit.last + 1 - fit.first) * fit.period)
+        return [
+            f"The fitted load is only {load:.2%} of the capacity, over {span}. "
+            "If the log is a sample or its dates are shifted, the arrival rates are not real."
+        ]
+    return []
+
+
+def _survival(job: FittedClass) -> tuple[Floats, Floats]:
+    """Kaplan and Meier's estimate, thinned to 300 points."""
+    ordered = job.jobs.sort_values(["duration", "unfinished"])
+    alive = np.cumprod(1 - ~ordered["unfinished"].to_numpy() / np.arange(len(ordered), 0, -1))
+    keep = np.unique(len(ordered) - np.geomspace(1, len(ordered), 300).round().astype(int))
+    return np.append(0, ordered["duration"].to_numpy()[keep]), np.append(1, alive[keep])
+
+
+def write_plot(path: Path, fit: Fit) -> None:
+    from qbench.views import plotting
+
+    logged: dict[str, Any] = {"color": "#0072B2"}
+    model: dict[str, Any] = {"color": "#D55E00", "linestyle": "--"}
+    cycle = max(len(job.rates.schedule) for job in fit.classes)
+    with plotting.styled():
+        figure, panels = plotting.panels(1 + (cycle > 1) + len(fit.classes), columns=3, height=2.7, width=10.5)
+        edges, seen, expected = _counts(fit, 150)
+        for label, counts, look in (("log", seen, logged), ("fitted model", expected, model)):
+            panels[0].stairs(counts / np.diff(edges), edges, baseline=None, label=label, linewidth=1.5, **look)
+        panels[0].set(
+            title="Arrivals over the log",
+            xlabel=f"period ({spelled(fit.period)} each)",
+            ylabel="per period",
+            ylim=(0, None),
+        )
+        panels[0].locator_params(axis="x", nbins=4)
+        if cycle > 1:
+            slots = np.linspace(0, cycle, min(cycle, 168) + 1).round()
+            folded = np.histogram(np.concatenate([job.periods for job in fit.classes]) % cycle, slots)[0]
+            panels[1].stairs(
+                folded / np.diff(slots) * cycle / (fit.last + 1 - fit.first), slots, baseline=None, **logged
+            )
+            rates = sum(np.resize(job.rates.schedule, cycle) for job in fit.classes)
+            panels[1].stairs(rates, baseline=None, linewidth=1.5, **model)
+            panels[1].set(
+                title=f"Arrivals within {spelled(cycle * fit.period)}",
+                xlabel="period of the cycle",
+                ylabel="per period",
+                ylim=(0, None),
+            )
+        for axes, job, described in zip(panels[1 + (cycle > 1) :], fit.classes, fit.scenario.classes, strict=True):
+            seconds, alive = _survival(job)
+            periods = np.unique(np.linspace(0, seconds[-1] / fit.period + 1, 200).round())
+            axes.step(seconds / fit.period, alive, where="post", **logged)
+            axes.step(periods, (1 - described.service) ** periods, where="post", **model)
+            plotting.log_scale(axes, "y", (max(0.5 / len(job.jobs), 1e-4), 1.2))
+            axes.set(
+                title=f"Durations of {plotting.short(job.name, 24)}", xlabel="periods", ylabel="share lasting longer"
+            )
+        plotting.legend(figure)
+        plotting.save(figure, path)

@@ -1,0 +1,217 @@
+"""Fitting a scenario to a log, and writing it as a file that people can edit."""
+
+import dataclasses
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from qbench.logs.classes import form_classes
+from qbench.logs.columns import folded
+from qbench.logs.jobs import Log
+from qbench.logs.options import DAY, WEEK, Options, spelled
+from qbench.studies.fit.cycles import Rates, fit_rates
+from qenv import InputError, Scenario, load_scenario
+from qenv.scenario.model import Ints
+from qenv.support import limits
+from qenv.support.errors import choices, printable, quoted
+from qenv.support.validation import amount, at, number
+
+_USUAL_HORIZON = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class FittedClass:
+    name: str
+    jobs: pd.DataFrame
+    periods: Ints  # of the arrivals
+    rates: Rates
+
+    @property
+    def finished(self) -> int:
+        return int((~self.jobs["unfinished"]).sum())
+
+    @property
+    def logged_mean(self) -> float:
+        """Of the durations that the log states."""
+        return float(self.jobs["duration"][self.jobs["logged"]].mean())
+
+    @property
+    def mean(self) -> float:
+        """All time in service per completion, so that unfinished jobs count as censored."""
+        return float(self.jobs["duration"].sum() / max(self.finished, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    scenario: Scenario
+    log: Log
+    classes: list[FittedClass]
+    period: float
+    first: int  # the periods of the first and the last arrival
+    last: int
+    choices: list[str]  # what was decided on the user's behalf
+
+
+def fit(
+    log: Log,
+    options: Options,
+    period: float,
+    servers: str | None = None,
+    costs: Mapping[str, Any] | None = None,
+    needs: Mapping[str, Any] | None = None,
+    horizon: int | None = None,
+    preemptive: bool = False,
+    max_classes: int = 16,
+) -> Fit:
+    if servers is None and not log.servers:
+        raise InputError("the log does not state its capacity. Give it with --servers")
+    capacity = at("--servers", amount, log.servers if servers is None else servers)
+    arrival = log.jobs["arrival"].to_numpy()
+    origin = arrival[0] // DAY * DAY
+    periods = pd.Series(np.floor((arrival - origin) / period + 1e-9).astype(np.int64), log.jobs.index)
+    first, last = int(periods.iloc[0]), int(periods.iloc[-1])
+    names, how = form_classes(log, max_classes)
+    groups = dict(list(log.jobs.groupby(names)))
+    costs, needs = _per_class("--cost", costs, groups), _per_class("--class-need", needs, groups)
+    sizes = {
+        n: at("--class-need", amount, needs[n]) if n in needs else _typical_need(jobs) for n, jobs in groups.items()
+    }
+    largest = max(*map(float, sizes.values()), log.jobs["need"].max() if "need" in log.jobs and not needs else 0)
+    if largest > capacity:
+        raise InputError(f"--servers = {capacity}: some jobs need {largest:g} servers, so it must be at least that")
+
+    order = sorted(groups, key=lambda name: (-sizes[name], folded(name)))
+    own = [periods[groups[name].index].to_numpy() for name in order]
+    fitted = zip(order, own, fit_rates(own, first, last, period, log.resolution), strict=True)
+    classes = [FittedClass(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
+    described = []
+    for job in classes:
+        service, schedule = (_rounded(period / max(job.mean, period)), [_rounded(rate) for rate in job.rates.schedule])
+        described.append(
+            {
+                "name": job.name,
+                "need": sizes[job.name],
+                "arrival": schedule if len(schedule) > 1 else schedule[0],
+                "service": service,
+                "cost": at("--cost", number(0, limits.COST), costs.get(job.name, 1)),
+                "initial": round(np.mean(schedule) / service),
+            }
+        )
+    given = {name: value for name, value in dataclasses.asdict(options).items() if value is not None}
+    scenario = load_scenario(
+        {
+            "servers": capacity,
+            "horizon": horizon or _horizon(classes, period),
+            "arrival_law": "poisson",
+            "preemptive": preemptive,
+            "classes": described,
+            "log": {"period_seconds": period, "origin_seconds": origin, **given},
+        }
+    )
+    decided = [how, *[f"The capacity, {capacity}, comes from the file's header."] * (servers is None)]
+    if unpriced := [name for name in order if name not in costs]:
+        which = "every class" if len(unpriced) == len(order) else ", ".join(unpriced)
+        decided.append(
+            f"A log has no costs, so the default of 1 per job and period was written for {which}. "
+            "Set yours with --cost CLASS=X."
+        )
+    if "need" not in log.jobs and len(needs) < len(order):
+        decided.append(
+            "The log has no column of needs, so a job needs 1 server unless --class-need CLASS=X says otherwise."
+        )
+    elif "need" in log.jobs and any(jobs["need"].nunique() > 1 for jobs in groups.values()):
+        decided.append(
+            "Where needs differ within a class, it has their mean weighted by duration, which keeps the load."
+        )
+    return Fit(scenario, log, classes, period, first, last, decided)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.6g}")
+
+
+def _per_class(option: str, given: Mapping[str, Any] | None, names: Mapping[str, Any]) -> dict[str, Any]:
+    known = {folded(name): name for name in names}
+    for name in given or {}:
+        if folded(name) not in known:
+            raise InputError(f"{option}: there is no class {quoted(name)}. {choices(name, names)}")
+    return {known[folded(name)]: value for name, value in (given or {}).items()}
+
+
+def _typical_need(jobs: pd.DataFrame) -> Fraction:
+    if "need" not in jobs:
+        return Fraction(1)
+    mean = float(np.average(jobs["need"], weights=jobs["duration"] + 1e-9))
+    if jobs["need"].nunique() == 1:  # Files write a third as 0.3333.
+        simple = Fraction(mean).limit_denominator(24)
+        return (
+            simple
+            if abs(simple - mean) < 1.1e-3 * min(mean, 1)
+            else Fraction(mean).limit_denominator(1000) or Fraction(1, 1000)
+        )
+    return Fraction(round(mean)) if (jobs["need"] % 1 == 0).all() else Fraction(max(round(mean * 60), 1), 60)
+
+
+def _horizon(classes: list[FittedClass], period: float) -> int:
+    """A week or five of the longest mean stays, in whole cycles, but few enough periods to stay quick."""
+    cycle = max(len(job.rates.schedule) for job in classes)
+    wanted = min(max(WEEK, 5 * max(job.mean for job in classes), 20 * period) / period, _USUAL_HORIZON)
+    return cycle * max(min(math.ceil(wanted / cycle), _USUAL_HORIZON // cycle), 1)
+
+
+def to_toml(result: Fit, source: str, warnings: list[str]) -> str:
+    def comment(text: str) -> str:
+        return textwrap.fill(printable(text), 110, initial_indent="# ", subsequent_indent="#   ")
+
+    def entry(table: Mapping[str, Any], key: str, remark: str = "") -> str:
+        if isinstance(table[key], list):
+            rows = textwrap.fill(", ".join(map(repr, table[key])), 110, initial_indent="  ", subsequent_indent="  ")
+            return f"{key} = [  # {remark}\n{rows},\n]"
+        return tomli_w.dumps({key: table[key]}).strip() + f"  # {remark}" * bool(remark)
+
+    document, log = result.scenario.to_dict(), result.log
+    origin = document["log"]["origin_seconds"]
+    dated = log.calendar and abs(origin) < 3e10
+    begins = (
+        f"on {datetime(1970, 1, 1) + timedelta(seconds=origin):%A at %H:%M}"
+        if dated
+        else f"at second {origin:.0f} of the log's clock"
+    )
+    lines = [
+        comment(
+            f"Fitted to {len(log.jobs):,} jobs in {source}. "
+            f"A period is {spelled(result.period)}, and period 0 begins {begins}."
+        ),
+        *map(comment, result.choices),
+        *(comment(f"Warning: {warning}") for warning in warnings),
+        entry(document, "format_version"),
+        entry(document, "servers"),
+        entry(document, "horizon", f"periods: {spelled(result.scenario.horizon * result.period)}"),
+        entry(document, "arrival_law"),
+        entry(document, "preemptive", "whether a started job can be interrupted"),
+    ]
+    for job, table in zip(result.classes, document["classes"], strict=True):
+        lines += [
+            "\n[[classes]]",
+            entry(table, "name", f"{len(job.jobs):,} jobs"),
+            entry(table, "need", "servers per job"),
+            entry(table, "arrival", f"mean per period; {job.rates.shape}"),
+            entry(table, "service", f"chance of finishing in a period; the mean duration is {spelled(job.mean)}"),
+            entry(table, "cost", "per job and period, waiting or served"),
+            entry(table, "initial", "the usual number in service"),
+        ]
+    return "\n".join(
+        [
+            *lines,
+            "\n# How qbench replay reads the log. The model ignores this.",
+            tomli_w.dumps({"log": document["log"]}),
+        ]
+    )

@@ -1,0 +1,107 @@
+"""Staffing plans: a capacity for each resource in each of its shifts."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from qenv import InputError, Scenario
+from qenv.support.errors import choices
+from qenv.support.validation import BadValue, amount, at, whole
+
+Plan = tuple[Fraction, ...]  # One capacity per shift.
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The periods of a resource's cycle that share one capacity, and the capacities to try."""
+
+    resource: str
+    periods: tuple[int, ...]
+    cycle: int
+    current: Fraction
+    low: Fraction
+    high: Fraction
+    step: Fraction
+
+    @property
+    def name(self) -> str:
+        if len(self.periods) == self.cycle:
+            return self.resource
+        return f"{self.resource}, periods {self.periods[0]}–{self.periods[-1]} of {self.cycle}"
+
+    @property
+    def options(self) -> int:
+        return int((self.high - self.low) / self.step) + 1
+
+    def capacity(self, option: int) -> Fraction:
+        return self.low + option * self.step
+
+    def length(self, horizon: int) -> int:
+        """How many of the horizon's periods it covers."""
+        return sum(len(range(period, horizon, self.cycle)) for period in self.periods)
+
+
+def by_resource(scenario: Scenario, option: str, given: Mapping[str, str]) -> dict[str, str]:
+    """Check an option's resource names. A value without a name is for the only resource."""
+    resources = list(scenario.capacities)
+    named = {key or (resources[0] if len(resources) == 1 else ""): value for key, value in given.items()}
+    for key, value in named.items():
+        if key not in resources:
+            raise InputError(
+                f"{option} {key + '=' * bool(key)}{value}: must be RESOURCE=VALUE. {choices(key, resources)}"
+            )
+    return named
+
+
+def find_shifts(scenario: Scenario, ranges: Mapping[str, str], lengths: Mapping[str, str]) -> tuple[Shift, ...]:
+    """A shift is a run of equal capacities in the schedule, unless ``lengths`` says otherwise, as "8,8,8"."""
+    ranges, lengths = by_resource(scenario, "--range", ranges), by_resource(scenario, "--shifts", lengths)
+    shifts = []
+    for resource, schedule in scenario.capacities.items():
+        if resource in lengths:
+            sizes = [at("--shifts", whole(1, scenario.horizon), n) for n in lengths[resource].split(",")]
+        else:
+            sizes = [len(list(run)) for _, run in itertools.groupby(schedule)]
+        edges = np.cumsum([0, *sizes]).tolist()
+        runs = [tuple(range(*pair)) for pair in itertools.pairwise(edges)]
+        if resource not in lengths and len(runs) > 2 and schedule[0] == schedule[-1]:  # A night shift wraps round.
+            runs = [runs[-1] + runs[0], *runs[1:-1]]
+        if resource in lengths and edges[-1] % len(schedule):
+            raise BadValue(
+                lengths[resource], f"must add up to a multiple of the schedule's {len(schedule)} periods", "--shifts"
+            )
+        low, high, step = _range(schedule, ranges.get(resource))
+        for run in runs:
+            values = {schedule[period % len(schedule)] for period in run}
+            if len(values) > 1:
+                raise BadValue(lengths[resource], f"the capacity of {resource} changes within a shift", "--shifts")
+            if min(run) < scenario.horizon:
+                shifts.append(Shift(resource, run, edges[-1], values.pop(), low, high, step))
+    return tuple(shifts)
+
+
+def _range(schedule: Sequence[Fraction], text: str | None) -> tuple[Fraction, Fraction, Fraction]:
+    step = Fraction(1, math.lcm(*(capacity.denominator for capacity in schedule)))
+    if text is None:
+        low, high = min(schedule), max(schedule)
+        return Fraction(max(math.floor(min(low / 2, low - 3)), 0)), max(2 * high, high + 4), step
+    parts = [at("--range", amount, part) for part in text.split(":")]
+    if len(parts) not in (2, 3) or parts[0] > parts[1] or 0 in parts[2:]:
+        raise BadValue(text, "must be LOW:HIGH or LOW:HIGH:STEP, with LOW at most HIGH and STEP above 0", "--range")
+    return parts[0], parts[1], parts[2] if len(parts) == 3 else step
+
+
+def staffed(scenario: Scenario, shifts: Sequence[Shift], plan: Plan) -> Scenario | None:
+    """The scenario under a plan, or None if some class could never be served."""
+    servers = {shift.resource: [Fraction(0)] * shift.cycle for shift in shifts}
+    for shift, capacity in zip(shifts, plan, strict=True):
+        for period in shift.periods:
+            servers[shift.resource][period] = capacity
+    try:
+        return scenario.replace(servers=servers)
+    except InputError:
+        return None

@@ -1,0 +1,183 @@
+"""The staffing study: curves against capacity, the bottleneck, and a recommended plan."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+import qenv
+from baselines.grading import usual_episodes
+from qbench.studies import policies
+from qbench.studies.staff.outcomes import Outcome, measure
+from qbench.studies.staff.plans import Plan, Shift, staffed
+from qbench.studies.staff.search import Found, Point, Score, minimise
+from qbench.support.progress import Progress, quiet
+from qenv.periods.sampling import derived_seed
+
+_BATCHES = 20
+_CURVE_POINTS = 9
+
+
+@dataclass(frozen=True)
+class Row:
+    plan: Plan
+    outcome: Outcome
+    price: float  # of the servers over the horizon, overtime included
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    row: Row  # measured on fresh seeds; where no plan meets the targets, the closest one
+    search: Found
+    meets_targets: bool  # on the seeds of the search
+    confirmed: bool  # on the fresh seeds
+    at_edge: tuple[Shift, ...]  # where a wider range might do better
+    bottleneck: Shift | None
+
+
+@dataclass(frozen=True)
+class Staffing:
+    shifts: tuple[Shift, ...]
+    policy: str
+    episodes: int
+    current: Row
+    curves: dict[str, list[Row]]  # per resource: all of its shifts moved together, the others as they are
+    bottleneck: Shift | None
+    recommendation: Recommendation | None
+
+
+class Study:
+    """``prices`` are per server and period; ``targets`` are mean waits in periods, by class or for EVERYONE.
+
+    Servers that jobs hold beyond a shift's capacity count as ``overtime`` times a planned one. If they were
+    free, the cheapest plan would admit during one shift and leave the next unstaffed.
+    """
+
+    def __init__(
+        self,
+        scenario: qenv.Scenario,
+        shifts: tuple[Shift, ...],
+        prices: Mapping[str, float],
+        targets: Mapping[str, float],
+        policy: str | None = None,
+        episodes: int | None = None,
+        seed: int = 0,
+        overtime: float = 1.5,
+        progress: Progress = quiet,
+    ) -> None:
+        self.scenario, self.shifts, self.prices, self.targets = scenario, shifts, prices, targets
+        self.episodes = episodes or usual_episodes(scenario, 300_000, most=40_000)
+        self.seed, self.overtime, self.progress = seed, overtime, progress
+        self.lengths = np.array([shift.length(scenario.horizon) for shift in shifts])
+        self.current = tuple(shift.current for shift in shifts)
+        self.policy = self._policy_name(policy)
+        self._searched = functools.cache(lambda plan: self._measure(plan, derived_seed(seed, 200), 1))
+
+    def _policy_name(self, name: str | None) -> str:
+        if name is None:
+            rules = [rule for rule in policies.default_rules(self.scenario) if rule != "fluid"]
+            return min(
+                rules, key=lambda r: measure(self.scenario, r, self.episodes, derived_seed(self.seed, 200)).cost.mean
+            )
+        if name == "ppo" or policies.is_saved_agent(name):
+            raise qenv.InputError(
+                f"--policy {name}: an agent fits only the capacity that it was trained for. Use a rule"
+            )
+        policies.check_name(name, self.scenario)
+        return policies.build(name, self.scenario, self.seed).name if name in policies.TUNED else name
+
+    def _measure(self, plan: Plan, seed: int, batches: int) -> Row | None:
+        scenario = staffed(self.scenario, self.shifts, plan)
+        if scenario is None:
+            return None
+        self.progress(f"Simulating {', '.join(map(str, plan))}", None)
+        outcome = measure(scenario, self.policy, self.episodes, seed, batches)
+        return Row(plan, outcome, self._bill(plan, outcome, self.prices))
+
+    def _bill(self, plan: Plan, outcome: Outcome, prices: Mapping[str, float]) -> float:
+        rates = [prices.get(shift.resource, 0) * float(c) for shift, c in zip(self.shifts, plan, strict=True)]
+        extra = sum(price * outcome.overtime[resource] for resource, price in prices.items())
+        return float(self.lengths @ rates) + self.overtime * extra
+
+    def _reported(self, plan: Plan) -> Row | None:
+        """With intervals, on seeds that the search never sees."""
+        return self._measure(plan, derived_seed(self.seed, 201), _BATCHES)
+
+    def _missed(self, outcome: Outcome) -> float:
+        return sum(max(outcome.waits[name].mean - target, 0) for name, target in self.targets.items())
+
+    def run(self, exhaustive: bool = False) -> Staffing:
+        current = self._reported(self.current)
+        assert current is not None
+        curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
+        advice = self._recommend(exhaustive) if self.prices or self.targets else None
+        return Staffing(
+            self.shifts, self.policy, self.episodes, current, curves, self._bottleneck(self.current), advice
+        )
+
+    def _curve(self, resource: str) -> list[Row]:
+        own = [shift for shift in self.shifts if shift.resource == resource]
+        step = own[0].step
+        down = math.ceil(max((shift.low - shift.current) / step for shift in own))
+        up = max(math.floor(min((shift.high - shift.current) / step for shift in own)), down)
+        stride = math.ceil((up - down + 1) / (_CURVE_POINTS + 4))
+        moves = [move for move in range(down // stride * stride, up + 1, stride) if move >= down]
+        plans = [tuple(s.current + move * step * (s.resource == resource) for s in self.shifts) for move in moves]
+        return [row for row in map(self._reported, plans) if row]
+
+    def _bottleneck(self, plan: Plan) -> Shift | None:
+        """Where 1% more of a resource's server-periods would save the most, if anywhere saves 0.1%.
+
+        Capacity goes up by the largest need, since a smaller step might fit no further job.
+        """
+        base, gains = self._searched(plan), {}
+        for i, shift in enumerate(self.shifts):
+            r = list(self.scenario.capacities).index(shift.resource)
+            extra = max(shift.step, *(needs[r] for needs in self.scenario.needs), Fraction(math.ceil(plan[i] / 20)))
+            more = self._searched((*plan[:i], plan[i] + extra, *plan[i + 1 :]))
+            if base and more and more.outcome.cost.mean < 0.999 * base.outcome.cost.mean:
+                total = sum(
+                    c * n
+                    for s, c, n in zip(self.shifts, plan, self.lengths.tolist(), strict=True)
+                    if s.resource == shift.resource
+                )
+                gains[shift] = (
+                    (base.outcome.cost.mean - more.outcome.cost.mean) * float(total / extra) / self.lengths[i]
+                )
+        return max(gains, key=gains.__getitem__, default=None)
+
+    def _recommend(self, exhaustive: bool) -> Recommendation:
+        # With prices, a resource that has none stays as it is: free capacity would only run to its limit.
+        free = [
+            s if s.resource in self.prices or not self.prices else dataclasses.replace(s, low=s.current, high=s.current)
+            for s in self.shifts
+        ]
+        # Without prices, the smallest plan is sought, with each resource counted as a share of today's peak.
+        shares = {resource: 1 / float(max(schedule) or 1) for resource, schedule in self.scenario.capacities.items()}
+
+        def plan_at(point: Point) -> Plan:
+            return tuple(shift.capacity(option) for shift, option in zip(free, point, strict=True))
+
+        def score(point: Point) -> Score:
+            row = self._searched(plan_at(point))
+            if row is None:
+                return (math.inf,)
+            size = self._bill(row.plan, row.outcome, shares)
+            total = row.outcome.cost.mean + row.price
+            return self._missed(row.outcome), *((total, size) if self.prices else (round(size, 9), total))
+
+        start = tuple(min(max(round((s.current - s.low) / s.step), 0), s.options - 1) for s in free)
+        found = minimise(score, [shift.options for shift in free], start, exhaustive)
+        row = self._reported(plan_at(found.point))
+        if row is None:
+            raise qenv.InputError("no capacity in --range lets every class be served; raise its upper end")
+        edges = tuple(
+            s for s, option in zip(free, found.point, strict=True)
+            if s.options > 1 and (option == s.options - 1 or (option == 0 and s.low > 0))
+        )  # fmt: skip
+        met, confirmed = score(found.point)[0] == 0, self._missed(row.outcome) == 0
+        return Recommendation(row, found, met, confirmed, edges, self._bottleneck(row.plan))

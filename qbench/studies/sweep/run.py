@@ -1,0 +1,81 @@
+"""Running what a sweep still lacks, and writing its two tables."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from qbench.studies.sweep.cells import MEASURED, VERSIONS, Cell, Row, run_cell
+from qbench.studies.sweep.cluster import run_cells
+from qbench.studies.sweep.journal import open_journal
+from qbench.support.export import write_csv
+from qbench.support.progress import Progress, quiet
+from qenv import InputError
+
+RESULTS, SUMMARY = "results.csv", "summary.csv"
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    table: pd.DataFrame  # one row per cell, in the plan's order
+    summary: pd.DataFrame  # one row per scenario, grid point and policy
+    computed: int
+
+
+def run(
+    cells: Sequence[Cell],
+    folder: Path,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = quiet,
+) -> Sweep:
+    """Cells that failed before are tried again. The tables are replaced only once every cell has a result."""
+    if workers and scheduler:
+        raise InputError("give --workers or --scheduler, not both")
+    with open_journal(folder) as journal:
+        keys = [cell.key for cell in cells]
+        todo = [
+            c
+            for key, c in dict(zip(keys, cells, strict=True)).items()
+            if journal.rows.get(key, {}).get("status") != "ok"
+        ]
+        results: Iterable[tuple[Cell, Row]] = ((cell, run_cell(cell)) for cell in todo)
+        if todo and (workers or scheduler):
+            results = run_cells(todo, workers, scheduler, progress)
+        for done, (cell, row) in enumerate(results, 1):
+            journal.add(cell.key, _labels(cell) | row)
+            progress(f"Cell {done:,} of {len(todo):,}", done / len(todo))
+        labels = list(_labels(cells[0]))
+        rows = (journal.rows[key] | _labels(cell) for key, cell in zip(keys, cells, strict=True))
+        table = pd.DataFrame(rows, columns=[*labels, *MEASURED, *VERSIONS]).astype({"episodes": "Int64", "gap": float})
+        summary = _summarise(table, labels[:-1])
+        write_csv(folder / RESULTS, table)
+        write_csv(folder / SUMMARY, summary)
+    return Sweep(table, summary, len(todo))
+
+
+def _labels(cell: Cell) -> Row:
+    point = {key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in cell.point.items()}
+    return {"scenario": cell.setup.source, **point, "policy": cell.setup.policy, "seed": cell.seed}
+
+
+def _summarise(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Means with Student's 95% intervals across seeds. One seed gives no interval."""
+    groups = table.groupby(by, sort=False, dropna=False)
+    seeds = groups["cost"].count()
+    factor = stdtrit(np.maximum(seeds - 1, 1), 0.975) / np.sqrt(seeds)
+    columns = {
+        "seeds": seeds,
+        "failed": groups.size() - seeds,
+        "cost": groups["cost"].mean(),
+        "cost_ci95": groups["cost"].std() * factor,
+        "gap": groups["gap"].mean(),
+        "gap_ci95": groups["gap"].std() * factor,
+        "reference_kind": groups["reference_kind"].first(),
+        "reference": groups["reference"].first(),
+    }
+    return pd.DataFrame(columns).reset_index()

@@ -1,0 +1,1 @@
+"""What every room of qbench shares: progress, paths and CSV files."""

@@ -1,0 +1,1 @@
+"""Results as tables, words, JSON, plots and pages."""

@@ -1,0 +1,31 @@
+"""A page is a title and a list of sections, each with text, a table, a figure, or several of these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from qbench.support.export import FORMAT_VERSION
+from qbench.views.plotting import svg
+from qenv.support.errors import printable
+from qenv.support.files import write_atomically
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: str = ""
+    table: tuple[Sequence[str], Sequence[Sequence[str]]] | None = None
+    figure: Figure | None = None
+    prose: bool = False  # The table holds sentences rather than numbers.
+
+
+def write_page(path: Path, title: str, sections: Sequence[Section]) -> None:
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("qbench.views", "."), autoescape=True)
+    pages.filters |= {"svg": svg, "text": printable}
+    page = pages.get_template("page.html")
+    about = {"release": version("resource-queue"), "format_version": FORMAT_VERSION}
+    write_atomically(path, page.render(title=title, sections=sections, **about))

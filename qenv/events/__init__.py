@@ -1,0 +1,1 @@
+"""Single jobs in continuous time: the replay engine."""

@@ -1,0 +1,228 @@
+"""Running given jobs in continuous time: a decision follows every arrival and every completion.
+
+Jobs stand in queues in order of arrival. A policy chooses how many of each queue to serve, and the oldest
+are served, so the jobs in service are always the front of their queue. What a queue holds depends on the
+policy: a class, all jobs of one need, or everyone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qenv.periods.feasibility import fitting, occupy
+from qenv.scenario.model import Floats, Ints
+from qenv.support.jit import helper, inlined, kernel
+
+IN_ORDER, FILLING, BY_CLASS = 0, 1, 2  # Earliest head that fits; server filling; counts from outside.
+FINISHED, DECIDE = 0, 1
+ARRIVED, RUNNING, PRESENT, PERIOD, STALLED, RESUMING = range(6)  # Places in State.tally.
+_NEXT, _PREVIOUS = 0, 1
+
+
+class Problem(NamedTuple):
+    arrival: Floats  # sorted, in seconds from the start of period 0
+    queue: Ints  # per job
+    need: Ints  # (job, resource), on a fine grid
+    capacity: Ints  # (period of the cycle, resource)
+    size: Floats  # per resource: the weight of a grid unit when needs are added up
+    period: float
+    method: int
+    preemptive: bool
+    ticks: bool  # whether the start of a period can change a decision
+    patience: int  # periods of idling after which the policy is taken never to serve the rest
+
+
+class State(NamedTuple):
+    now: Floats  # one value
+    tally: Ints
+    used: Ints  # per resource
+    room: Ints
+    # Rings of the jobs present: (by queue or all together, next or previous, node).
+    # Node n + q is queue q's own, and the last is that of all jobs.
+    links: Ints
+    head: Ints  # per queue: the first waiting job, or the queue's own node
+    jobs: Ints  # per queue
+    busy: Ints
+    target: Ints
+    heap: Ints  # jobs in service, by the time they are due
+    place: Ints  # per job: where it is in the heap
+    due: Floats  # per job: when it finishes if in service, else since when it waits
+    left: Floats  # the work that remains
+    wait: Floats
+    start: Floats
+    end: Floats
+
+
+def new_state(problem: Problem, duration: Floats, queues: int) -> State:
+    n, resources = problem.need.shape
+
+    def ints(size: int) -> Ints:
+        return np.zeros(size, dtype=np.int64)
+
+    links = np.tile(np.arange(n + queues + 1), (2, 2, 1))
+    return State(
+        np.zeros(1), ints(6), ints(resources), ints(resources), links, n + np.arange(queues), ints(queues),
+        ints(queues), ints(queues), ints(n), ints(n), problem.arrival.copy(), np.array(duration, dtype=float),
+        np.zeros(n), np.full(n, np.nan), np.full(n, np.nan),
+    )  # fmt: skip
+
+
+@inlined
+def _sift(heap: Ints, place: Ints, due: Floats, size: int, i: int, job: int) -> None:
+    """Put ``job`` in the hole at i, and restore the heap."""
+    while i and due[heap[(i - 1) // 2]] > due[job]:
+        heap[i] = heap[(i - 1) // 2]
+        place[heap[i]], i = i, (i - 1) // 2
+    while 2 * i + 1 < size:
+        child = 2 * i + 1 + (2 * i + 2 < size and due[heap[2 * i + 2]] < due[heap[2 * i + 1]])
+        if due[heap[child]] >= due[job]:
+            break
+        heap[i] = heap[child]
+        place[heap[i]], i = i, child
+    heap[i], place[job] = job, i
+
+
+@inlined
+def _start_head(need: Ints, s: State, q: int) -> None:
+    job, now = s.head[q], s.now[0]
+    s.head[q] = s.links[0, _NEXT, job]
+    s.busy[q] += 1
+    s.wait[job] += now - s.due[job]
+    s.due[job] = now + s.left[job]
+    if math.isnan(s.start[job]):
+        s.start[job] = now
+    occupy(need[job], s.used, -1)
+    occupy(need[job], s.room, 1)
+    s.tally[RUNNING] += 1
+    _sift(s.heap, s.place, s.due, s.tally[RUNNING], s.tally[RUNNING] - 1, job)
+
+
+@inlined
+def _release(need: Ints, s: State, q: int, job: int) -> None:
+    s.busy[q] -= 1
+    occupy(need[job], s.used, 1)
+    s.tally[RUNNING] -= 1
+    if s.place[job] < s.tally[RUNNING]:
+        _sift(s.heap, s.place, s.due, s.tally[RUNNING], s.place[job], s.heap[s.tally[RUNNING]])
+
+
+@inlined
+def _find_room(p: Problem, s: State) -> bool:
+    """Returns whether the jobs in service exceed the capacity."""
+    over = False
+    for r in range(len(s.room)):
+        free = p.capacity[s.tally[PERIOD] % len(p.capacity), r] - s.used[r]
+        s.room[r], over = max(free, 0), over or free < 0
+    return over
+
+
+@inlined
+def head_fits(need: Ints, s: State, q: int) -> bool:
+    return s.head[q] < len(need) and fitting(need[s.head[q]], s.room, 1) == 1
+
+
+@helper
+def _apply_targets(p: Problem, s: State) -> bool:
+    """Bring each queue's jobs in service to its target, as far as they fit. Returns whether any started."""
+    if p.preemptive:
+        for shed in (False, True):  # Real needs can exceed their class's, so the targets may not be enough.
+            for q in range(len(s.head) - 1, -1, -1):
+                while s.busy[q] > s.target[q] or (shed and s.busy[q] and _find_room(p, s)):
+                    job = s.head[q] = s.links[0, _PREVIOUS, s.head[q]]
+                    _release(p.need, s, q, job)
+                    s.left[job], s.due[job] = s.due[job] - s.now[0], s.now[0]
+        _find_room(p, s)
+    running = s.tally[RUNNING]
+    for q in range(len(s.head)):
+        while s.busy[q] < s.target[q] and head_fits(p.need, s, q):
+            _start_head(p.need, s, q)
+        if p.method == FILLING and s.busy[q] < s.target[q]:
+            break  # Smaller jobs must not take the room that this one waits for.
+    return s.tally[RUNNING] > running
+
+
+@helper
+def _fill_servers(p: Problem, s: State) -> None:
+    """Of the fewest oldest jobs that could fill the capacity, serve the biggest first. Queues are in that order."""
+    capacity, everyone = p.capacity[s.tally[PERIOD] % len(p.capacity)], s.links.shape[2] - 1
+    space = 0.0
+    for r in range(len(capacity)):
+        s.room[r] = capacity[r]
+        space += capacity[r] * p.size[r] * (1 - 1e-12)
+    s.target[:] = 0
+    job = s.links[1, _NEXT, everyone]
+    while job != everyone and space > 0:
+        s.target[p.queue[job]] += 1
+        for r in range(len(capacity)):
+            space -= p.need[job, r] * p.size[r]
+        job = s.links[1, _NEXT, job]
+    full = False
+    for q in range(len(s.head)):
+        if p.preemptive and s.target[q]:
+            need, wanted = p.need[s.links[0, _NEXT, len(p.need) + q]], s.target[q]
+            s.target[q] = 0 if full else fitting(need, s.room, wanted)
+            occupy(need, s.room, s.target[q])
+            full = full or s.target[q] < wanted
+    _find_room(p, s)
+    _apply_targets(p, s)
+
+
+@inlined
+def _next_moment(p: Problem, s: State) -> bool:
+    """Move to the next event, and take in all completions and arrivals at that time. False at the end."""
+    n, tally = len(p.arrival), s.tally
+    now = p.arrival[tally[ARRIVED]] if tally[ARRIVED] < n else math.inf
+    if tally[RUNNING]:
+        now = min(now, s.due[s.heap[0]])
+    tally[STALLED] = tally[STALLED] + 1 if now == math.inf else 0
+    if p.ticks and tally[PRESENT] > (0 if p.preemptive else tally[RUNNING]) and tally[STALLED] <= p.patience:
+        now = min(now, (tally[PERIOD] + 1) * p.period)
+    if now == math.inf:
+        return False
+    s.now[0], tally[PERIOD] = now, int(now / p.period * (1 + 1e-15) + 1e-9)
+    while tally[RUNNING] and s.due[s.heap[0]] <= now:
+        job = s.heap[0]
+        _release(p.need, s, p.queue[job], job)
+        s.end[job] = now
+        s.jobs[p.queue[job]] -= 1
+        tally[PRESENT] -= 1
+        for ring in range(2):
+            after, before = s.links[ring, _NEXT, job], s.links[ring, _PREVIOUS, job]
+            s.links[ring, _NEXT, before], s.links[ring, _PREVIOUS, after] = after, before
+    while tally[ARRIVED] < n and p.arrival[tally[ARRIVED]] <= now:
+        job, q = tally[ARRIVED], p.queue[tally[ARRIVED]]
+        for ring, own in enumerate((n + q, s.links.shape[2] - 1)):
+            before = s.links[ring, _PREVIOUS, own]
+            s.links[ring, _NEXT, before] = s.links[ring, _PREVIOUS, own] = job
+            s.links[ring, _NEXT, job], s.links[ring, _PREVIOUS, job] = own, before
+        s.head[q] = min(s.head[q], job)
+        s.jobs[q] += 1
+        tally[ARRIVED] += 1
+        tally[PRESENT] += 1
+    return True
+
+
+@kernel
+def run(p: Problem, s: State) -> int:
+    """Run until FINISHED, or until the caller must DECIDE: fill in ``s.target`` and call again."""
+    # A decision is repeated while it starts jobs, since real needs may leave room that class needs would not.
+    again = s.tally[RESUMING] and _apply_targets(p, s) and not p.preemptive
+    while again or _next_moment(p, s):
+        again, over, first = False, _find_room(p, s), 0
+        while first >= 0:
+            first = -1
+            for q in range(len(s.head)):
+                if (first < 0 or s.head[q] < s.head[first]) and head_fits(p.need, s, q):
+                    first = q
+            if p.method != IN_ORDER:
+                break
+            if first >= 0:
+                _start_head(p.need, s, first)
+        if first >= 0 or (p.preemptive and (over or s.tally[PRESENT] > s.tally[RUNNING])):
+            if p.method == FILLING:
+                _fill_servers(p, s)
+            elif p.method == BY_CLASS:
+                s.tally[RESUMING] = 1
+                return DECIDE
+    return FINISHED

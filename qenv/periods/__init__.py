@@ -1,0 +1,1 @@
+"""Counts of jobs, period by period: the dynamics, feasibility, policies and the simulator."""

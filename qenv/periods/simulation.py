@@ -1,0 +1,202 @@
+"""Simulating a policy over many episodes."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from qenv.periods.dynamics import BLOCK, Lanes, lane_bytes, new_lanes
+from qenv.periods.playing import (
+    FIRST,
+    LANES,
+    OVERDRAWN_CASES,
+    OVERDRAWN_UNITS,
+    PERIOD,
+    STEPS,
+    STRANDED_CASES,
+    STRANDED_UNITS,
+    Player,
+    Run,
+    Tally,
+    empty_tally,
+    play_period,
+    start_batch,
+)
+from qenv.periods.policy import BasePolicy, CompiledPolicy, Policy, checked
+from qenv.periods.sampling import first_keys, root_key
+from qenv.periods.shortfall import Shortfall, watching
+from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Floats, Ints, initial_jobs, model_of, real_capacity, real_needs
+from qenv.support import limits
+from qenv.support.errors import TooLargeError
+from qenv.support.threads import in_parallel, thread_count
+from qenv.support.validation import at, seed_value, whole
+
+_PYTHON_BATCH = 8192
+_PAUSE_SECONDS = 0.02  # A kernel ignores Ctrl-C, so it returns to Python about this often.
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What `simulate` measured. Arrays are means over episodes, by period and class unless noted."""
+
+    costs: Floats  # the total of each episode
+    jobs: Floats  # present at the start of periods 0 … T
+    served: Floats
+    abandoned: Floats
+    stranded: Floats  # (period, resource): servers left idle while some job waited
+    overtime: Floats  # (period, resource): servers in use beyond the capacity, since nobody is evicted
+    cost_by_class: Floats
+    job_paths: Ints | None  # (episode, period 0 … T, class), if trajectories were asked for
+    busy_paths: Ints | None
+    allocation_paths: Ints | None  # (episode, period, class)
+    shortfall: Shortfall  # how often a built-in policy's search was cut short
+
+    @property
+    def mean(self) -> float:
+        return float(self.costs.mean())
+
+    @property
+    def ci95(self) -> float:
+        """Half the width of the 95% confidence interval for `mean`; infinite for one episode."""
+        return half_width(self.costs)
+
+    @property
+    def waiting(self) -> Floats:
+        return self.jobs[:-1] - self.served
+
+
+def half_width(samples: Floats) -> float:
+    """Of Student's 95% interval for the mean of independent samples."""
+    n = len(samples)
+    if n < 2:
+        return math.inf
+    if n > 1000:  # Two terms of the quantile's expansion are exact to 1e-5 here, and spare importing SciPy.
+        z = NormalDist().inv_cdf(0.975)
+        quantile = z + (z**3 + z) / (4 * (n - 1))
+    else:
+        from scipy.special import stdtrit
+
+        quantile = stdtrit(n - 1, 0.975)
+    return float(quantile * samples.std(ddof=1) / math.sqrt(n))
+
+
+def simulate(
+    scenario: ScenarioLike,
+    policy: Policy,
+    episodes: int = 10_000,
+    seed: int = 0,
+    *,
+    trajectories: bool = False,
+    batch_size: int | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Simulation:
+    """Play ``episodes`` episodes. Under one seed, every policy meets the same arrivals in each.
+
+    Built-in rules and the optimal policy run compiled on every core. Any other policy is called with up to
+    ``batch_size`` states at a time, and an infeasible allocation raises `InfeasibleActionError`.
+    ``progress`` is called with the share of the work that is done.
+    """
+    scenario = load_scenario(scenario)
+    model, initial = model_of(scenario), initial_jobs(scenario)
+    episodes = at("episodes", whole(1, limits.EPISODES), episodes)
+    root = root_key(np.random.default_rng(at("seed", seed_value, seed)))
+    compiled = _compiled(scenario, policy)
+    if batch_size is None:
+        batch_size = min(BLOCK, compiled._lanes, math.ceil(episodes / thread_count())) if compiled else _PYTHON_BATCH
+    batch = min(episodes, at("batch_size", whole(1, limits.EPISODES), batch_size))
+    path_shape = (episodes if trajectories else 0, model.horizon + 1, 3, model.n_classes)
+    needed = 8 * (episodes + math.prod(path_shape)) + batch * lane_bytes(model)
+    if needed > limits.free_memory():
+        raise TooLargeError(
+            f"episodes = {episodes:,} needs {needed / 2**30:,.1f} GiB, more than is free. "
+            "Ask for fewer, or for no trajectories"
+        )
+    costs, paths = np.zeros(episodes), np.zeros(path_shape, dtype=np.int64)
+    # A thread takes many batches at a time, so that it seldom waits for the GIL.
+    chunk = batch * max(1, min(2**20 // (batch * model.horizon), episodes // (8 * batch))) if compiled else batch
+    starts, stop = iter(range(0, episodes, chunk)), threading.Event()
+
+    def work(part: int, _: int) -> Tally:
+        tally, lanes, steps = empty_tally(model), new_lanes(model, batch), 4
+        play = compiled._player() if compiled else _python_player(scenario, policy)
+        try:
+            for start in starts:
+                span = slice(start, min(start + chunk, episodes))
+                keys = first_keys(root, start, span.stop - start)
+                run = Run(keys, initial, costs[span], paths[span], tally, place=np.zeros(4, dtype=np.int64))
+                start_batch(lanes, run, 0)
+                while run.place[LANES]:
+                    if stop.is_set():
+                        return tally
+                    steps = _play_until_pause(play, lanes, run, steps)
+                    if progress and part == 0:
+                        played = run.place[FIRST] + run.place[LANES] * run.place[PERIOD] / model.horizon
+                        progress(float(start + played) / episodes)
+        except BaseException:
+            stop.set()
+            raise
+        return tally
+
+    with watching() as watch:
+        try:
+            tallies = in_parallel(work, math.ceil(episodes / chunk) if compiled else 1)
+        finally:
+            stop.set()
+    return _summarise(scenario, tallies, costs, paths if trajectories else None, watch.total)
+
+
+def _play_until_pause(play: Player, lanes: Lanes, run: Run, steps: int) -> int:
+    """Play up to ``steps`` periods. Returns how many to play next time."""
+    run.place[STEPS], began = steps, time.monotonic()
+    play(lanes, run)
+    if time.monotonic() - began > _PAUSE_SECONDS:
+        return max(steps // 2, 1)
+    return 4 * steps if run.place[LANES] and not run.place[STEPS] else steps
+
+
+def _compiled(scenario: Scenario, policy: Policy) -> CompiledPolicy | None:
+    """A policy with a loop of its own, unless it was made for another scenario or its choices are overridden."""
+    if not isinstance(policy, CompiledPolicy) or policy.scenario != scenario:
+        return None
+    return policy if getattr(policy.allocate, "__func__", None) is BasePolicy.allocate else None
+
+
+def _python_player(scenario: Scenario, policy: Policy) -> Player:
+    model, allocate = model_of(scenario), checked(scenario, policy)
+
+    def play(lanes: Lanes, run: Run) -> None:
+        while run.place[STEPS]:
+            n = run.place[LANES]
+            lanes.served[:, :n] = allocate(int(run.place[PERIOD]), lanes.jobs.T[:n], lanes.busy.T[:n]).T
+            play_period(model, lanes, run)
+
+    return play
+
+
+def _summarise(
+    scenario: Scenario, tallies: list[Tally], costs: Floats, paths: Ints | None, shortfall: Shortfall
+) -> Simulation:
+    model = model_of(scenario)
+    jobs, served, abandoned, slack = (np.sum(sums, axis=0) / len(costs) for sums in zip(*tallies, strict=True))
+    # The grid drops the sliver of capacity that no job could use, but that sliver is stranded too.
+    unit = real_needs(scenario).max(axis=0) / np.maximum(model.need.max(axis=0), 1)
+    sliver = np.maximum(real_capacity(scenario) - model.capacity * unit, 0)[:-1]
+    return Simulation(
+        costs=costs,
+        jobs=jobs,
+        served=served,
+        abandoned=abandoned,
+        stranded=slack[..., STRANDED_UNITS] * unit + slack[..., STRANDED_CASES] * sliver,
+        overtime=slack[..., OVERDRAWN_UNITS] * unit - slack[..., OVERDRAWN_CASES] * sliver,
+        cost_by_class=model.weights @ jobs[1:] * model.cost + abandoned.sum(axis=0) * model.abandonment_cost,
+        job_paths=None if paths is None else paths[:, :, 0],
+        busy_paths=None if paths is None else paths[:, :, 1],
+        allocation_paths=None if paths is None else paths[:, :-1, 2],
+        shortfall=shortfall,
+    )

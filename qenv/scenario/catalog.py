@@ -1,0 +1,59 @@
+"""Finding a scenario by built-in name, by path or as a dict."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qenv.scenario.keys import Scenario
+from qenv.support.errors import InputError, choices, quoted, shown
+from qenv.support.files import PathLike, read_document
+
+ScenarioLike = Scenario | Mapping[str, Any] | PathLike
+_FOLDER = Path(__file__).parent / "builtin"
+
+
+def builtin_scenarios() -> list[str]:
+    """The names of the scenarios that ship with the package."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def builtin_text(name: str) -> str:
+    """A built-in scenario's TOML, comments included."""
+    if name not in builtin_scenarios():
+        raise InputError(f"unknown built-in scenario {shown(name)}. {choices(name, builtin_scenarios())}")
+    return (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def load_scenario(source: ScenarioLike) -> Scenario:
+    """A validated scenario from a built-in name, a TOML or JSON file, a dict or a `Scenario`."""
+    if isinstance(source, Scenario):
+        return source
+    if isinstance(source, Mapping):
+        return Scenario.parse(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"scenario = {shown(source)}: must be a built-in name, a path, a dict or a Scenario")
+    if source in builtin_scenarios():
+        source = _FOLDER / f"{source}.toml"
+    elif not os.path.exists(source):
+        raise InputError(
+            f"scenario {quoted(os.fspath(source)[:300])}: no such file, and no built-in scenario of that name. "
+            f"{choices(source, builtin_scenarios())}, or the path of a TOML or JSON file"
+        )
+    return Scenario.parse(read_document(source), os.fspath(source))
+
+
+def describe(scenario: Scenario) -> str:
+    """The system in a few words."""
+    capacities = (
+        f"{min(s)} {name}" if min(s) == max(s) else f"{min(s)} to {max(s)} {name}"
+        for name, s in scenario.capacities.items()
+    )
+    classes = counted(len(scenario.classes), "class", "classes")
+    periods = counted(scenario.horizon, "period", "periods")
+    kind = "preemptive" if scenario.preemptive else "not preemptive"
+    return f"{classes}, {', '.join(capacities)}, {periods}, {kind}"
+
+
+def counted(count: int, one: str, many: str) -> str:
+    return f"{count} {one if count == 1 else many}"

@@ -1,0 +1,1 @@
+"""Errors, files, validation, limits, threads and compiling. Nothing here knows of queues."""

@@ -1,0 +1,146 @@
+"""The timed cases behind scripts/speed.py. Each runs in a process of its own, and prints its rate and answer."""
+
+import itertools
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import baselines
+import qenv
+
+Result = tuple[float, Any]  # Units of work per second, and an answer to check against the peer's.
+
+
+def fastest(work: Callable[[], Any], units: float, repeats: int = 7) -> Result:
+    """The best of several runs, after one that fills the caches. Short, many runs best escape a noisy machine."""
+    answer, times = work(), []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return units / min(times), answer
+
+
+def single(name: str) -> Result:
+    env = gym.make(name)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(2_000)]
+    actions = actions if name.startswith("Resource") else list(map(int, actions))  # CartPole is faster on ints.
+
+    def work() -> None:
+        env.reset(seed=0)
+        for action in actions:
+            if env.step(action)[2]:
+                env.reset()
+
+    return fastest(work, len(actions), 300)
+
+
+def vector(name: str, count: str = "4096") -> Result:
+    envs = gym.make_vec(name, int(count), vectorization_mode="vector_entry_point")
+    envs.action_space.seed(0)
+    actions = [envs.action_space.sample() for _ in range(17)] * 6
+
+    def work() -> None:
+        envs.reset(seed=0)
+        for action in actions:
+            envs.step(action)
+
+    return fastest(work, len(actions) * int(count), 300 * 4096 // int(count))
+
+
+def simulate(episodes: str = "300000") -> Result:
+    rule = baselines.make_policy("idle-avoid", "two-server")
+    return fastest(lambda: qenv.simulate("two-server", rule, int(episodes)).mean, 50 * int(episodes), 20)
+
+
+def knapsack(name: str, who: str) -> Result:
+    """Distinct states with more demand than capacity, so that neither the memo nor "all fit" helps."""
+    scenario = qenv.load_scenario(name)
+    need, servers = np.array(scenario.needs, dtype=float)[:, 0], float(scenario.capacities["servers"][0])
+    weight, rng = np.array([job.cost * job.service for job in scenario.classes]), np.random.default_rng(0)
+    jobs = np.unique(rng.integers(0, servers // need // 2 + 2, (60_000, len(need))), axis=0)
+    jobs = rng.permutation(jobs[jobs @ need > servers])
+    if who == "ours":
+        rule = baselines.make_policy("cmu", scenario)
+        return fastest(lambda: (rule.allocate(0, jobs, 0 * jobs)[:200] @ weight).tolist(), len(jobs))
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    shared = {"constraints": LinearConstraint(need, ub=servers), "integrality": 1, "options": {"mip_rel_gap": 0}}
+    return fastest(lambda: [-milp(-weight, bounds=Bounds(0, x), **shared).fun for x in jobs[:200]], 200, 3)
+
+
+def solve(eta: str = "5") -> Result:
+    scenario = qenv.load_scenario("two-server").scaled(int(eta))
+    return fastest(lambda: baselines.solve(scenario).cost, 1, 200)
+
+
+def solve_once(classes: str, eta: str) -> float:
+    spec = qenv.load_scenario("two-server" if classes == "2" else "three-class").to_dict()
+    if classes == "4":
+        spec["classes"].insert(1, {"name": "fourth", "need": 3, "arrival": 0.1, "service": 0.5, "cost": 2})
+    return baselines.solve(qenv.load_scenario(spec).scaled(int(eta))).cost
+
+
+def quantecon() -> Result:
+    """The smallest grid that loses nothing, maximal actions only, and a sparse matrix built beforehand."""
+    from quantecon.markov import DiscreteDP, backward_induction
+    from scipy import sparse, stats
+
+    scenario = qenv.load_scenario("two-server").scaled(5)
+    size, (big, small) = 10 + 5 * 50 + 1, scenario.classes
+
+    def moves(job: Any, served: int) -> Any:
+        completions = stats.binom.pmf(np.arange(served + 1), served, job.service)
+        chances = np.convolve(completions[::-1], stats.binom.pmf(np.arange(6), 5, job.arrival))
+        rows, steps = np.indices((size, len(chances))).reshape(2, -1)
+        return sparse.csr_array((chances[steps], (rows, (rows + steps - served).clip(0, size - 1))), (size, size))
+
+    x, y = np.indices((size, size)).reshape(2, -1)
+    blocks, states, actions = [], [], []
+    for i, (a, b) in enumerate((a, b) for a, b in itertools.product(range(6), range(11)) if 2 * a + b <= 10):
+        free = 10 - 2 * a - b
+        rows = np.flatnonzero((x >= a) & (y >= b) & ((x == a) | (free < 2)) & ((y == b) | (free < 1)))
+        blocks.append(sparse.kron(moves(big, a), moves(small, b), format="csr")[rows])
+        states.append(rows)
+        actions.append(np.full(len(rows), i))
+    matrix, holding = sparse.csr_matrix(sparse.vstack(blocks)), big.cost * x + small.cost * y
+    problem = DiscreteDP(-(matrix @ holding), matrix, 1.0, np.concatenate(states), np.concatenate(actions))
+    final = -(scenario.terminal_weight - 1) * holding
+    return fastest(lambda: -backward_induction(problem, 50, final)[0][0, 10 * size + 10], 1, 3)
+
+
+def replay(who: str) -> Result:
+    """First come, first served on 20 servers at a load of 0.9, with lognormal durations."""
+    rng, count = np.random.default_rng(0), 50_000
+    gaps, durations = rng.exponential(1 / 18, count), rng.lognormal(-0.5, 1, count)
+    if who == "ours":
+        from qenv.events.dispatch import Jobs, dispatch
+
+        job = {"name": "all", "need": 1, "arrival": 0, "service": 1, "cost": 1}
+        scenario = qenv.load_scenario({"servers": 20, "horizon": 1, "preemptive": False, "classes": [job]})
+        jobs = Jobs(gaps.cumsum(), durations, np.zeros(count, dtype=np.int64), np.ones((count, 1)))
+        rate, waits = fastest(lambda: dispatch(scenario, "fcfs", jobs, 1.0).wait, count)
+        return rate, waits.tolist()
+    import ciw
+
+    def work() -> Any:
+        arrivals, services = (ciw.dists.Sequential(v) for v in ([*gaps.tolist(), float("inf")], durations.tolist()))
+        network = ciw.create_network(
+            arrival_distributions=[arrivals], service_distributions=[services], number_of_servers=[20]
+        )
+        simulation = ciw.Simulation(network)
+        simulation.simulate_until_max_customers(count)
+        return simulation
+
+    rate, simulation = fastest(work, count, 2)
+    return rate, [record.waiting_time for record in sorted(simulation.get_all_records(), key=lambda r: r.id_number)]
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
