@@ -18,10 +18,11 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from agents.agent import Agent, CurvePoint, Training, write_curve
 from agents.learner import Learner, section
 from agents.settings import Settings
-from qenv.periods.simulation import half_width, simulate
+from qenv.periods.simulation import simulate
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.support.errors import InputError
 from qenv.support.files import PathLike, write_atomically
+from qenv.support.statistics import half_width
 from qenv.support.validation import at, number, seed_value, whole
 
 DEFAULT_SECONDS = 60.0

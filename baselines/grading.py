@@ -1,27 +1,128 @@
-"""When to compute a cost exactly, and how long to simulate otherwise."""
+"""The one place that chooses between exact and simulated costs, and forms their intervals.
 
+Every choice here follows from the scenario alone, and never from the machine or its free memory.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from baselines.exact.repeats import NotDeterministicError
 from baselines.exact.size import size_of
-from qenv import Scenario
+from baselines.exact.solver import Solution, evaluate, solve
+from baselines.fluid.program import fluid_bound
+from baselines.names import make_policy
+from baselines.rules.knapsack import worst_effort
+from qenv.periods.policy import Policy
+from qenv.periods.shortfall import Shortfall, watching
+from qenv.periods.simulation import Simulation, simulate
+from qenv.scenario import Scenario
 from qenv.scenario.model import initial_jobs, model_of
+from qenv.support.errors import TooLargeError
+from qenv.support.statistics import half_width
 
-# Past these, a comparison of several policies would take over a minute or over 2 GB.
+FLUID_SECONDS = 20.0
+OPTIMAL, FLUID_BOUND, NONE = "optimal", "fluid-bound", "none"
+# Past these, a comparison would take over a minute or over 2 GB.
 _QUICK_BYTES = 1.25 * 2**30
-_QUICK_OPERATIONS = 3e10
+_QUICK_SOLVE, _QUICK_IN_ALL = 3e10, 3e11  # operations
+_EFFORT_PER_PERIOD = 15_000  # in the knapsack's units: what a period may cost before episodes are cut to make up
+_PILOT_PERIODS = 200
+
+Progress = Callable[[float], object] | None
 
 
-def solves_quickly(scenario: Scenario, repeats: int = 1) -> bool:
-    return size_of(model_of(scenario), initial_jobs(scenario)).within(_QUICK_BYTES, _QUICK_OPERATIONS / repeats)
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """What policies are measured against."""
+
+    kind: str  # OPTIMAL, FLUID_BOUND or NONE
+    cost: float | None
+    solution: Solution | None = None
+    why_none: str = ""
+
+    def gap(self, cost: float) -> float | None:
+        """cost / reference − 1. None without a reference, and where it is 0 and the cost is not."""
+        if self.cost is None:
+            return None
+        if self.cost > 0:
+            return cost / self.cost - 1
+        return 0.0 if cost == 0 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Grade:
+    cost: float
+    run: Simulation | None = None  # None if the cost is exact
+    shortfall: Shortfall = dataclasses.field(default_factory=Shortfall)
+
+    @property
+    def method(self) -> str:
+        return "simulated" if self.run else "exact"
+
+    @property
+    def ci95(self) -> float:
+        return self.run.ci95 if self.run else 0.0
+
+    def minus(self, other: "Grade") -> tuple[float, float]:
+        """The difference in cost and its 95% half-width, paired by episode where both were simulated."""
+        paired = half_width(self.run.costs - other.run.costs) if self.run and other.run else self.ci95 + other.ci95
+        return self.cost - other.cost, paired
+
+
+def is_exact_quick(scenario: Scenario, policies: int = 1, share: float = 1.0) -> bool:
+    """Whether solving, and evaluating this many policies, takes at most this ``share`` of about a minute."""
+    size = size_of(model_of(scenario), initial_jobs(scenario))
+    in_all = size.operations + policies * size.evaluation
+    return size.within(_QUICK_BYTES, share * _QUICK_SOLVE) and in_all <= share * _QUICK_IN_ALL
+
+
+def reference_for(
+    scenario: Scenario, exact: bool, *, seconds: float | None = FLUID_SECONDS, progress: Progress = None
+) -> Reference:
+    """The optimum if ``exact``. Otherwise the fluid bound, unless that is too large or takes over ``seconds``."""
+    if exact:
+        solution = solve(scenario, progress=progress)
+        return Reference(OPTIMAL, solution.cost, solution)
+    try:
+        return Reference(FLUID_BOUND, fluid_bound(scenario, seconds=seconds))
+    except TooLargeError as error:
+        return Reference(NONE, None, why_none=str(error))
+
+
+def grade(
+    scenario: Scenario, policy: Policy, *, exact: bool, episodes: int, seed: int = 0, progress: Progress = None
+) -> Grade:
+    """A policy's expected cost: exactly if that is asked for and the policy is deterministic, else by simulation."""
+    if exact:
+        try:
+            with watching(pass_on=False) as watch:
+                return Grade(evaluate(scenario, policy), None, watch.total)
+        except NotDeterministicError:
+            pass
+    with watching(pass_on=False):
+        run = simulate(scenario, policy, episodes, seed, progress=progress)
+    return Grade(run.mean, run, run.shortfall)
 
 
 def usual_episodes(scenario: Scenario, periods: int = 2_000_000, most: int = 10_000) -> int:
-    """About ``periods`` periods, or fewer where a fine grid of capacities makes each decision slow."""
+    """About ``periods`` periods, or fewer where each decision is slow."""
     model = model_of(scenario)
-    table = min((model.capacity.max(axis=0) + 1.0).prod(), 1e5) * model.n_classes
-    return min(max(int(periods / scenario.horizon / max(table / 20_000, 1)), 40), most)
+    capacity = model.capacity.max(axis=0)
+    table = min((capacity + 1.0).prod(), 1e5) * model.n_classes
+    episodes = min(max(int(periods / scenario.horizon / max(table / 20_000, 1)), 40), most)
+    allowed = periods * _EFFORT_PER_PERIOD / scenario.horizon  # for each period of the horizon
+    if episodes * worst_effort(model.need, capacity) <= allowed:
+        return episodes
+    return min(episodes, max(int(allowed / max(_effort_per_decision(scenario), 1)), 8))
 
 
-def gap(cost: float, reference: float) -> float | None:
-    """cost / reference − 1. None where the reference is 0 and the cost is not."""
-    if reference > 0:
-        return cost / reference - 1
-    return 0.0 if cost == 0 else None
+def _effort_per_decision(scenario: Scenario) -> float:
+    """Of the rule whose knapsacks are the hardest, in one short episode."""
+    pilot = scenario
+    if scenario.horizon > _PILOT_PERIODS:
+        peaks = {resource: max(schedule) for resource, schedule in scenario.capacities.items()}
+        pilot = scenario.replace(horizon=_PILOT_PERIODS, servers=peaks)
+    with watching(pass_on=False) as watch:
+        simulate(pilot, make_policy("idle-avoid", pilot), episodes=1)
+    return watch.total.effort / watch.total.decisions

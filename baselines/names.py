@@ -1,41 +1,17 @@
 """From a policy's name to the policy."""
 
 import math
-from collections.abc import Callable
+import pkgutil
+from typing import Any
 
-from baselines.rules import index as rules
+from baselines import registry
+from baselines.registry import Classes, Family
+from qenv.events.disciplines import Discipline
 from qenv.periods.policy import BasePolicy
+from qenv.scenario import Scenario
 from qenv.scenario.catalog import ScenarioLike, load_scenario
-from qenv.scenario.keys import Scenario
 from qenv.support.errors import InputError, choices, shown
 from qenv.support.validation import at, seed_value
-
-
-def _optimal(scenario: Scenario, _: str) -> BasePolicy:
-    from baselines.exact.solver import solve
-
-    return solve(scenario).policy
-
-
-def _fluid(scenario: Scenario, _: str) -> BasePolicy:
-    from baselines.fluid.policy import FluidPolicy
-
-    return FluidPolicy(scenario)
-
-
-_PLAIN: dict[str, Callable[[Scenario, str], BasePolicy]] = {
-    "cmu": lambda scenario, name: rules.idle_aware(scenario, name, 0.0),
-    "idle-avoid": rules.idle_avoid,
-    "max-weight": lambda scenario, name: rules.max_weight(scenario, name, 1.0),
-    "cmu-theta": rules.cmu_theta,
-    "most-servers-first": rules.most_servers_first,
-    "random": rules.random_rule,
-    "fluid": _fluid,
-    "optimal": _optimal,
-}
-_WITH_ARGUMENT = {"idle-aware": "Γ", "max-weight": "β", "priority": "CLASS>CLASS"}
-FAMILIES = frozenset([*_PLAIN, *_WITH_ARGUMENT])
-SPELLINGS = (*_PLAIN, *(f"{family}:{argument}" for family, argument in _WITH_ARGUMENT.items()))
 
 
 def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePolicy:
@@ -43,27 +19,61 @@ def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePoli
 
     ``seed`` fixes what ``random`` draws in ``allocate``. In `qenv.simulate`, the simulation's seed does.
     """
-    scenario = load_scenario(scenario)
-    family, colon, argument = name.partition(":") if isinstance(name, str) else ("", "", "")
-    if family not in FAMILIES:
-        raise InputError(f"unknown policy {shown(name)}. {choices(name, SPELLINGS)}")
-    if name == "random":
-        return rules.random_rule(scenario, name, at("seed", seed_value, seed))
-    if not colon and family in _PLAIN:
-        return _PLAIN[family](scenario, name)
-    if family not in _WITH_ARGUMENT:
-        raise InputError(f"policy {shown(name)}: {family} takes no argument")
-    if family == "priority":
-        return rules.priority(scenario, name, _class_order(name, argument, scenario.names))
-    make, high = (rules.idle_aware, 1e30) if family == "idle-aware" else (rules.max_weight, 100)
+    policy = make(name, load_scenario(scenario), at("seed", seed_value, seed), registry.EVERYWHERE)
+    assert isinstance(policy, BasePolicy)
+    return policy
+
+
+def make(name: str, scenario: Scenario, seed: int, *places: str) -> BasePolicy | Discipline:
+    """Any policy that runs in one of these places."""
+    family, arguments = parse(name, scenario, *places)
+    if family.seeded:
+        arguments.append(seed)
+    assert family.make is not None
+    return pkgutil.resolve_name(family.make)(scenario, name, *arguments)
+
+
+def parse(name: str, scenario: Scenario, *places: str) -> tuple[Family, list[Any]]:
+    """A name's family and its argument, if it has one. Nothing is built, so this is quick."""
+    family = registry.family_of(name) if isinstance(name, str) else None
+    if family is None or family.runs not in places:
+        raise unknown_policy(name, *places)
+    _, colon, text = name.partition(":")
+    argument = family.argument
+    if argument is None:
+        if colon:
+            raise InputError(f"policy {shown(name)}: {family.name} takes no argument")
+        return family, []
+    if isinstance(argument, Classes):
+        return family, [_class_order(name, text, scenario.names)]
+    if not colon and argument.default is not None:
+        return family, [argument.default]
     try:
-        number = float(argument)
+        number = float(text)
     except ValueError:
         number = math.nan
-    if not 0 <= number <= high:
-        symbol = _WITH_ARGUMENT[family]
-        raise InputError(f"policy {shown(name)}: {symbol} must be a number from 0 to {high:g}, as in {family}:0.5")
-    return make(scenario, name, number)
+    if not 0 <= number <= argument.most:
+        raise InputError(
+            f"policy {shown(name)}: {argument.symbol} must be a number from 0 to {argument.most:g}, "
+            f"as in {family.name}:0.5"
+        )
+    return family, [number]
+
+
+def unknown_policy(name: object, *places: str) -> InputError:
+    family = registry.family_of(str(name))
+    hints = {registry.REPLAY: "It runs in replays only. ", registry.STUDIES: "Use agents.train for it. "}
+    hint = hints.get(family.runs, "") if family else ""
+    message = f"unknown policy {shown(name)}. {hint}{choices(name, registry.spellings(*places))}"
+    if registry.STUDIES in places:
+        message += ", FILE.py:NAME, MODULE:NAME, or the folder of a saved agent"
+    return InputError(message)
+
+
+def usual_policies(scenario: Scenario) -> list[str]:
+    """Those that a comparison includes by default."""
+    keys = {None, *scenario.keys_in_use()}
+    return [family.usual for family in registry.FAMILIES.values() if family.usual and family.needs_key in keys]
 
 
 def _class_order(name: str, argument: str, classes: tuple[str, ...]) -> list[int]:

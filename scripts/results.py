@@ -25,8 +25,8 @@ import qenv
 from baselines.grading import solves_quickly
 from qbench.studies import policies
 from qbench.views import plotting
-from qenv.periods.simulation import half_width
 from qenv.support.files import write_atomically
+from qenv.support.statistics import half_width
 
 ROOT = Path(__file__).parent.parent
 EPISODES, EVALUATION_SEED, RANDOM_SEED = 10_000, 1234, 2026

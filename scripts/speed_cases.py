@@ -120,12 +120,13 @@ def replay(who: str) -> Result:
     rng, count = np.random.default_rng(0), 50_000
     gaps, durations = rng.exponential(1 / 18, count), rng.lognormal(-0.5, 1, count)
     if who == "ours":
+        from baselines.rules.site import fcfs
         from qenv.events.dispatch import Jobs, dispatch
 
         job = {"name": "all", "need": 1, "arrival": 0, "service": 1, "cost": 1}
         scenario = qenv.load_scenario({"servers": 20, "horizon": 1, "preemptive": False, "classes": [job]})
         jobs = Jobs(gaps.cumsum(), durations, np.zeros(count, dtype=np.int64), np.ones((count, 1)))
-        rate, waits = fastest(lambda: dispatch(scenario, "fcfs", jobs, 1.0).wait, count)
+        rate, waits = fastest(lambda: dispatch(scenario, fcfs(scenario, "fcfs"), jobs, 1.0).wait, count)
         return rate, waits.tolist()
     import ciw
 

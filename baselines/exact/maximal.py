@@ -20,9 +20,10 @@ from baselines.exact.vectors import Choices, blend, keep_best
 from qenv.periods.feasibility import configurations, count_fitting
 from qenv.scenario.model import Floats, Ints
 from qenv.support.jit import inlined, kernel
-from qenv.support.threads import in_parallel, thread_count
+from qenv.support.threads import in_parallel
 
 MAX_PREFIXES = 1_000_000
+_MOST_THREADS = 8  # Each has slabs of its own, and the estimate of memory must not depend on the machine.
 _PER_THREAD = 6e6  # Operations. For fewer, waking a thread costs more than it saves.
 
 
@@ -171,7 +172,7 @@ class MaximalStep:
     def working_bytes(self) -> float:
         grid = np.prod(self.space.bounds[-2] + self.space.most_arrivals[-1] + 1.0)
         slab = grid / (self.space.bounds[-2, 0] + 1) if self.space.model.n_classes > 1 else grid
-        slabs = thread_count() * 2 * (max(a.counts[-1, 0] for a in self._actions) + self.space.model.n_classes + 3)
+        slabs = _MOST_THREADS * 2 * (max(a.counts[-1, 0] for a in self._actions) + self.space.model.n_classes + 3)
         return 8 * (5 * grid + slabs * slab + self.space.model.n_classes * (self._most + 1.0) ** 2)
 
     @functools.cached_property
@@ -210,7 +211,7 @@ class MaximalStep:
             source = np.zeros(len(grid), dtype=np.int64)
             _sweep(sweep, actions, slabs, source, outer[0] * part // parts, outer[0] * (part + 1) // parts)
 
-        in_parallel(work, min(outer[0], self._effort[t] / _PER_THREAD))
+        in_parallel(work, min(outer[0], _MOST_THREADS, self._effort[t] / _PER_THREAD))
         return values.reshape(1, *shape), sweep.choices
 
     def new_mass(self, t: int) -> Floats:

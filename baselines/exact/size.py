@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 Step: TypeAlias = "MaximalStep | GeneralStep"
 _MAX_AXES = 24
 _PER_PERIOD = 5e5  # The fixed cost of a period, in multiplications.
+_PER_STATE = 600  # Evaluating took 0.015 to 0.12 µs for each state of the grid, on systems past a million states.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +36,18 @@ class Size:
             )
         return f"{self.states:.2g} states, {self.bytes / 2**30:,.1f} GiB and {self.operations:.1g} operations"
 
-    def within(self, memory: float = limits.SOLVER_BYTES, operations: float = limits.SOLVER_OPERATIONS) -> bool:
-        return (
-            self.step is not None and self.bytes <= min(memory, limits.free_memory()) and self.operations <= operations
-        )
+    @property
+    def evaluation(self) -> float:
+        """The operations that evaluating one policy takes. It is asked about a share of the states, from Python."""
+        return self.operations + _PER_STATE * self.states
+
+    def within(self, memory: float, operations: float) -> bool:
+        return self.step is not None and self.bytes <= memory and self.operations <= operations
 
     def require(self) -> Step:
-        if self.step is None or not self.within():
+        if self.step is None or not self.within(
+            min(limits.SOLVER_BYTES, limits.free_memory()), limits.SOLVER_OPERATIONS
+        ):
             memory = min(limits.SOLVER_BYTES, limits.free_memory()) / 2**30
             raise TooLargeError(
                 f"this scenario is too large to solve exactly: it needs {self}, and the limits are {memory:.1f} GiB "

@@ -19,8 +19,8 @@ _PLANNED = 1.0001  # Enough to break a tie, too little to strand a server for.
 
 
 class FluidPolicy(BasePolicy):
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario, "fluid")
+    def __init__(self, scenario: Scenario, name: str) -> None:
+        super().__init__(scenario, name)
         model, (plan, prices) = self.model, fluid_program(scenario)
         saved = model.survival(WAITING) - model.survival(SERVED)
         worth = prices @ saved.T + model.abandonment * model.abandonment_cost

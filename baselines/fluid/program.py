@@ -1,6 +1,8 @@
 """The fluid model of the paper's §5: jobs as a liquid that follows its mean."""
 
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.model import SERVED, WAITING, Floats, Model, initial_jobs, model_of, real_capacity, real_needs, sizes
 from qenv.support import limits
 from qenv.support.errors import TooLargeError
+from qenv.support.statistics import share_of
+from qenv.support.validation import at, number
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +23,11 @@ class FluidPath:
     cost: float
     jobs: Floats  # (period 0 … T, class)
     served: Floats  # (period, class)
+
+
+class FluidSolution(NamedTuple):
+    path: FluidPath
+    prices: Floats  # (period, class): what one more job after that period would add to the cost
 
 
 def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
@@ -38,14 +47,16 @@ def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
     return FluidPath(total, jobs, served)
 
 
-def fluid_optimum(scenario: ScenarioLike) -> FluidPath:
-    """The optimal trajectory of the linear program (8)."""
-    return fluid_program(load_scenario(scenario))[0]
+def fluid_optimum(scenario: ScenarioLike, *, seconds: float | None = None) -> FluidPath:
+    """The optimal trajectory of the linear program (8). Past ``seconds``, it raises `qenv.TooLargeError`."""
+    limit = None if seconds is None else at("seconds", number(0.001, 1e8), seconds)
+    path = fluid_program(load_scenario(scenario), limit).path
+    return FluidPath(path.cost, path.jobs.copy(), path.served.copy())
 
 
-def fluid_bound(scenario: ScenarioLike) -> float:
+def fluid_bound(scenario: ScenarioLike, *, seconds: float | None = None) -> float:
     """A lower bound on every policy's expected cost: each policy's mean path satisfies the linear program."""
-    return fluid_optimum(scenario).cost
+    return fluid_optimum(scenario, seconds=seconds).cost
 
 
 def _overhang(scenario: Scenario, model: Model, capacity: Floats) -> Floats:
@@ -59,11 +70,24 @@ def _overhang(scenario: Scenario, model: Model, capacity: Floats) -> Floats:
     need = real_needs(scenario)
     grows = ((model.change[SERVED] > 0)[:, :, None] & (need[None] > need[:, None])).any(axis=(0, 1))
     most = np.where(grows, model.max_served @ need, np.maximum.accumulate(capacity))
-    return np.maximum(1 - capacity / np.maximum(most, 1e-300), 0)
+    return np.maximum(1 - share_of(capacity, most), 0)
 
 
-def fluid_program(scenario: Scenario) -> tuple[FluidPath, Floats]:
-    """The optimal path, and (period, class): what one more job after that period would add to its cost."""
+@functools.lru_cache(maxsize=2)
+def _shelf(scenario: Scenario) -> list[FluidSolution]:
+    """Holds the solution once there is one. The bound and the policy both need it, whatever their time limits."""
+    return []
+
+
+def fluid_program(scenario: Scenario, seconds: float | None = None) -> FluidSolution:
+    """The solution is shared, so never write to it."""
+    shelf = _shelf(scenario)
+    if not shelf:
+        shelf.append(_solve(scenario, seconds))
+    return shelf[0]
+
+
+def _solve(scenario: Scenario, seconds: float | None) -> FluidSolution:
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -95,10 +119,14 @@ def fluid_program(scenario: Scenario) -> tuple[FluidPath, Floats]:
         A_eq=balance,
         b_eq=inflow.ravel(),
         method="highs",
-        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "time_limit": seconds},
     )
+    if result.status == 1:
+        raise TooLargeError(
+            f"the fluid linear program was not solved within {seconds:g} s. Shorten the horizon or lengthen the period"
+        )
     if not result.success:
-        raise RuntimeError(f"HiGHS could not solve the fluid linear program: {result.message}")
+        raise TooLargeError(f"HiGHS could not solve the fluid linear program: {result.message}")
     served, waiting = np.maximum(result.x, 0).reshape(2, periods, classes)
     jobs = np.vstack([inflow[0], served @ kept_served + waiting @ kept_waiting + model.arrival[:-1]])
     cost = result.fun * unit + (holding * model.arrival[:-1]).sum()
@@ -110,4 +138,4 @@ def fluid_program(scenario: Scenario) -> tuple[FluidPath, Floats]:
     for t in range(periods - 1, 0, -1):
         ahead = holding[t] + later[t]
         later[t - 1] = np.minimum(rent[t] + kept_served @ ahead, lost + kept_waiting @ ahead)
-    return FluidPath(max(float(cost), 0.0), jobs, served), holding + later
+    return FluidSolution(FluidPath(max(float(cost), 0.0), jobs, served), holding + later)

@@ -5,21 +5,22 @@ from typing import Annotated
 
 import typer
 
-from qbench.cli import comparing, logs, studies
+from qbench.cli import compare, decide, fit, paper, replay, scenarios, solve, stability, staff, sweep, train
+from qbench.cli.interrupts import end_soon_after_ctrl_c
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    comparing.scenarios,
-    comparing.compare,
-    comparing.solve,
-    comparing.train,
-    comparing.decide,
-    studies.stability,
-    studies.staff,
-    logs.fit,
-    logs.replay,
-    studies.sweep,
-    studies.paper,
+    scenarios.scenarios,
+    compare.compare,
+    solve.solve,
+    train.train,
+    decide.decide,
+    stability.stability,
+    staff.staff,
+    fit.fit,
+    replay.replay,
+    sweep.sweep,
+    paper.paper,
 ):
     app.command()(command)
 
@@ -48,4 +49,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # For terminals that lack Γ or a class's script.
+    end_soon_after_ctrl_c()
     app(prog_name="qbench")

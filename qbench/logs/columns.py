@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from qbench.logs.options import SECONDS, Options, flag
+from qbench.logs.options import Options, flag
+from qbench.logs.units import SECONDS
 from qenv import InputError
 from qenv.support.errors import choices, quoted
 

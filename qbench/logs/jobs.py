@@ -1,5 +1,6 @@
 """From a log to one record per job, with every other row counted under its reason."""
 
+import dataclasses
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ import pandas as pd
 
 from qbench.logs import values
 from qbench.logs.columns import Columns, folded, key, split_times, unit_in
-from qbench.logs.options import DAY, HOUR, SECONDS, Options
-from qbench.logs.tables import GUESSED_ENCODING, RawLog, read_table
+from qbench.logs.options import Options
+from qbench.logs.tables import GUESSED_ENCODING, RawLog, from_frame, read_table
+from qbench.logs.units import DAY, HOUR, SECONDS
 from qenv import InputError
 from qenv.support.errors import quoted
 
@@ -41,6 +43,16 @@ class Log:
     calendar: bool  # whether times count from 1970
     end: float  # the last moment that the log knows of
     notes: list[str]
+    path: Path | None  # None for a DataFrame
+    options: Options
+
+    @property
+    def name(self) -> str:
+        return self.path.name if self.path else "your table"
+
+    def copy(self) -> "Log":
+        """One whose rows can be dropped without a trace in this one."""
+        return dataclasses.replace(self, skipped=self.skipped.copy(), notes=self.notes.copy())
 
     @property
     def resolution(self) -> float:
@@ -63,8 +75,8 @@ class Log:
             raise InputError(f"the log has no usable job ({counts}). The columns were taken as {used}")
 
 
-def read_log(path: Path, options: Options) -> Log:
-    raw = read_table(path, options)
+def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
+    raw = read_table(source, options) if isinstance(source, Path) else from_frame(source)
     _join_split_times(raw.table)
     places = _choose_columns(raw, options)
     text = {
@@ -84,7 +96,18 @@ def read_log(path: Path, options: Options) -> Log:
         if "Slurm" in raw.kind and key(name) == "state":  # Elapsed alone does not show that a job has not ended.
             parsed["state"] = values.as_text(raw.table.iloc[:, i]).str.upper()
 
-    log = Log(pd.DataFrame(parsed), raw.kind, names, Counter(), raw.servers, calendar or raw.clock > 0, 0.0, notes)
+    log = Log(
+        jobs=pd.DataFrame(parsed),
+        kind=raw.kind,
+        columns=names,
+        skipped=Counter(),
+        servers=raw.servers,
+        calendar=calendar or raw.clock > 0,
+        end=0.0,
+        notes=notes,
+        path=source if isinstance(source, Path) else None,
+        options=options,
+    )
     if raw.malformed:
         log.skipped["more fields than the header"] = raw.malformed
     _drop_unusable(log, raw, text)

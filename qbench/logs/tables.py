@@ -75,6 +75,14 @@ def read_table(path: Path, options: Options) -> RawLog:
     return raw
 
 
+def from_frame(table: pd.DataFrame) -> RawLog:
+    """The user's table stays as it is. A named index is a column, and rows are numbered by position from 1."""
+    _require_rows(len(table))
+    named = [name for name in table.index.names if name is not None and name not in table.columns]
+    table = table.reset_index(named) if named else table.copy()
+    return RawLog(_numbered(table.set_axis([str(name) for name in table.columns], axis=1)), "DataFrame")
+
+
 def _require_size(size: int, what: object = "it") -> None:
     if size > limits.LOG_BYTES:
         raise TooLargeError(

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from qbench.logs.columns import key, unit_in
-from qbench.logs.options import DAY, SECONDS, Options
+from qbench.logs.options import Options
 from qbench.logs.tables import TEXT
+from qbench.logs.units import DAY, SECONDS
 from qenv import InputError
 from qenv.support.errors import quoted
 

@@ -1,143 +1,120 @@
 """The main job: how far each policy is from optimal."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import baselines
-import qenv
-from baselines.grading import gap, solves_quickly, usual_episodes
-from qbench.studies import policies
+from baselines import grading, registry
+from baselines.fluid.program import fluid_program
+from baselines.grading import Grade, Reference
+from qbench.studies.own import repairs
+from qbench.studies.policies import Budget, Entrant, StudiedPolicy
 from qbench.support.progress import Progress, quiet
-from qenv.periods.policy import BasePolicy
-from qenv.periods.simulation import half_width
+from qenv import Scenario, Simulation, TooLargeError
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
     name: str  # as it was asked for
-    policy: BasePolicy
-    cost: float
+    policy: StudiedPolicy
+    grade: Grade
     gap: float | None
-    run: qenv.Simulation | None  # None if the cost is exact
-
-    @property
-    def ci95(self) -> float:
-        return self.run.ci95 if self.run else 0.0
+    tuned: bool = False
 
     @property
     def label(self) -> str:
-        return f"{self.policy.name} (tuned)" if self.name in policies.TUNED else self.name
-
-    def minus(self, other: "Entry") -> tuple[float, float]:
-        """The difference in cost and its 95% half-width, paired by episode where both were simulated."""
-        paired = half_width(self.run.costs - other.run.costs) if self.run and other.run else self.ci95 + other.ci95
-        return self.cost - other.cost, paired
+        return f"{self.policy.name} (tuned)" if self.tuned and self.name in registry.TUNED else self.name
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    scenario: qenv.Scenario
-    reference: float
-    solution: baselines.Solution | None  # None where the reference is the fluid bound
+    scenario: Scenario
+    reference: Reference
     entries: tuple[Entry, ...]
     episodes: int
     seed: int
+    warnings: tuple[str, ...]
 
     @property
     def ranking(self) -> list[Entry]:
-        return sorted(self.entries, key=lambda entry: entry.cost)
-
-    @property
-    def method(self) -> str:
-        """How the figures were obtained, in words."""
-        simulated = f"simulated over {self.episodes:,} episodes with common arrivals (seed {self.seed})"
-        if self.solution is None:
-            return (
-                f"Costs are {simulated}, not solved exactly. Gaps are to the fluid bound, {self.reference:,.4f}. "
-                "No policy can beat that bound and the optimum may lie well above it, so gaps overstate the loss."
-            )
-        error = f" (± {self.solution.error_bound:.1g} from truncating arrivals)" if self.solution.error_bound else ""
-        rest = f" Random policies are {simulated}." if any(entry.run for entry in self.entries) else ""
-        return f"Costs are exact. The optimum is {self.reference:,.4f}{error}.{rest}"
-
-    def to_dict(self) -> dict[str, Any]:
-        reference: dict[str, Any] = {"kind": "optimal" if self.solution else "fluid-bound", "cost": self.reference}
-        if self.solution:
-            reference["error_bound"] = self.solution.error_bound
-        differences = []
-        for first, second in itertools.combinations(self.entries, 2):
-            difference, ci95 = first.minus(second)
-            differences.append({"first": first.name, "second": second.name, "difference": difference, "ci95": ci95})
-        rows = [
-            {
-                "policy": entry.name,
-                "cost": entry.cost,
-                "method": "simulated" if entry.run else "exact",
-                "ci95": entry.ci95,
-                "gap": entry.gap,
-            }
-            | ({"tuned": entry.policy.name} if entry.name in policies.TUNED else {})
-            for entry in self.entries
-        ]
-        return {
-            "reference": reference,
-            "policies": rows,
-            "differences": differences,
-            "episodes": self.episodes,
-            "seed": self.seed,
-        }
-
-    def table(self) -> tuple[list[str], list[list[str]]]:
-        """The ranking as a header and rows of text."""
-        best, simulated = self.ranking[0], any(entry.run for entry in self.entries)
-        header = ["policy", "cost", "above optimal" if self.solution else "above bound"]
-        rows = []
-        for entry in self.ranking:
-            cost = f"{entry.cost:,.2f} ± {entry.ci95:,.2f}" if entry.run else f"{entry.cost:,.4f}"
-            row = [entry.label, cost, "n/a" if entry.gap is None else f"{entry.gap:z.2%}"]
-            if simulated:
-                row.append("best" if entry is best else "+{:,.2f} ± {:,.2f}".format(*entry.minus(best)))
-            rows.append(row)
-        return header + ["above best (95%)"] * simulated, rows
+        return sorted(self.entries, key=lambda entry: entry.grade.cost)
 
 
 def compare(
-    scenario: qenv.Scenario,
-    names: Sequence[str],
+    scenario: Scenario,
+    entrants: Sequence[Entrant],
     *,
     exact: bool | None = None,
     episodes: int | None = None,
     seed: int = 0,
-    budget: policies.Budget | None = None,
+    budget: Budget | None = None,
     progress: Progress = quiet,
 ) -> Comparison:
-    """Against the optimum if ``exact`` (by default, if the solver is quick), else against the fluid bound."""
-    for name in names:
-        policies.check_name(name, scenario)
-    episodes = episodes or usual_episodes(scenario)
-    if solves_quickly(scenario) if exact is None else exact:
-        solution = baselines.solve(scenario, progress=functools.partial(progress, "Solving"))
-        reference = solution.cost
-    else:
-        progress("Solving the fluid program", None)
-        solution, reference = None, baselines.fluid_bound(scenario)
-    entries = []
-    for name in dict.fromkeys(names):
-        policy = (
-            solution.policy
-            if solution and name == "optimal"
-            else policies.build(name, scenario, seed, budget, progress)
-        )
-        progress(f"Evaluating {name}", None)
-        if solution and policy.deterministic:
-            run, cost = None, baselines.evaluate(scenario, policy)
+    """Against the optimum if ``exact`` (by default, if that is quick), else against the fluid bound if there is one."""
+    episodes = episodes or grading.usual_episodes(scenario)
+    reference, warnings = _reference(scenario, exact, len(entrants), progress)
+    solution, entries = reference.solution, []
+    for entrant in entrants:
+        if entrant.name == "fluid" and (why := _why_no_fluid(scenario, reference)):
+            if len(entrants) == 1:
+                raise TooLargeError(why)
+            warnings.append(f"The policy fluid is left out: {why}.")
+            continue
+        if solution and entrant.name == "optimal":
+            policy: StudiedPolicy = solution.policy
         else:
-            run = qenv.simulate(
-                scenario, policy, episodes, seed, progress=functools.partial(progress, f"Simulating {name}")
+            policy = entrant.build(scenario, seed, budget, progress)
+        report, repaired = functools.partial(progress, f"Grading {entrant.label}"), repairs(policy)
+        report(None)
+        grade = grading.grade(scenario, policy, exact=bool(solution), episodes=episodes, seed=seed, progress=report)
+        entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.name in registry.TUNED))
+        warnings += grade.shortfall.about(entrant.label)
+        if repairs(policy) > repaired:
+            warnings.append(
+                f"Some actions of {entrant.label} were infeasible, and were repaired as in the environment."
             )
-            cost = run.mean
-        entries.append(Entry(name, policy, cost, gap(cost, reference), run))
-    return Comparison(scenario, reference, solution, tuple(entries), episodes, seed)
+        if solution and grade.run and policy.deterministic:
+            warnings.append(f"{entrant.label} answered differently when asked again, so its cost is simulated.")
+    return Comparison(scenario, reference, tuple(entries), episodes, seed, tuple(warnings))
+
+
+def _reference(
+    scenario: Scenario, exact: bool | None, policies: int, progress: Progress
+) -> tuple[Reference, list[str]]:
+    warnings = []
+    if exact or (exact is None and grading.is_exact_quick(scenario, policies)):
+        try:
+            return grading.reference_for(scenario, True, progress=functools.partial(progress, "Solving")), []
+        except TooLargeError:
+            if exact:
+                raise
+            warnings.append("Too little memory is free to solve this exactly, so it is simulated.")
+    progress("Solving the fluid program", None)
+    return grading.reference_for(scenario, False), warnings
+
+
+def _why_no_fluid(scenario: Scenario, reference: Reference) -> str:
+    if reference.why_none:
+        return reference.why_none
+    try:
+        fluid_program(scenario, grading.FLUID_SECONDS)
+    except TooLargeError as error:
+        return str(error)
+    return ""
+
+
+def with_runs(comparison: Comparison) -> list[tuple[Entry, Simulation]]:
+    """The ranking, headed by the optimum if that is known, each with a simulation on common arrivals."""
+    scenario, solution, entries = comparison.scenario, comparison.reference.solution, comparison.ranking
+    if solution and all(entry.policy is not solution.policy for entry in entries):
+        entries = [Entry("optimal", solution.policy, Grade(solution.cost), 0.0), *entries]
+    pairs = []
+    for entry in entries:
+        run = entry.grade.run
+        if run is None:
+            run = grading.grade(
+                scenario, entry.policy, exact=False, episodes=comparison.episodes, seed=comparison.seed
+            ).run
+        assert run is not None
+        pairs.append((entry, run))
+    return pairs

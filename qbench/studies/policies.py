@@ -1,16 +1,24 @@
-"""Policy names as the command line takes them: built-in names, tuned rules, ``ppo`` and saved agents."""
+"""Policies as the studies take them: by name, as ``ppo``, as a saved agent, or as the user's own code or object."""
 
-import os
+import importlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-import baselines
-from baselines.names import FAMILIES, SPELLINGS
-from baselines.tuning import TUNED, tune
+from baselines import names, registry
+from baselines.tuning import tune
+from qbench.studies.own import OwnPolicy, check_own, own_policy
+from qbench.studies.sources import find_source, is_spelled_as_source
 from qbench.support.progress import Progress, quiet
 from qenv import InputError, Scenario
+from qenv.events.disciplines import Discipline
 from qenv.periods.policy import BasePolicy
-from qenv.support.errors import choices, shown
+from qenv.support.errors import shown
+
+IN_PERIODS = (registry.EVERYWHERE, registry.STUDIES)
+IN_REPLAYS = (*IN_PERIODS, registry.REPLAY)
+StudiedPolicy = BasePolicy | OwnPolicy
 
 
 @dataclass(frozen=True)
@@ -22,45 +30,119 @@ class Budget:
     settings: Any = None
 
 
-def is_saved_agent(name: str) -> bool:
-    return name != "ppo" and name.partition(":")[0] not in FAMILIES and os.path.exists(name)
+@dataclass(frozen=True, eq=False)
+class Entrant:
+    """A policy that has been checked, and is not yet built. It has either a built-in ``name`` or is a ``thing``."""
+
+    label: str
+    name: str | None = None
+    thing: Any = None  # a saved agent, or the user's own policy, model or maker of one
+
+    def build(
+        self, scenario: Scenario, seed: int = 0, budget: Budget | None = None, progress: Progress = quiet
+    ) -> StudiedPolicy:
+        if self.name is None:
+            return own_policy(self.label, self.thing, scenario)
+        if self.name in registry.TUNED:
+            progress(f"Tuning {self.name.partition(':')[0]}", None)
+            return tune(self.name, scenario, seed)
+        if self.name != "ppo":
+            return names.make_policy(self.name, scenario, seed=seed)
+        import agents
+
+        budget, report = budget or Budget(), training_progress(progress)
+        return agents.train(scenario, seed, budget.seconds, budget.steps, settings=budget.settings, progress=report)
+
+    def discipline(self, scenario: Scenario) -> Discipline | None:
+        """The policy, if it is one that runs in replays only."""
+        family = registry.family_of(self.name or "")
+        if family is None or family.runs != registry.REPLAY:
+            return None
+        made = names.make(str(self.name), scenario, 0, registry.REPLAY)
+        assert isinstance(made, Discipline)
+        return made
 
 
-def check_name(name: str, scenario: Scenario, also: tuple[str, ...] = ()) -> None:
-    """Raise about a wrong name now, rather than after the policies before it have been trained."""
-    if name in (*TUNED, *also, "optimal", "fluid"):
-        return
-    if name == "ppo":
-        import agents  # noqa: F401 (it says so if the extra is missing)
-    elif is_saved_agent(name) or name.partition(":")[0] in FAMILIES:
-        build(name, scenario)
+def labelled(policies: Any) -> dict[str, Any]:
+    """From one policy, a list, or a mapping. An object in a list goes by its own name or its class's."""
+    if isinstance(policies, Mapping):
+        found = {str(label): policy for label, policy in policies.items()}
     else:
-        allowed = choices(name, (*SPELLINGS, *TUNED, *also, "ppo"))
-        raise InputError(f"unknown policy {shown(name)}. {allowed}, or the folder of a saved agent")
+        found = {}
+        is_list = isinstance(policies, Iterable) and not isinstance(policies, str | type)
+        for policy in policies if is_list and not hasattr(policies, "allocate") else [policies]:
+            label, count = _label_of(policy), 1
+            while label in found and found[label] != policy:
+                count += 1
+                label = f"{_label_of(policy)} ({count})"
+            found[label] = policy
+    if not found:
+        raise InputError(f"policies = {shown(policies)}: must hold at least one policy")
+    return found
 
 
-def build(
-    name: str, scenario: Scenario, seed: int = 0, budget: Budget | None = None, progress: Progress = quiet
-) -> BasePolicy:
-    if name in TUNED:
-        progress(f"Tuning {name.partition(':')[0]}", None)
-        return tune(name, scenario, seed)
-    if name != "ppo" and not is_saved_agent(name):
-        return baselines.make_policy(name, scenario, seed=seed)
-    import agents
+def _label_of(policy: Any) -> str:
+    if isinstance(policy, str | Path):
+        return str(policy)
+    names = (getattr(policy, attribute, None) for attribute in ("name", "__name__"))
+    return next((name for name in names if isinstance(name, str)), type(policy).__name__)
 
-    if name != "ppo":
-        return agents.load(name, scenario)
-    budget = budget or Budget()
-    report = training_progress(progress)
-    return agents.train(scenario, seed, budget.seconds, budget.steps, settings=budget.settings, progress=report)
+
+def entrants(policies: Any, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> list[Entrant]:
+    """Raises about a wrong one now, rather than after those before it have been trained."""
+    return [entrant(label, policy, scenario, places) for label, policy in labelled(policies).items()]
+
+
+def entrant(label: str, policy: Any, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> Entrant:
+    if not isinstance(policy, str | Path):
+        check_own(label, policy)
+        return Entrant(label, thing=policy)
+    name = str(policy)
+    if is_built_in(name):
+        check_built_in(name, scenario, places)
+        return Entrant(label, name)
+    if is_saved_agent(name, Path()):
+        import agents
+
+        return Entrant(label, thing=agents.load(name, scenario))
+    source = find_source(name, Path()) if is_spelled_as_source(name) else None
+    if source is None:
+        raise unknown(name, places)
+    return entrant(label, _as_object(source.load(), name), scenario, places)
+
+
+def _as_object(loaded: Any, spelling: str) -> Any:
+    check_own(spelling, loaded)  # So text in the user's module is not taken for another name.
+    return loaded
+
+
+def is_built_in(name: str) -> bool:
+    return registry.family_of(name) is not None
+
+
+def is_saved_agent(name: str, folder: Path) -> bool:
+    try:
+        return not name.endswith(".py") and (folder / name).exists()
+    except (OSError, ValueError):  # It is too long for a path, or holds a NUL.
+        return False
+
+
+def check_built_in(name: str, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> None:
+    if name not in registry.TUNED:
+        names.parse(name, scenario, *places)
+    if name == "ppo":
+        importlib.import_module("agents")  # It says so if the extra is missing.
+
+
+def unknown(name: str, places: tuple[str, ...] = IN_PERIODS) -> InputError:
+    if name.endswith(".py"):
+        return InputError(f"policy {shown(name)}: say which name in that file is the policy, as in {name}:MyPolicy")
+    error = names.unknown_policy(name, *places)
+    if is_spelled_as_source(name):
+        return InputError(f"there is no module {shown(name.partition(':')[0])}, so this is an {error}")
+    return error
 
 
 def training_progress(progress: Progress) -> Any:
     progress("Training PPO", 0)
     return lambda share, cost: progress("Training PPO" + ("" if cost is None else f", cost {cost:,.2f}"), share)
-
-
-def default_rules(scenario: Scenario) -> list[str]:
-    impatient = ["cmu-theta"] if any(job.abandonment for job in scenario.classes) else []
-    return ["cmu", "idle-aware:0.25", "idle-avoid", "max-weight", *impatient, "most-servers-first", "fluid"]

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from qbench.logs.classes import match_classes
 from qbench.logs.jobs import Log
-from qbench.logs.options import spelled
-from qbench.studies import policies
+from qbench.logs.units import spelled
+from qbench.studies.policies import Budget, Entrant
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, TooLargeError
-from qenv.events.dispatch import SITE_POLICIES, Jobs, Schedule, capacity_cycle, cycle_of, dispatch, is_compiled
-from qenv.periods.simulation import half_width
+from qenv.events.dispatch import Jobs, Schedule, capacity_cycle, compiled_replayer, cycle_of, dispatch
+from qenv.periods.shortfall import watching
 from qenv.scenario.keys import as_schedule
 from qenv.scenario.model import Floats, model_of, real_needs
 from qenv.support import limits
+from qenv.support.statistics import half_width, share_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,56 +49,43 @@ class Replay:
     log: Log
     period: float
     jobs: Jobs
-    outcomes: list[Outcome]
-    notes: list[str]
-
-    def records(self) -> pd.DataFrame:
-        """One row per policy and job. Times are in seconds from the first arrival."""
-        first, jobs = self.jobs.arrival[0], self.jobs
-        shared = {
-            "row": self.log.jobs.index,
-            "class": pd.Categorical.from_codes(jobs.kind, self.scenario.names),
-            **({"need": jobs.need[:, 0]} if jobs.need.shape[1] == 1 else {}),
-            "arrival_seconds": (jobs.arrival - first).round(6),
-            "duration_seconds": jobs.duration.round(6),
-            "censored": self.log.jobs["unfinished"].to_numpy(),
-        }
-        tables = []
-        for i, outcome in enumerate(self.outcomes):
-            start, end, wait, _ = outcome.schedule
-            name = pd.Categorical.from_codes(np.full(len(wait), i), [each.policy for each in self.outcomes])
-            times = {"start_seconds": start - first, "end_seconds": end - first, "wait_seconds": wait}
-            tables.append(pd.DataFrame({"policy": name, **shared, **{key: t.round(6) for key, t in times.items()}}))
-        return pd.concat(tables)
+    outcomes: tuple[Outcome, ...]
+    warnings: tuple[str, ...]
 
 
 def replay(
     log: Log,
     scenario: Scenario,
     period: float,
-    names: Sequence[str],
+    entrants: Sequence[Entrant],
     seed: int = 0,
-    budget: policies.Budget | None = None,
+    budget: Budget | None = None,
     progress: Progress = quiet,
 ) -> Replay:
-    for name in names:
-        policies.check_name(name, scenario, also=SITE_POLICIES)
+    """Rows of ``log`` that the scenario cannot hold are dropped from it."""
     jobs, origin = _logged_jobs(log, scenario, period)
     periods = range(int(jobs.arrival[0] // period), int(jobs.arrival[-1] // period) + 1)
-    censored, outcomes = log.jobs["unfinished"].to_numpy(), []
-    for name in dict.fromkeys(names):
-        policy = name if name in SITE_POLICIES else policies.build(name, scenario, seed, budget, progress)
-        progress(f"Replaying {name}", None)
-        schedule = dispatch(scenario, policy, jobs, period, functools.partial(progress, f"Replaying {name}"))
-        progress(f"Predicting {name}", None)
-        draws, rng = [], np.random.default_rng(seed)
-        for _ in range(min(max((400_000 if is_compiled(policy) else 20_000) // len(censored), 1), 20)):
-            drawn = model_jobs(scenario, period, periods, rng)
-            draws.append(measure(scenario, period, drawn, dispatch(scenario, policy, drawn, period), log.end - origin))
+    censored, outcomes, shortfalls = log.jobs["unfinished"].to_numpy(), [], []
+    for entrant in entrants:
+        name = entrant.label
+        policy = entrant.discipline(scenario) or entrant.build(scenario, seed, budget, progress)
+        with watching(pass_on=False) as watch:
+            progress(f"Replaying {name}", None)
+            schedule = dispatch(scenario, policy, jobs, period, functools.partial(progress, f"Replaying {name}"))
+            progress(f"Predicting {name}", None)
+            draws, rng = [], np.random.default_rng(seed)
+            affordable = 400_000 if compiled_replayer(scenario, policy) else 20_000  # jobs
+            for _ in range(min(max(affordable // len(censored), 1), 20)):
+                drawn = model_jobs(scenario, period, periods, rng)
+                draws.append(
+                    measure(scenario, period, drawn, dispatch(scenario, policy, drawn, period), log.end - origin)
+                )
+        shortfalls += watch.total.about(name)
         predicted = Measures(*(_mean([vars(draw)[field] for draw in draws]) for field in vars(draws[0])))
         replayed = measure(scenario, period, jobs, schedule, log.end - origin, censored)
         outcomes.append(Outcome(name, schedule, replayed, predicted, half_width(np.array([d.cost for d in draws]))))
-    return Replay(scenario, log, period, jobs, outcomes, _caveats(log, scenario, period, jobs, outcomes))
+    warnings = (*_caveats(log, scenario, period, jobs, outcomes), *shortfalls)
+    return Replay(scenario, log, period, jobs, tuple(outcomes), warnings)
 
 
 def _caveats(log: Log, scenario: Scenario, period: float, jobs: Jobs, outcomes: list[Outcome]) -> list[str]:
@@ -217,7 +204,7 @@ def measure(
         float(cost.sum()),
         cost,
         *waits_by_class(scenario, jobs.kind, schedule.wait),
-        schedule.served @ jobs.need / np.maximum(available, 1e-300),
+        share_of(schedule.served @ jobs.need, available),
         int((~(schedule.end <= log_end + 1e-6) | censored).sum()),
         int(np.isnan(schedule.end).sum()),
     )

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from qbench.views import plotting
 from qbench.views.plotting import short
+from qbench.views.text import Table
 from qenv import Scenario
 from qenv.scenario.keys import as_schedule
 from qenv.scenario.model import Floats
@@ -43,7 +44,7 @@ def cost_by_class(classes: Sequence[str], labels: Sequence[str], costs: Floats) 
     return figure
 
 
-def scenario_table(scenario: Scenario) -> tuple[list[str], list[list[str]]]:
+def scenario_table(scenario: Scenario) -> Table:
     header = ["class", f"need ({', '.join(scenario.capacities)})", "mean arrivals", "service", "cost", "initial"]
     rows = [
         [
@@ -56,4 +57,4 @@ def scenario_table(scenario: Scenario) -> tuple[list[str], list[list[str]]]:
         ]
         for job, needs in zip(scenario.classes, scenario.needs, strict=True)
     ]
-    return header, rows
+    return Table(header, rows)

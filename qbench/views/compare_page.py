@@ -10,27 +10,33 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 import qenv
-from qbench.studies.compare import Comparison, Entry
+from qbench.studies.compare import Comparison, Entry, with_runs
 from qbench.studies.decisions import window
 from qbench.views import charts, plotting
+from qbench.views import compare as words
 from qbench.views.page import Section, write_page
 from qbench.views.plotting import short
+from qbench.views.text import Table
 from qenv.scenario.catalog import describe
-from qenv.scenario.model import model_of, real_capacity, real_needs, sizes
+from qenv.scenario.model import model_of, real_capacity, sizes
+from qenv.support.statistics import share_of
 
 _SHADES = LinearSegmentedColormap.from_list("share", ["#FBE3B0", "#8FC6EC"])
 
 
 @plotting.styled()
 def write_report(path: Path, title: str, comparison: Comparison) -> None:
-    scenario, entries = comparison.scenario, comparison.ranking
-    if comparison.solution and all(entry.name != "optimal" for entry in entries):
-        entries = [Entry("optimal", comparison.solution.policy, comparison.reference, 0.0, None), *entries]
-    runs = [e.run or qenv.simulate(scenario, e.policy, comparison.episodes, comparison.seed) for e in entries]
+    scenario, pairs = comparison.scenario, with_runs(comparison)
+    entries, runs = [entry for entry, _ in pairs], [run for _, run in pairs]
     labels, looks = ([entry.label for entry in entries], plotting.looks([entry.policy.name for entry in entries]))
     waste = [np.column_stack([run.waiting.sum(axis=1), run.stranded]) for run in runs]
     sections = [
-        Section("Ranking", comparison.method, comparison.table(), _ranking(comparison, entries, looks)),
+        Section(
+            "Ranking",
+            " ".join([words.method(comparison), *comparison.warnings]),
+            words.table(comparison),
+            _ranking(comparison, entries, looks),
+        ),
         Section(
             "Queues over time",
             f"Jobs present, waiting or served. This and the next two sections show means of {comparison.episodes:,} "
@@ -51,7 +57,7 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
             figure=charts.cost_by_class(scenario.names, labels, np.array([run.cost_by_class for run in runs])),
         ),
     ]
-    if any(hasattr(entry.policy, "curve") for entry in entries):
+    if any(hasattr(entry.policy, "training") for entry in entries):
         sections.append(_learning(entries, looks))
     if len(scenario.classes) == 2:
         sections.append(_decision_maps(comparison, entries))
@@ -61,37 +67,42 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
 
 def _ranking(comparison: Comparison, entries: Sequence[Entry], looks: Sequence[Any]) -> Figure:
     figure, (axes,) = plotting.panels(1, height=0.5 + 0.32 * len(entries))
-    scale = 100 / comparison.reference if comparison.reference else 1
-    excess = [max(entry.cost - comparison.reference, 0) * scale for entry in entries]
-    errors = [entry.ci95 * scale for entry in entries] if any(entry.run for entry in entries) else None
-    bars = axes.barh(range(len(entries)), excess, xerr=errors, color=[look["color"] for look in looks])
+    if comparison.reference.cost is None:
+        base, against = entries[0].grade.cost, "the best policy"
+        errors = [entry.grade.minus(entries[0].grade)[1] for entry in entries]
+    else:
+        base, against = comparison.reference.cost, "the optimum" if comparison.reference.solution else "the fluid bound"
+        errors = [entry.grade.ci95 for entry in entries]
+    scale = 100 / base if base else 1
+    excess = [max(entry.grade.cost - base, 0) * scale for entry in entries]
+    bars = axes.barh(
+        range(len(entries)),
+        excess,
+        xerr=np.multiply(errors, scale) if any(errors) else None,
+        color=[look["color"] for look in looks],
+    )
     axes.bar_label(bars, fmt="{:,.2f}", padding=4)
     axes.set_yticks(range(len(entries)), [short(entry.label) for entry in entries])
-    reference = "the optimum" if comparison.solution else "the fluid bound"
-    axes.set(xlabel=f"cost above {reference}" + " (%)" * bool(comparison.reference))
+    axes.set(xlabel=f"cost above {against} (%)" if base else f"cost above {against}")
     axes.margins(x=0.08)
     axes.invert_yaxis()
     return figure
 
 
-def _service_table(
-    scenario: qenv.Scenario, labels: Sequence[str], runs: Sequence[qenv.Simulation]
-) -> tuple[list[str], list[list[str]]]:
-    capacity = np.maximum(real_capacity(scenario)[:-1].sum(axis=0), 1e-300)
-    impatient = bool(model_of(scenario).abandonment.any())
-    header = ["policy", "mean jobs waiting", *["jobs that abandon"] * impatient]
-    header += [f"{resource} {state}" for resource in scenario.capacities for state in ("busy", "stranded")]
-    rows = []
-    for label, run in zip(labels, runs, strict=True):
-        shares = np.array([run.served.sum(axis=0) @ real_needs(scenario), run.stranded.sum(axis=0)]) / capacity
-        counts = [run.waiting.sum(axis=1).mean(), *[run.abandoned.sum()] * impatient]
-        rows.append([label, *(f"{n:,.2f}" for n in counts), *(f"{share:.1%}" for share in shares.T.ravel())])
-    return header, rows
+def _service_table(scenario: qenv.Scenario, labels: Sequence[str], runs: Sequence[qenv.Simulation]) -> Table:
+    columns = {"policy": labels, "mean jobs waiting": [f"{run.waiting.sum(axis=1).mean():,.2f}" for run in runs]}
+    if model_of(scenario).abandonment.any():
+        columns["jobs that abandon"] = [f"{run.abandoned.sum():,.2f}" for run in runs]
+    capacity = real_capacity(scenario)[:-1].sum(axis=0)
+    for r, resource in enumerate(scenario.capacities):
+        columns[f"{resource} busy"] = [f"{run.utilisation[r]:.1%}" for run in runs]
+        columns[f"{resource} stranded"] = [f"{share_of(run.stranded[:, r].sum(), capacity[r]):.1%}" for run in runs]
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def _learning(entries: Sequence[Entry], looks: Sequence[Any]) -> Section:
     styled: list[tuple[Any, Any]] = list(zip(entries, looks, strict=True))
-    learned = [pair for pair in styled if hasattr(pair[0].policy, "curve")]
+    learned = [pair for pair in styled if hasattr(pair[0].policy, "training")]
     figure, panels = plotting.panels(len(learned))
     for axes, (entry, look) in zip(panels, learned, strict=True):
         agent = entry.policy
@@ -111,10 +122,10 @@ def _learning(entries: Sequence[Entry], looks: Sequence[Any]) -> Section:
 
 
 def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
-    scenario, solution = comparison.scenario, comparison.solution
+    scenario, solution = comparison.scenario, comparison.reference.solution
     view = window(scenario, scenario.horizon // 2, solution.policy if solution else None, most=8)
     best = view.decisions(solution.policy) if solution else None
-    entries = [entry for entry in entries if entry.policy.deterministic]
+    entries = [entry for entry in entries if entry.policy.deterministic and not (solution and entry.grade.run)]
     first, second = map(short, scenario.names)
     text = (
         f"Whom each policy serves in period {view.period}, with nobody in service yet. A cell reads "
@@ -126,11 +137,11 @@ def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
     for axes, entry in zip(panels, entries, strict=True):
         served = view.decisions(entry.policy)
         use = served * sizes(scenario)
-        share = np.ma.masked_where(served.sum(axis=2) <= 0, use[..., 0] / np.maximum(use.sum(axis=2), 1e-300))
+        share = np.ma.masked_where(served.sum(axis=2) <= 0, share_of(use[..., 0], use.sum(axis=2)))
         axes.pcolormesh(share, cmap=_SHADES, vmin=0, vmax=1, edgecolors="white", linewidth=0.5)
         for i, j in np.argwhere(view.known):
-            words = "{},{}".format(*served[i, j])
-            axes.text(j + 0.5, i + 0.5, words, ha="center", va="center", fontsize=min(8, 24 / len(words)))
+            cell = "{},{}".format(*served[i, j])
+            axes.text(j + 0.5, i + 0.5, cell, ha="center", va="center", fontsize=min(8, 24 / len(cell)))
             if best is not None and (served[i, j] != best[i, j]).any():
                 axes.add_patch(Rectangle((j + 0.06, i + 0.06), 0.88, 0.88, fill=False, linewidth=1.6))
         axes.set_xticks(np.arange(served.shape[1]) + 0.5, map(str, view.jobs[0, :, 1]))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from qbench.support.export import FORMAT_VERSION
 from qbench.views.plotting import svg
+from qbench.views.text import Table
 from qenv.support.errors import printable
 from qenv.support.files import write_atomically
 
@@ -18,14 +19,14 @@ from qenv.support.files import write_atomically
 class Section:
     title: str
     text: str = ""
-    table: tuple[Sequence[str], Sequence[Sequence[str]]] | None = None
-    figure: Figure | None = None
+    table: Table | None = None
+    figure: Figure | str | None = None  # or its SVG
     prose: bool = False  # The table holds sentences rather than numbers.
 
 
 def write_page(path: Path, title: str, sections: Sequence[Section]) -> None:
     pages = jinja2.Environment(loader=jinja2.PackageLoader("qbench.views", "."), autoescape=True)
-    pages.filters |= {"svg": svg, "text": printable}
+    pages.filters |= {"svg": lambda figure: figure if isinstance(figure, str) else svg(figure), "text": printable}
     page = pages.get_template("page.html")
     about = {"release": version("resource-queue"), "format_version": FORMAT_VERSION}
     write_atomically(path, page.render(title=title, sections=sections, **about))

@@ -13,8 +13,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from baselines import registry
 from qbench.support.export import FORMAT_VERSION
-from qenv import InputError, ResultWarning
+from qbench.support.paths import image_format
+from qenv import ResultWarning
 from qenv.envs.rendering import COLOURS
 from qenv.support.errors import printable
 from qenv.support.files import write_atomically
@@ -52,7 +54,6 @@ _LOOKS = [
         ("#8C510A", (0, (8, 2, 1, 2)), ">"),
     )
 ]
-_USUAL = ("optimal", "cmu", "idle-avoid", "idle-aware", "max-weight", "most-servers-first", "fluid", "ppo")
 HATCHES = ("", "//", "..", "xx", "\\\\", "++", "oo", "--")
 
 
@@ -60,9 +61,9 @@ def looks(policies: Sequence[str]) -> list[dict[str, Any]]:
     """Line styles. A family of policies keeps its look everywhere; others take what is left."""
     places: dict[int, int] = {}
     for i, name in enumerate(policies):
-        family = name.partition(":")[0]
-        if family in _USUAL and _USUAL.index(family) not in places.values():
-            places[i] = _USUAL.index(family)
+        family = registry.family_of(name)
+        if family and family.look is not None and family.look not in places.values():
+            places[i] = family.look
     spare = [place for place in reversed(range(1, len(_LOOKS))) if place not in places.values()]
     spare += list(range(1, len(_LOOKS))) * len(policies)
     return [_LOOKS[places[i] if i in places else spare.pop(0)] for i in range(len(policies))]
@@ -94,7 +95,7 @@ def panels(count: int, columns: int = 2, height: float = 3.0, width: float = 9.6
 
 def line(axes: Axes, x: Any, y: Any, label: str, look: dict[str, Any], ci95: Any = None) -> None:
     # A leading underscore would hide the label from the legend.
-    label = short(label, 44).replace("_", "\u200b_", label.startswith("_"))
+    label = "\u200b" + short(label, 44) if label.startswith("_") else short(label, 44)
     axes.plot(x, y, label=label, markevery=1 if len(x) <= 24 else len(x) // 8, **look)
     if ci95 is not None and np.any(ci95):
         axes.fill_between(x, np.subtract(y, ci95), np.add(y, ci95), color=look["color"], alpha=0.2, linewidth=0)
@@ -126,12 +127,6 @@ def svg(figure: Figure) -> str:
     out = io.StringIO()
     figure.savefig(out, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return "<svg" + out.getvalue().partition("<svg")[2]
-
-
-def image_format(path: Path) -> str:
-    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"the plot's file {path} must end in .png, .svg or .pdf")
-    return path.suffix[1:].lower()
 
 
 @styled()

@@ -1,42 +1,21 @@
-"""A replay as tables, JSON and a page."""
+"""A replay as tables and JSON."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from qbench.logs.jobs import Log
-from qbench.logs.options import flag, spelled
+from qbench.logs.units import spelled
 from qbench.studies.replay import Measures, Replay, waits_by_class
-from qenv.scenario.catalog import describe
-from qenv.support.errors import quoted
+from qbench.views import log as log_view
+from qbench.views.text import Block, Table, warned
 
-Table = tuple[list[str], list[list[str]]]
 EXPLANATION = (
     "Cost is each class's cost per period, for every job's whole stay. “Model” columns run the same policy on jobs "
     "drawn from the scenario over the same span; where they differ much from the replay, trust the replay. Unfinished "
     "jobs are those still present when the log ends; the replay then runs on until all are done."
 )
-
-
-def reading(path: Path, log: Log) -> list[str]:
-    """What was read, and how."""
-    chosen = ", ".join(f"{flag(role)} {quoted(name)}" for role, name in log.columns.items())
-    first, last = log.jobs["arrival"].iloc[[0, -1]]
-    span = f"over {spelled(last - first)}"
-    if log.calendar:
-        span = "from {} to {}".format(*np.array([first, last]).astype("datetime64[s]").astype("datetime64[D]"))
-    skipped = "; ".join(f"{count:,} ({reason})" for reason, count in log.skipped.items()) or "none"
-    return [
-        f"Read {len(log.jobs):,} jobs from {path.name} ({log.kind}), {span}.",
-        f"Columns: {chosen}.",
-        f"Rows skipped: {skipped}.",
-    ]
-
-
-def reading_dict(log: Log) -> dict[str, Any]:
-    return {"columns": {flag(role)[2:]: name for role, name in log.columns.items()}, "skipped": dict(log.skipped)}
 
 
 def policy_table(replay: Replay) -> Table:
@@ -46,7 +25,7 @@ def policy_table(replay: Replay) -> Table:
         used = (", ".join(f"{share:.1%}" for share in m.utilisation) for m in (o.replayed, o.predicted))
         unfinished = (f"{m.unfinished:,.0f}" for m in (o.replayed, o.predicted))
         rows.append([o.policy, f"{o.replayed.cost:,.1f}", f"{o.predicted.cost:,.0f}{error}", *used, *unfinished])
-    return ["policy", "cost", "model", "utilisation", "model", "unfinished", "model"], rows
+    return Table(["policy", "cost", "model", "utilisation", "model", "unfinished", "model"], rows)
 
 
 def wait_table(replay: Replay) -> Table:
@@ -59,11 +38,16 @@ def wait_table(replay: Replay) -> Table:
         mean, tail = waits_by_class(replay.scenario, replay.jobs.kind, replay.log.jobs["wait"].to_numpy())
         columns["as logged"] = (mean, mean * np.nan, tail, tail * np.nan)
     rows = [
-        [policy * (k == 0), name, *(spelled(column[k]) for column in four)]
+        [policy if k == 0 else "", name, *(spelled(column[k]) for column in four)]
         for policy, four in columns.items()
         for k, name in enumerate(names)
     ]
-    return ["policy", "class", "mean wait", "model", "95th percentile", "model"], rows
+    return Table(["policy", "class", "mean wait", "model", "95th percentile", "model"], rows, left=(0, 1))
+
+
+def blocks(replay: Replay) -> list[Block]:
+    tables = (policy_table(replay), wait_table(replay))
+    return [*log_view.reading(replay.log), *tables, EXPLANATION, *warned(replay.warnings)]
 
 
 def to_dict(replay: Replay) -> dict[str, Any]:
@@ -84,40 +68,44 @@ def to_dict(replay: Replay) -> dict[str, Any]:
         for o in replay.outcomes
     ]
     head = {"jobs": len(replay.log.jobs), "period_seconds": replay.period}
-    return head | reading_dict(replay.log) | {"policies": policies, "warnings": replay.notes}
+    return head | log_view.to_dict(replay.log) | {"policies": policies, "warnings": replay.warnings}
 
 
-def write_report(path: Path, source: Path, replay: Replay) -> None:
-    from qbench.views import charts, plotting
-    from qbench.views.page import Section, write_page
+def frame(replay: Replay, by_class: bool) -> pd.DataFrame:
+    def columns(measures: Measures, k: int | None) -> dict[str, Any]:
+        place = 0 if k is None else k + 1
+        found = {
+            "cost": measures.cost if k is None else measures.cost_by_class[k],
+            "mean_wait_seconds": measures.mean_wait[place],
+            "p95_wait_seconds": measures.p95_wait[place],
+        }
+        if k is None:  # With several resources, that of the busiest.
+            found |= {"utilisation": measures.utilisation.max(), "unfinished": measures.unfinished}
+        return found
 
-    scenario, outcomes = replay.scenario, sorted(replay.outcomes, key=lambda outcome: outcome.replayed.cost)
-    labels = [outcome.policy for outcome in outcomes]
-    with plotting.styled():
-        looks = plotting.looks(labels)
-        arrival = replay.jobs.arrival / replay.period
-        edges = np.linspace(
-            arrival[0], max((arrival + o.schedule.wait / replay.period).max() for o in outcomes) + 1, 201
-        )
-        queues, (axes,) = plotting.panels(1)
-        for outcome, look in zip(outcomes, looks, strict=True):
-            waited = _time_since(arrival, edges) - _time_since(arrival + outcome.schedule.wait / replay.period, edges)
-            plotting.line(axes, edges[1:], np.maximum(np.diff(waited) / np.diff(edges), 0), outcome.policy, look)
-        axes.set(xlabel=f"period ({spelled(replay.period)} each)", ylabel="mean jobs waiting", ylim=(0, None))
-        plotting.legend(queues)
-        costs = charts.cost_by_class(scenario.names, labels, np.array([o.replayed.cost_by_class for o in outcomes]))
-        sections = [
-            Section("The log", " ".join([*reading(source, replay.log), *replay.notes])),
-            Section("Ranking", EXPLANATION, policy_table(replay), costs),
-            Section("Waiting over time", figure=queues),
-            Section("Waits by class", table=wait_table(replay)),
-            Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
-        ]
-        write_page(path, f"Replay of {source.name}", sections)
+    rows = []
+    for outcome in replay.outcomes:
+        for k in range(len(replay.scenario.names)) if by_class else [None]:
+            labels = {"policy": outcome.policy} | ({} if k is None else {"class": replay.scenario.names[k]})
+            predicted = {f"predicted_{name}": value for name, value in columns(outcome.predicted, k).items()}
+            rows.append(labels | columns(outcome.replayed, k) | predicted)
+    return pd.DataFrame(rows)
 
 
-def _time_since(moments: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """At each edge, the total time that has passed since the moments before it."""
-    moments = np.sort(moments)
-    passed = np.searchsorted(moments, edges)
-    return passed * edges - np.append(0, moments.cumsum())[passed]
+def records(replay: Replay) -> pd.DataFrame:
+    first, jobs = replay.jobs.arrival[0], replay.jobs
+    shared = {
+        "row": replay.log.jobs.index,
+        "class": pd.Categorical.from_codes(jobs.kind, replay.scenario.names),
+        **({"need": jobs.need[:, 0]} if jobs.need.shape[1] == 1 else {}),
+        "arrival_seconds": (jobs.arrival - first).round(6),
+        "duration_seconds": jobs.duration.round(6),
+        "censored": replay.log.jobs["unfinished"].to_numpy(),
+    }
+    tables = []
+    for i, outcome in enumerate(replay.outcomes):
+        start, end, wait, _ = outcome.schedule
+        name = pd.Categorical.from_codes(np.full(len(wait), i), [each.policy for each in replay.outcomes])
+        times = {"start_seconds": start - first, "end_seconds": end - first, "wait_seconds": wait}
+        tables.append(pd.DataFrame({"policy": name, **shared, **{key: t.round(6) for key, t in times.items()}}))
+    return pd.concat(tables, ignore_index=True)

@@ -2,18 +2,21 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from baselines import Stability
+from qbench.views.text import Block, Drawing, Table
 from qenv import Scenario
 from qenv.scenario.model import Floats
-from qenv.support.errors import printable
 
 
 def verdict(scenario: Scenario, result: Stability) -> list[str]:
     growth = result.growth
-    if math.isinf(growth):
+    if not result.settled:
+        lines = ["Cannot tell: the search for the best configurations was cut short, close to the boundary."]
+    elif math.isinf(growth):
         lines = ["Stable: no jobs arrive."]
     elif growth == 0:
         lines = ["Impossible to stabilise: jobs arrive in a class whose service chance is 0."]
@@ -29,7 +32,11 @@ def verdict(scenario: Scenario, result: Stability) -> list[str]:
             "Stable: a good policy keeps up. "
             f"Arrivals can grow by {growth - 1:.1%}, to {growth:.4g} times their rate, before none can."
         ]
-    loads = ", ".join(f"{load:.4g}" + f" for {name}" * (len(result.loads) > 1) for name, load in result.loads.items())
+    if result.growth_at_most > growth:
+        lines.append(f"The true factor lies between {growth:.6g} and {result.growth_at_most:.6g}.")
+    loads = f"{result.load:.4g}"
+    if len(result.loads) > 1:
+        loads = ", ".join(f"{load:.4g} for {name}" for name, load in result.loads.items())
     lines.append(f"The nominal load ρ is {loads}.")
     if 0 < growth * result.load < 1 - 1e-7:
         lines[-1] += (
@@ -55,16 +62,40 @@ def _extent(result: Stability, corners: Floats) -> Floats:
     return np.where(extent > 0, extent, 1)
 
 
-def sketch(scenario: Scenario, result: Stability, corners: Floats, width: int = 48, height: int = 12) -> str:
+def sketch(scenario: Scenario, result: Stability, corners: Floats, width: int = 48, height: int = 12) -> Drawing:
     """The region in characters."""
     right, top = _extent(result, corners)
     ceiling = np.interp((np.arange(width) + 0.5) * right / width, corners[:, 0], corners[:, 1], right=0)
     grid = np.where((np.arange(height)[:, None] + 0.5) * top / height <= ceiling, ":", " ")
     grid[int(result.arrivals[1] / top * height), int(result.arrivals[0] / right * width)] = "X"
-    first, second = map(printable, scenario.names)
+    first, second = scenario.names
     rows = [f"{f'{top:.3g}' if i == 0 else '':>8} |{''.join(row)}".rstrip() for i, row in enumerate(grid[::-1])]
     axis = [f"{0:>8} +{'-' * width} {right:.3g}", f"{'':>10}{first} arrivals per period"]
-    return "\n".join([f"{second} arrivals per period   (: can be stabilised, X this scenario)", *rows, *axis])
+    return Drawing([f"{second} arrivals per period   (: can be stabilised, X this scenario)", *rows, *axis])
+
+
+def blocks(scenario: Scenario, result: Stability, corners: Floats | None) -> list[Block]:
+    found: list[Block] = [*verdict(scenario, result)]
+    if result.mix:
+        rows = [[f"{configuration.share:.1%}", *configuration.served] for configuration in result.mix]
+        found += ["", "This mix of configurations, in jobs served, carries the most arrivals:"]
+        found.append(Table(["share of time", *scenario.names], rows, left=()))
+    if corners is not None:
+        found.append(sketch(scenario, result, corners))
+    return found
+
+
+def to_dict(scenario: Scenario, result: Stability, corners: Floats | None) -> dict[str, Any]:
+    return {
+        "applies": True,
+        "stable": result.stable if result.settled else None,
+        "load": result.load,
+        "classes": scenario.names,
+        **vars(result),
+        "mix": [configuration._asdict() for configuration in result.mix],
+        "region": corners,
+        "verdict": " ".join(verdict(scenario, result)),
+    }
 
 
 def write_plot(path: Path, scenario: Scenario, result: Stability, corners: Floats) -> None:

@@ -1,15 +1,19 @@
-"""A staffing study as tables, sentences, JSON and a plot."""
+"""A staffing study as tables, sentences and JSON."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qbench.studies.staff.outcomes import EVERYONE
 from qbench.studies.staff.plans import Shift
 from qbench.studies.staff.study import Row, Staffing
+from qbench.views.text import Block, Table, warned
+from qenv.scenario.catalog import describe
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def capacities(shifts: Sequence[Shift], row: Row, resource: str) -> list[float]:
@@ -20,24 +24,21 @@ def _spelled(shifts: Sequence[Shift], row: Row, resource: str) -> str:
     return "/".join(f"{c:g}" for c in capacities(shifts, row, resource))
 
 
-def curve_table(study: Staffing, resource: str) -> tuple[list[str], list[list[str]]]:
-    priced = any(row.price for row in study.curves[resource])
-    header = [resource, "cost", *["with servers"] * priced, "mean wait", "abandonment", "utilisation"]
-    rows = [
-        [
-            _spelled(study.shifts, row, resource) + " (now)" * (row.plan == study.current.plan),
-            f"{row.outcome.cost:,.1f}",
-            *[f"{row.outcome.cost.mean + row.price:,.1f}"] * priced,
-            f"{row.outcome.waits[EVERYONE]:.2f}",
-            f"{row.outcome.abandonment:.1%}",
-            f"{row.outcome.utilisation[resource]:.1%}",
-        ]
-        for row in study.curves[resource]
+def curve_table(study: Staffing, resource: str) -> Table:
+    rows = study.curves[resource]
+    plans = [
+        _spelled(study.shifts, row, resource) + (" (now)" if row.plan == study.current.plan else "") for row in rows
     ]
-    return header, rows
+    columns = {"cost": [f"{row.outcome.cost:,.1f}" for row in rows]}
+    if any(row.price for row in rows):
+        columns["with servers"] = [f"{row.outcome.cost.mean + row.price:,.1f}" for row in rows]
+    columns["mean wait"] = [f"{row.outcome.waits[EVERYONE]:.2f}" for row in rows]
+    columns["abandonment"] = [f"{row.outcome.abandonment:.1%}" for row in rows]
+    columns["utilisation"] = [f"{row.outcome.utilisation[resource]:.1%}" for row in rows]
+    return Table([resource, *columns], list(zip(plans, *columns.values(), strict=True)))
 
 
-def plan_table(study: Staffing, targets: Mapping[str, float]) -> tuple[list[str], list[list[str]]]:
+def plan_table(study: Staffing) -> Table:
     assert study.recommendation is not None
     both = (study.current, study.recommendation.row)
     rows = [[shift.name, *(str(row.plan[i]) for row in both)] for i, shift in enumerate(study.shifts)]
@@ -48,18 +49,20 @@ def plan_table(study: Staffing, targets: Mapping[str, float]) -> tuple[list[str]
     if any(row.price for row in both):
         rows.append(["price of servers", *(f"{row.price:,.1f}" for row in both)])
         rows.append(["total", *(f"{row.outcome.cost.mean + row.price:,.1f}" for row in both)])
-    for name in dict.fromkeys([EVERYONE, *targets]):
-        label = "mean wait" + f" of {name}" * bool(name) + (f" (target {targets[name]:g})" if name in targets else "")
+    for name in dict.fromkeys([EVERYONE, *study.targets]):
+        label = f"mean wait of {name}" if name else "mean wait"
+        if name in study.targets:
+            label += f" (target {study.targets[name]:g})"
         rows.append([label, *(f"{row.outcome.waits[name]:.2f}" for row in both)])
     rows.append(["abandonment", *(f"{row.outcome.abandonment:.1%}" for row in both)])
-    return ["", "now", "recommended" if study.recommendation.meets_targets else "closest"], rows
+    return Table(["", "now", "recommended" if study.recommendation.meets_targets else "closest"], rows)
 
 
 def bottleneck_words(shift: Shift | None) -> str:
     return f"the bottleneck is {shift.name}" if shift else "there is no bottleneck: no single addition saves 0.1%"
 
 
-def verdict(study: Staffing, has_targets: bool) -> list[str]:
+def verdict(study: Staffing) -> list[str]:
     advice = study.recommendation
     assert advice is not None
     found = advice.search
@@ -72,14 +75,14 @@ def verdict(study: Staffing, has_targets: bool) -> list[str]:
     if not advice.meets_targets:
         plans = "No capacity in range" if found.exhaustive else "No capacity tried, the largest in range included,"
         lines.insert(0, f"{plans} meets the waiting target. Widen --range or relax --max-wait.")
-    elif has_targets:
+    elif study.targets:
         lines[-1] += (
             " They confirm the target."
             if advice.confirmed
             else " On them the target is narrowly missed: raise --episodes, or add capacity."
         )
     now, then = (row.outcome.cost.mean + row.price for row in (study.current, advice.row))
-    if not has_targets and advice.row.plan != study.current.plan and then >= now:
+    if not study.targets and advice.row.plan != study.current.plan and then >= now:
         lines[-1] += " They show no saving over today's plan: keep that, or raise --episodes."
     if advice.at_edge and advice.meets_targets:
         lines.append(f"At the edge of the range: {'; '.join(s.name for s in advice.at_edge)}. Try a wider --range.")
@@ -104,6 +107,7 @@ def to_dict(study: Staffing) -> dict[str, Any]:
         "current": plain(study.current),
         "curves": {resource: [plain(row) for row in rows] for resource, rows in study.curves.items()},
         "bottleneck": place(study.bottleneck),
+        "warnings": study.warnings,
         "recommendation": advice
         and plain(advice.row)
         | {
@@ -118,32 +122,42 @@ def to_dict(study: Staffing) -> dict[str, Any]:
     }
 
 
-def write_plot(path: Path, study: Staffing) -> None:
-    from qbench.views import plotting
+def blocks(study: Staffing, source: str | None) -> list[Block]:
+    system = describe(study.scenario)
+    found: list[Block] = [
+        f"{source}: {system}" if source else system,
+        f"Simulated under {study.policy}, {study.episodes:,} episodes a row, with 95% intervals. Waits are in periods.",
+        *(curve_table(study, resource) for resource in study.curves),
+        f"Today {bottleneck_words(study.bottleneck)}.",
+    ]
+    if study.recommendation:
+        found += [plan_table(study), *verdict(study)]
+    else:
+        found.append("For a recommendation, give --price or --max-wait.")
+    return [*found, *warned(study.warnings)]
 
-    with plotting.styled():
-        figure, panels = plotting.panels(4 * len(study.curves), columns=4, height=2.7, width=11)
-        look, priced = plotting.looks(["idle-avoid", "cmu"])
-        for i, (resource, rows) in enumerate(study.curves.items()):
-            x = [np.mean(capacities(study.shifts, row, resource)) for row in rows]
-            now = capacities(study.shifts, study.current, resource)
-            measures = {
-                "cost": (1, [row.outcome.cost for row in rows]),
-                "mean wait (periods)": (1, [row.outcome.waits[EVERYONE] for row in rows]),
-                "abandonment (% of jobs)": (100, [row.outcome.abandonment for row in rows]),
-                "utilisation (%)": (100, [row.outcome.utilisation[resource] for row in rows]),
-            }
-            for axes, (label, (scale, values)) in zip(panels[4 * i :], measures.items(), strict=False):
-                means, errors = ([scale * getattr(value, part) for value in values] for part in ("mean", "ci95"))
-                plotting.line(axes, x, means, f"{study.policy}, with 95% band", look, errors)
-                axes.axvline(float(np.mean(now)), color="#777777", linestyle=":", label="now")
-                axes.set(xlabel=plotting.short(resource) + ", mean of shifts" * (len(now) > 1), ylabel=label)
-                if label != "cost":
-                    axes.set_ylim(bottom=0)
-            if any(row.price for row in rows):
-                totals = [row.outcome.cost.mean + row.price for row in rows]
-                plotting.line(
-                    panels[4 * i], x, totals, "with the price of servers", priced, [r.outcome.cost.ci95 for r in rows]
-                )
-        plotting.legend(figure)
-        plotting.save(figure, path)
+
+def frame(study: Staffing, by_class: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    records = []
+    for resource, rows in study.curves.items():
+        for row in rows:
+            capacity = float(np.mean(capacities(study.shifts, row, resource)))
+            labels = {"resource": resource, "capacity": capacity, "current": row.plan == study.current.plan}
+            outcome = row.outcome
+            if by_class:
+                for name in study.scenario.names:
+                    wait = outcome.waits[name]
+                    records.append(labels | {"class": name, "mean_wait": wait.mean, "mean_wait_ci95": wait.ci95})
+                continue
+            record = labels | {"price": row.price}
+            for name, estimate in (
+                ("cost", outcome.cost),
+                ("mean_wait", outcome.waits[EVERYONE]),
+                ("abandonment", outcome.abandonment),
+                ("utilisation", outcome.utilisation[resource]),
+            ):
+                record |= {name: estimate.mean, f"{name}_ci95": estimate.ci95}
+            records.append(record)
+    return pd.DataFrame(records)

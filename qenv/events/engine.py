@@ -15,8 +15,9 @@ from qenv.scenario.model import Floats, Ints
 from qenv.support.jit import helper, inlined, kernel
 
 IN_ORDER, FILLING, BY_CLASS = 0, 1, 2  # Earliest head that fits; server filling; counts from outside.
-FINISHED, DECIDE = 0, 1
-ARRIVED, RUNNING, PRESENT, PERIOD, STALLED, RESUMING = range(6)  # Places in State.tally.
+FINISHED, DECIDE, PAUSED = 0, 1, 2
+ARRIVED, RUNNING, PRESENT, PERIOD, STALLED, RESUMING, MOMENTS, EDGE = range(8)  # Places in State.tally.
+_MOMENTS_TO_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
 _NEXT, _PREVIOUS = 0, 1
 
 
@@ -45,6 +46,9 @@ class State(NamedTuple):
     jobs: Ints  # per queue
     busy: Ints
     target: Ints
+    # Server filling looks at the oldest jobs present: those before the node tally[EDGE].
+    oldest: Ints  # per queue: how many of them it has
+    claimed: Ints  # per resource: what they need
     heap: Ints  # jobs in service, by the time they are due
     place: Ints  # per job: where it is in the heap
     due: Floats  # per job: when it finishes if in service, else since when it waits
@@ -54,18 +58,43 @@ class State(NamedTuple):
     end: Floats
 
 
+class View(NamedTuple):
+    """The state as the model would show it to a policy."""
+
+    jobs: Ints  # per class
+    busy: Ints
+    room: Ints  # per resource, on the model's grid
+    unit: Ints  # per resource: the model's grid unit, on the engine's grid
+
+
 def new_state(problem: Problem, duration: Floats, queues: int) -> State:
     n, resources = problem.need.shape
 
     def ints(size: int) -> Ints:
         return np.zeros(size, dtype=np.int64)
 
-    links = np.tile(np.arange(n + queues + 1), (2, 2, 1))
+    tally = ints(8)
+    tally[EDGE] = n + queues
     return State(
-        np.zeros(1), ints(6), ints(resources), ints(resources), links, n + np.arange(queues), ints(queues),
-        ints(queues), ints(queues), ints(n), ints(n), problem.arrival.copy(), np.array(duration, dtype=float),
-        np.zeros(n), np.full(n, np.nan), np.full(n, np.nan),
-    )  # fmt: skip
+        now=np.zeros(1),
+        tally=tally,
+        used=ints(resources),
+        room=ints(resources),
+        links=np.tile(np.arange(n + queues + 1), (2, 2, 1)),
+        head=n + np.arange(queues),
+        jobs=ints(queues),
+        busy=ints(queues),
+        target=ints(queues),
+        oldest=ints(queues),
+        claimed=ints(resources),
+        heap=ints(n),
+        place=ints(n),
+        due=problem.arrival.copy(),
+        left=np.array(duration, dtype=float),
+        wait=np.zeros(n),
+        start=np.full(n, np.nan),
+        end=np.full(n, np.nan),
+    )
 
 
 @inlined
@@ -75,7 +104,9 @@ def _sift(heap: Ints, place: Ints, due: Floats, size: int, i: int, job: int) -> 
         heap[i] = heap[(i - 1) // 2]
         place[heap[i]], i = i, (i - 1) // 2
     while 2 * i + 1 < size:
-        child = 2 * i + 1 + (2 * i + 2 < size and due[heap[2 * i + 2]] < due[heap[2 * i + 1]])
+        child = 2 * i + 1
+        if child + 1 < size and due[heap[child + 1]] < due[heap[child]]:
+            child += 1
         if due[heap[child]] >= due[job]:
             break
         heap[i] = heap[child]
@@ -118,7 +149,7 @@ def _find_room(p: Problem, s: State) -> bool:
 
 
 @inlined
-def head_fits(need: Ints, s: State, q: int) -> bool:
+def _head_fits(need: Ints, s: State, q: int) -> bool:
     return s.head[q] < len(need) and fitting(need[s.head[q]], s.room, 1) == 1
 
 
@@ -135,30 +166,54 @@ def _apply_targets(p: Problem, s: State) -> bool:
         _find_room(p, s)
     running = s.tally[RUNNING]
     for q in range(len(s.head)):
-        while s.busy[q] < s.target[q] and head_fits(p.need, s, q):
+        while s.busy[q] < s.target[q] and _head_fits(p.need, s, q):
             _start_head(p.need, s, q)
         if p.method == FILLING and s.busy[q] < s.target[q]:
             break  # Smaller jobs must not take the room that this one waits for.
     return s.tally[RUNNING] > running
 
 
+@inlined
+def _count_as_oldest(p: Problem, s: State, job: int, count: int) -> None:
+    s.oldest[p.queue[job]] += count
+    occupy(p.need[job], s.claimed, -count)
+
+
+@inlined
+def _find_oldest(p: Problem, s: State, capacity: Ints) -> None:
+    """Move the edge until the jobs before it are the fewest that could fill the capacity. It seldom moves far."""
+    everyone, edge = s.links.shape[2] - 1, s.tally[EDGE]
+    while not _could_fill(p.size, s.claimed, capacity) and edge != everyone:
+        _count_as_oldest(p, s, edge, 1)
+        edge = s.links[1, _NEXT, edge]
+    while s.links[1, _PREVIOUS, edge] != everyone:
+        last = s.links[1, _PREVIOUS, edge]
+        _count_as_oldest(p, s, last, -1)
+        if not _could_fill(p.size, s.claimed, capacity):
+            _count_as_oldest(p, s, last, 1)
+            break
+        edge = last
+    s.tally[EDGE] = edge
+
+
+@helper
+def _could_fill(size: Floats, claimed: Ints, capacity: Ints) -> bool:
+    space = 0.0
+    for r in range(len(capacity)):
+        space += (capacity[r] * (1 - 1e-12) - claimed[r]) * size[r]
+    return space <= 0
+
+
 @helper
 def _fill_servers(p: Problem, s: State) -> None:
     """Of the fewest oldest jobs that could fill the capacity, serve the biggest first. Queues are in that order."""
-    capacity, everyone = p.capacity[s.tally[PERIOD] % len(p.capacity)], s.links.shape[2] - 1
-    space = 0.0
+    capacity = p.capacity[s.tally[PERIOD] % len(p.capacity)]
+    _find_oldest(p, s, capacity)
     for r in range(len(capacity)):
         s.room[r] = capacity[r]
-        space += capacity[r] * p.size[r] * (1 - 1e-12)
-    s.target[:] = 0
-    job = s.links[1, _NEXT, everyone]
-    while job != everyone and space > 0:
-        s.target[p.queue[job]] += 1
-        for r in range(len(capacity)):
-            space -= p.need[job, r] * p.size[r]
-        job = s.links[1, _NEXT, job]
     full = False
     for q in range(len(s.head)):
+        s.target[q] = s.oldest[q]
         if p.preemptive and s.target[q]:
             need, wanted = p.need[s.links[0, _NEXT, len(p.need) + q]], s.target[q]
             s.target[q] = 0 if full else fitting(need, s.room, wanted)
@@ -187,6 +242,10 @@ def _next_moment(p: Problem, s: State) -> bool:
         s.end[job] = now
         s.jobs[p.queue[job]] -= 1
         tally[PRESENT] -= 1
+        if p.method == FILLING and job < tally[EDGE]:
+            _count_as_oldest(p, s, job, -1)
+        elif job == tally[EDGE]:
+            tally[EDGE] = s.links[1, _NEXT, job]
         for ring in range(2):
             after, before = s.links[ring, _NEXT, job], s.links[ring, _PREVIOUS, job]
             s.links[ring, _NEXT, before], s.links[ring, _PREVIOUS, after] = after, before
@@ -197,32 +256,53 @@ def _next_moment(p: Problem, s: State) -> bool:
             s.links[ring, _NEXT, before] = s.links[ring, _PREVIOUS, own] = job
             s.links[ring, _NEXT, job], s.links[ring, _PREVIOUS, job] = own, before
         s.head[q] = min(s.head[q], job)
+        tally[EDGE] = min(tally[EDGE], job)
         s.jobs[q] += 1
         tally[ARRIVED] += 1
         tally[PRESENT] += 1
     return True
 
 
+@inlined
+def _earliest_that_fits(p: Problem, s: State) -> int:
+    """The queue whose head arrived first among those that fit, or −1."""
+    first = -1
+    for q in range(len(s.head)):
+        if (first < 0 or s.head[q] < s.head[first]) and _head_fits(p.need, s, q):
+            first = q
+    return first
+
+
 @kernel
-def run(p: Problem, s: State) -> int:
-    """Run until FINISHED, or until the caller must DECIDE: fill in ``s.target`` and call again."""
+def run_jobs(p: Problem, s: State) -> int:
+    """Run until FINISHED, PAUSED, or until the caller must DECIDE: fill in ``s.target``, and call again."""
     # A decision is repeated while it starts jobs, since real needs may leave room that class needs would not.
-    again = s.tally[RESUMING] and _apply_targets(p, s) and not p.preemptive
-    while again or _next_moment(p, s):
-        again, over, first = False, _find_room(p, s), 0
-        while first >= 0:
-            first = -1
-            for q in range(len(s.head)):
-                if (first < 0 or s.head[q] < s.head[first]) and head_fits(p.need, s, q):
-                    first = q
-            if p.method != IN_ORDER:
-                break
-            if first >= 0:
-                _start_head(p.need, s, first)
+    again = s.tally[RESUMING] != 0 and _apply_targets(p, s) and not p.preemptive
+    s.tally[RESUMING] = 0
+    while True:
+        if not again:
+            s.tally[MOMENTS] += 1
+            if s.tally[MOMENTS] % _MOMENTS_TO_PAUSE == 0:
+                return PAUSED
+            if not _next_moment(p, s):
+                return FINISHED
+        again, over = False, _find_room(p, s)
+        while (first := _earliest_that_fits(p, s)) >= 0 and p.method == IN_ORDER:
+            _start_head(p.need, s, first)
         if first >= 0 or (p.preemptive and (over or s.tally[PRESENT] > s.tally[RUNNING])):
             if p.method == FILLING:
                 _fill_servers(p, s)
             elif p.method == BY_CLASS:
                 s.tally[RESUMING] = 1
                 return DECIDE
-    return FINISHED
+
+
+@kernel
+def describe(p: Problem, s: State, view: View) -> None:
+    """Fill in the view. Without preemption, a class whose oldest waiting job does not fit has none waiting."""
+    capacity = p.capacity[s.tally[PERIOD] % len(p.capacity)]
+    for r in range(len(capacity)):
+        view.room[r] = (capacity[r] if p.preemptive else s.room[r]) // view.unit[r]
+    for k in range(len(s.jobs)):
+        view.busy[k] = 0 if p.preemptive else s.busy[k]
+        view.jobs[k] = s.jobs[k] if p.preemptive or _head_fits(p.need, s, k) else s.busy[k]

@@ -33,9 +33,16 @@ def new_lanes(model: Model, count: int) -> Lanes:
 
     k = model.n_classes
     return Lanes(
-        np.zeros(count, dtype=np.uint64), ints(k), ints(k), ints(k), ints(k), ints(model.n_resources),
-        np.zeros(count), ints(2 + k * model.has_changes), np.zeros((2, count)),
-    )  # fmt: skip
+        keys=np.zeros(count, dtype=np.uint64),
+        jobs=ints(k),
+        busy=ints(k),
+        served=ints(k),
+        abandoned=ints(k),
+        room=ints(model.n_resources),
+        cost=np.zeros(count),
+        ints=ints(2 + k if model.has_changes else 2),
+        floats=np.zeros((2, count)),
+    )
 
 
 def lane_bytes(model: Model) -> int:
@@ -113,4 +120,4 @@ def expected_next(model: Model, t: int | Ints, jobs: Floats, served: Floats) -> 
     following = held + waiting @ model.survival(WAITING) + model.arrival[t]
     weight = np.where(t == model.horizon - 1, model.terminal_weight, 1.0)
     cost = weight * (following @ model.cost) + waiting @ (model.abandonment * model.abandonment_cost)
-    return following, held * (not model.preemptive), cost
+    return following, np.zeros_like(held) if model.preemptive else held, cost

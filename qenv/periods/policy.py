@@ -81,6 +81,15 @@ class CompiledPolicy(BasePolicy):
         """A player for one thread."""
 
 
+def is_as_built(policy: object, scenario: Scenario) -> bool:
+    """Whether a policy's compiled loops stand for its choices: it was made for this scenario, and not overridden."""
+    return (
+        isinstance(policy, CompiledPolicy)
+        and policy.scenario == scenario
+        and getattr(policy.allocate, "__func__", None) is BasePolicy.allocate
+    )
+
+
 def checked(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints], Ints]:
     """The policy's ``allocate``, raising on an infeasible answer. It gets copies, so it cannot alter the state."""
     if not callable(getattr(policy, "allocate", None)):

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from qenv.periods.playing import (
     play_period,
     start_batch,
 )
-from qenv.periods.policy import BasePolicy, CompiledPolicy, Policy, checked
+from qenv.periods.policy import CompiledPolicy, Policy, checked, is_as_built
 from qenv.periods.sampling import first_keys, root_key
 from qenv.periods.shortfall import Shortfall, watching
 from qenv.scenario.catalog import ScenarioLike, load_scenario
@@ -34,8 +34,12 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, initial_jobs, model_of, real_capacity, real_needs
 from qenv.support import limits
 from qenv.support.errors import TooLargeError
+from qenv.support.statistics import half_width, share_of
 from qenv.support.threads import in_parallel, thread_count
 from qenv.support.validation import at, seed_value, whole
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _PYTHON_BATCH = 8192
 _PAUSE_SECONDS = 0.02  # A kernel ignores Ctrl-C, so it returns to Python about this often.
@@ -56,6 +60,7 @@ class Simulation:
     busy_paths: Ints | None
     allocation_paths: Ints | None  # (episode, period, class)
     shortfall: Shortfall  # how often a built-in policy's search was cut short
+    scenario: Scenario
 
     @property
     def mean(self) -> float:
@@ -70,20 +75,30 @@ class Simulation:
     def waiting(self) -> Floats:
         return self.jobs[:-1] - self.served
 
+    @property
+    def utilisation(self) -> Floats:
+        """Per resource: the share of the capacity that was in use. Overtime can take it past 1."""
+        used = self.served.sum(axis=0) @ real_needs(self.scenario)
+        return share_of(used, real_capacity(self.scenario)[:-1].sum(axis=0))
 
-def half_width(samples: Floats) -> float:
-    """Of Student's 95% interval for the mean of independent samples."""
-    n = len(samples)
-    if n < 2:
-        return math.inf
-    if n > 1000:  # Two terms of the quantile's expansion are exact to 1e-5 here, and spare importing SciPy.
-        z = NormalDist().inv_cdf(0.975)
-        quantile = z + (z**3 + z) / (4 * (n - 1))
-    else:
-        from scipy.special import stdtrit
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per period and class, with mean counts. The cost is that of the period, so it sums to `mean`."""
+        import pandas as pd
 
-        quantile = stdtrit(n - 1, 0.975)
-    return float(quantile * samples.std(ddof=1) / math.sqrt(n))
+        model = model_of(self.scenario)
+        cost = model.weights[:, None] * self.jobs[1:] * model.cost + self.abandoned * model.abandonment_cost
+        columns = {"jobs": self.jobs[:-1], "served": self.served, "waiting": self.waiting}
+        columns |= {"abandoned": self.abandoned, "cost": cost}
+        rows = pd.MultiIndex.from_product([range(model.horizon), self.scenario.names], names=["period", "class"])
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, rows).reset_index()
+
+    def _repr_html_(self) -> str:
+        means = self.to_frame().groupby("class", sort=False)[["jobs", "served", "waiting", "abandoned"]].mean()
+        table = means.assign(cost=self.cost_by_class).reset_index().to_html(index=False, float_format="{:,.3f}".format)
+        return (
+            f"{table}<p>Jobs are means per period. The cost is {self.mean:,.2f} ± {self.ci95:,.2f} "
+            f"over {len(self.costs):,} episodes.</p>"
+        )
 
 
 def simulate(
@@ -106,7 +121,7 @@ def simulate(
     model, initial = model_of(scenario), initial_jobs(scenario)
     episodes = at("episodes", whole(1, limits.EPISODES), episodes)
     root = root_key(np.random.default_rng(at("seed", seed_value, seed)))
-    compiled = _compiled(scenario, policy)
+    compiled = policy if isinstance(policy, CompiledPolicy) and is_as_built(policy, scenario) else None
     if batch_size is None:
         batch_size = min(BLOCK, compiled._lanes, math.ceil(episodes / thread_count())) if compiled else _PYTHON_BATCH
     batch = min(episodes, at("batch_size", whole(1, limits.EPISODES), batch_size))
@@ -160,13 +175,6 @@ def _play_until_pause(play: Player, lanes: Lanes, run: Run, steps: int) -> int:
     return 4 * steps if run.place[LANES] and not run.place[STEPS] else steps
 
 
-def _compiled(scenario: Scenario, policy: Policy) -> CompiledPolicy | None:
-    """A policy with a loop of its own, unless it was made for another scenario or its choices are overridden."""
-    if not isinstance(policy, CompiledPolicy) or policy.scenario != scenario:
-        return None
-    return policy if getattr(policy.allocate, "__func__", None) is BasePolicy.allocate else None
-
-
 def _python_player(scenario: Scenario, policy: Policy) -> Player:
     model, allocate = model_of(scenario), checked(scenario, policy)
 
@@ -199,4 +207,5 @@ def _summarise(
         busy_paths=None if paths is None else paths[:, :, 1],
         allocation_paths=None if paths is None else paths[:, :-1, 2],
         shortfall=shortfall,
+        scenario=scenario,
     )

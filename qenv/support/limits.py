@@ -24,7 +24,6 @@ SWEEP_CELLS = 1_000_000
 SOLVER_BYTES = 8 * 2**30
 SOLVER_OPERATIONS = 1e13
 FLUID_CELLS = 200_000  # horizon × classes in the linear program
-PAUSE_EFFORT = 1e8  # A kernel ignores Ctrl-C, so it returns to Python after about this many nanoseconds of work.
 
 
 def free_memory() -> float:

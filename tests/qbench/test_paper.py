@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from qbench.views.paper import EXPERIMENTS
+from qbench.studies.paper.experiments import EXPERIMENTS
 
 
 def test_the_figures_give_the_numbers_of_an_independent_computation(qbench):
@@ -27,9 +27,9 @@ def test_an_interrupted_run_keeps_its_finished_figures(qbench, monkeypatch):
         raise KeyboardInterrupt
 
     three, seven = EXPERIMENTS[3], EXPERIMENTS[7]
-    monkeypatch.setattr("qbench.views.paper.EXPERIMENTS", {3: three, 7: dataclasses.replace(seven, points=interrupted)})
+    monkeypatch.setattr("qbench.api.paper.EXPERIMENTS", {3: three, 7: dataclasses.replace(seven, points=interrupted)})
     qbench("paper", "--quick", "--out", "p", status=130)
     assert "<h2>Figure 3." in Path("p/index.html").read_text(encoding="utf-8")
-    monkeypatch.setattr("qbench.views.paper.EXPERIMENTS", {3: three, 7: seven})
+    monkeypatch.setattr("qbench.api.paper.EXPERIMENTS", {3: three, 7: seven})
     result = qbench.json("paper", "--quick", "--out", "p")
     assert (result["kept"], result["made"]) == ([3], [7])

@@ -9,9 +9,14 @@ from samples import named, one_class, random_spec
 
 import baselines
 import qenv
+from baselines import names, registry
 from qbench.studies.replay import measure, model_jobs
 from qenv.events.dispatch import Jobs, dispatch
 from qenv.scenario.model import real_needs
+
+
+def by_name(name, scenario):
+    return names.make(name, scenario, 0, registry.EVERYWHERE, registry.REPLAY)
 
 
 def starts(policy, needs, durations, servers=4, preemptive=False):
@@ -20,7 +25,7 @@ def starts(policy, needs, durations, servers=4, preemptive=False):
     jobs = Jobs(
         np.arange(n, dtype=float), np.array(durations, float), np.zeros(n, int), np.array(needs, float)[:, None]
     )
-    return dispatch(scenario, policy, jobs, 1.0)
+    return dispatch(scenario, by_name(policy, scenario) if isinstance(policy, str) else policy, jobs, 1.0)
 
 
 def test_fcfs_with_unit_needs_follows_the_textbook_recursion():
@@ -79,7 +84,7 @@ def test_real_needs_never_exceed_the_capacity_and_every_job_finishes(name, preem
     kind = rng.integers(0, 3, 300)
     need = (real_needs(scenario)[kind] * rng.choice([0.5, 1, 1.5], (300, 1))).clip(max=4)
     jobs = Jobs(np.sort(rng.uniform(0, 100, 300)), rng.exponential(1, 300), kind, need)
-    policy = baselines.make_policy(name, scenario) if name in ("cmu", "random") else name
+    policy = by_name(name, scenario)
     start, end, wait, _ = schedule = dispatch(scenario, policy, jobs, 1.0)
     assert end - jobs.arrival == pytest.approx(wait + jobs.duration) and (start >= jobs.arrival).all()
     assert measure(scenario, 1.0, jobs, schedule, 100).utilisation[0] <= 1

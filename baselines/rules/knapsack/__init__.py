@@ -21,11 +21,11 @@ from qenv.periods.feasibility import fitting
 from qenv.periods.shortfall import Shortfall
 from qenv.scenario.model import Floats, Ints
 from qenv.support.jit import helper, inlined, kernel
-from qenv.support.limits import PAUSE_EFFORT
 from qenv.support.threads import in_parallel
 
 # Effort counts entries of a table or a tableau, and so does not depend on the machine. One takes about 1 ns.
 BUDGET = 2e7
+PAUSE_EFFORT = 1e8  # A kernel ignores Ctrl-C, so it returns to Python after this much.
 _SMALL_TABLE = 4e4  # A search takes about this long to start.
 _ROWS_PER_THREAD = 200
 EFFORT, CUT_SHORT, WORST_LOSS = range(3)  # Places in Knapsack.record.

@@ -54,18 +54,21 @@ def search_for_best(problem: Problem, base: float, budget: float) -> tuple[bool,
     size_row, weight_row = items + resources, items + resources + 1
     _set_up(problem, search)
     complete, loss = True, 0.0
-    for stage in range(0 if len(problem.digits) else 1, 2 + items):
-        goal = size_row + stage if stage < 2 else stage - 2
-        if stage < 2 or take[goal] < lp.high[goal]:
+    first = size_row if len(problem.digits) else weight_row
+    # One loop serves all the goals, since each call of `_improve` would be compiled anew. The items follow the weight.
+    for step in range(first, weight_row + 1 + items):
+        goal = step % (weight_row + 1)
+        is_item, finished, bound = goal < items, True, 0.0
+        if not is_item or take[goal] < lp.high[goal]:
             finished, bound = _improve(problem, search, goal, base, budget / 2 if goal == size_row else budget)
-            complete = complete and finished
+        complete = complete and finished
         best = total(search.forms[goal], take)
-        width = _tie_width(search, goal, best, base) if stage < 2 else 0.0
+        width = 0.0 if is_item else _tie_width(search, goal, best, base)
         lp.low[goal] = best - width
         if complete:
             lp.high[goal] = best + width
-        elif stage < 2 and not finished and bound > best:
-            loss = max(loss, (bound - best) / (bound + (base if goal == weight_row else 0.0)))
+        if not is_item and not finished and bound > best:
+            loss = max(loss, (bound - best) / (bound + base if goal == weight_row else bound))
         if (goal != size_row and not complete) or (goal == weight_row and not search.ties[0]):
             break
     top_up(problem, take)
@@ -159,7 +162,7 @@ def _cutoff(problem: Problem, search: Search, goal: int, base: float) -> float:
         return best + 1 - 1e-6
     width = _tie_width(search, goal, best, base)
     if goal == len(search.forms) - 1:  # One tie is enough to know that the counts must decide.
-        return best + max(width / 100, 1e-300) if search.ties[0] else best - width
+        return np.nextafter(best + width / 100, math.inf) if search.ties[0] else best - width
     # Sizes too close for the bounds to tell apart are visited, and compared exactly.
     return best + width if width == 0.5 or search.ties[0] >= _TIES else best - width
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qbench.logs.options import DAY, HOUR, WEEK
+from qbench.logs.units import DAY, HOUR, WEEK
 from qenv.scenario.model import Floats, Ints
 
 _LONGEST_CYCLE = 10_080  # A week of minutes.

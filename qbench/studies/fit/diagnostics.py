@@ -1,21 +1,19 @@
 """Where a fitted scenario does not describe its log."""
 
 import math
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
 from qbench.logs.jobs import NEVER_STARTED
-from qbench.logs.options import spelled
+from qbench.logs.units import spelled
 from qbench.studies.fit.fitting import Fit, FittedClass
 from qenv.scenario.model import Floats, Ints
 
 _FEW = 30
 
 
-def _counts(fit: Fit, bins: int) -> tuple[Ints, Floats, Floats]:
+def arrival_counts(fit: Fit, bins: int) -> tuple[Ints, Floats, Floats]:
     """Edges in periods, and the logged and the fitted arrivals between them."""
     tick = max(round(fit.log.resolution / fit.period), 1)  # Never finer than the log's clock.
     width = math.ceil((fit.last + 1 - fit.first) / bins / tick) * tick
@@ -26,7 +24,7 @@ def _counts(fit: Fit, bins: int) -> tuple[Ints, Floats, Floats]:
 
 
 def _listed(items: list[str]) -> str:
-    return "; ".join(items[:6]) + f"; and {len(items) - 6} more" * (len(items) > 6)
+    return "; ".join(items if len(items) <= 6 else [*items[:6], f"and {len(items) - 6} more"])
 
 
 def diagnose(fit: Fit) -> list[str]:
@@ -47,9 +45,9 @@ def _about_data(fit: Fit) -> list[str]:
         found.append(
             f"{unfinished:,} jobs were unfinished when the log ends. They are censored: their time so far counts, but "
             "not as a completion. If their end is merely missing, durations are overstated."
-            + f" They raise the mean duration of {_listed(raised)}."
-            * bool(raised)
         )
+        if raised:
+            found[-1] += f" They raise the mean duration of {_listed(raised)}."
     if waiting := log.skipped[NEVER_STARTED]:
         found.append(f"{waiting:,} jobs never started and are left out, so demand is understated.")
     if fit.log.resolution > fit.period:
@@ -62,9 +60,8 @@ def _about_data(fit: Fit) -> list[str]:
 def _about_durations(fit: Fit) -> list[str]:
     found, odd = [], []
     if coarse := [f"{job.name} ({spelled(job.mean)})" for job in fit.classes if job.mean < 2 * fit.period]:
-        overstated = " No job can take under a period, so the load is overstated." * any(
-            job.mean < fit.period for job in fit.classes
-        )
+        too_short = any(job.mean < fit.period for job in fit.classes)
+        overstated = " No job can take under a period, so the load is overstated." if too_short else ""
         found.append(
             f"The period is too coarse for the mean durations of {_listed(coarse)}.{overstated} Use a shorter --period."
         )
@@ -86,7 +83,7 @@ def _about_durations(fit: Fit) -> list[str]:
 
 def _about_arrivals(fit: Fit) -> list[str]:
     found = []
-    edges, seen, expected = _counts(fit, max(min(len(fit.log.jobs) // 10, 400), 1))
+    edges, seen, expected = arrival_counts(fit, max(min(len(fit.log.jobs) // 10, 400), 1))
     excess = float(((seen - expected) ** 2 / np.maximum(expected, 1)).sum())
     dispersion = excess / max(len(seen) - 1, 1)
     if dispersion > 2 and chdtrc(max(len(seen) - 1, 1), excess) < 1e-3:
@@ -95,7 +92,7 @@ def _about_arrivals(fit: Fit) -> list[str]:
             f"{dispersion:,.1f} times as "
             "much as Poisson ones, so the model understates the peaks."
         )
-    _, seen, expected = _counts(fit, 4)
+    _, seen, expected = arrival_counts(fit, 4)
     shares = seen / np.maximum(expected, 1e-9)
     if shares.max() > 1.3 * shares.min() and chdtrc(3, ((seen - expected) ** 2 / np.maximum(expected, 1)).sum()) < 1e-3:
         found.append(
@@ -127,54 +124,9 @@ def _about_load(fit: Fit) -> list[str]:
     return []
 
 
-def _survival(job: FittedClass) -> tuple[Floats, Floats]:
+def survival(job: FittedClass) -> tuple[Floats, Floats]:
     """Kaplan and Meier's estimate, thinned to 300 points."""
     ordered = job.jobs.sort_values(["duration", "unfinished"])
     alive = np.cumprod(1 - ~ordered["unfinished"].to_numpy() / np.arange(len(ordered), 0, -1))
     keep = np.unique(len(ordered) - np.geomspace(1, len(ordered), 300).round().astype(int))
     return np.append(0, ordered["duration"].to_numpy()[keep]), np.append(1, alive[keep])
-
-
-def write_plot(path: Path, fit: Fit) -> None:
-    from qbench.views import plotting
-
-    logged: dict[str, Any] = {"color": "#0072B2"}
-    model: dict[str, Any] = {"color": "#D55E00", "linestyle": "--"}
-    cycle = max(len(job.rates.schedule) for job in fit.classes)
-    with plotting.styled():
-        figure, panels = plotting.panels(1 + (cycle > 1) + len(fit.classes), columns=3, height=2.7, width=10.5)
-        edges, seen, expected = _counts(fit, 150)
-        for label, counts, look in (("log", seen, logged), ("fitted model", expected, model)):
-            panels[0].stairs(counts / np.diff(edges), edges, baseline=None, label=label, linewidth=1.5, **look)
-        panels[0].set(
-            title="Arrivals over the log",
-            xlabel=f"period ({spelled(fit.period)} each)",
-            ylabel="per period",
-            ylim=(0, None),
-        )
-        panels[0].locator_params(axis="x", nbins=4)
-        if cycle > 1:
-            slots = np.linspace(0, cycle, min(cycle, 168) + 1).round()
-            folded = np.histogram(np.concatenate([job.periods for job in fit.classes]) % cycle, slots)[0]
-            panels[1].stairs(
-                folded / np.diff(slots) * cycle / (fit.last + 1 - fit.first), slots, baseline=None, **logged
-            )
-            rates = sum(np.resize(job.rates.schedule, cycle) for job in fit.classes)
-            panels[1].stairs(rates, baseline=None, linewidth=1.5, **model)
-            panels[1].set(
-                title=f"Arrivals within {spelled(cycle * fit.period)}",
-                xlabel="period of the cycle",
-                ylabel="per period",
-                ylim=(0, None),
-            )
-        for axes, job, described in zip(panels[1 + (cycle > 1) :], fit.classes, fit.scenario.classes, strict=True):
-            seconds, alive = _survival(job)
-            periods = np.unique(np.linspace(0, seconds[-1] / fit.period + 1, 200).round())
-            axes.step(seconds / fit.period, alive, where="post", **logged)
-            axes.step(periods, (1 - described.service) ** periods, where="post", **model)
-            plotting.log_scale(axes, "y", (max(0.5 / len(job.jobs), 1e-4), 1.2))
-            axes.set(
-                title=f"Durations of {plotting.short(job.name, 24)}", xlabel="periods", ylabel="share lasting longer"
-            )
-        plotting.legend(figure)
-        plotting.save(figure, path)

@@ -1,28 +1,25 @@
-"""Fitting a scenario to a log, and writing it as a file that people can edit."""
+"""Fitting a scenario to a log."""
 
 import dataclasses
 import math
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from qbench.logs.classes import form_classes
 from qbench.logs.columns import folded
 from qbench.logs.jobs import Log
-from qbench.logs.options import DAY, WEEK, Options, spelled
+from qbench.logs.units import DAY, WEEK
 from qbench.studies.fit.cycles import Rates, fit_rates
 from qenv import InputError, Scenario, load_scenario
 from qenv.scenario.model import Ints
 from qenv.support import limits
-from qenv.support.errors import choices, printable, quoted
-from qenv.support.validation import amount, at, number
+from qenv.support.errors import choices, quoted
+from qenv.support.validation import BadValue, amount, at, number
 
 _USUAL_HORIZON = 2000
 
@@ -53,18 +50,17 @@ class FittedClass:
 class Fit:
     scenario: Scenario
     log: Log
-    classes: list[FittedClass]
+    classes: tuple[FittedClass, ...]
     period: float
     first: int  # the periods of the first and the last arrival
     last: int
-    choices: list[str]  # what was decided on the user's behalf
+    choices: tuple[str, ...]  # what was decided on the user's behalf
 
 
 def fit(
     log: Log,
-    options: Options,
     period: float,
-    servers: str | None = None,
+    servers: Any = None,
     costs: Mapping[str, Any] | None = None,
     needs: Mapping[str, Any] | None = None,
     horizon: int | None = None,
@@ -94,7 +90,8 @@ def fit(
     classes = [FittedClass(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
     described = []
     for job in classes:
-        service, schedule = (_rounded(period / max(job.mean, period)), [_rounded(rate) for rate in job.rates.schedule])
+        service = _rounded(period / max(job.mean, period))
+        schedule = [_rounded(rate) for rate in job.rates.schedule]
         described.append(
             {
                 "name": job.name,
@@ -105,7 +102,7 @@ def fit(
                 "initial": round(np.mean(schedule) / service),
             }
         )
-    given = {name: value for name, value in dataclasses.asdict(options).items() if value is not None}
+    given = {name: value for name, value in dataclasses.asdict(log.options).items() if value is not None}
     scenario = load_scenario(
         {
             "servers": capacity,
@@ -116,7 +113,21 @@ def fit(
             "log": {"period_seconds": period, "origin_seconds": origin, **given},
         }
     )
-    decided = [how, *[f"The capacity, {capacity}, comes from the file's header."] * (servers is None)]
+    decided = (how, *_assumptions(log, groups, order, costs, needs, capacity if servers is None else None))
+    return Fit(scenario, log, tuple(classes), period, first, last, decided)
+
+
+def _assumptions(
+    log: Log,
+    groups: Mapping[str, pd.DataFrame],
+    order: list[str],
+    costs: Mapping[str, Any],
+    needs: Mapping[str, Any],
+    stated_capacity: Fraction | None,
+) -> list[str]:
+    decided = []
+    if stated_capacity is not None:
+        decided.append(f"The capacity, {stated_capacity}, comes from the file's header.")
     if unpriced := [name for name in order if name not in costs]:
         which = "every class" if len(unpriced) == len(order) else ", ".join(unpriced)
         decided.append(
@@ -131,7 +142,7 @@ def fit(
         decided.append(
             "Where needs differ within a class, it has their mean weighted by duration, which keeps the load."
         )
-    return Fit(scenario, log, classes, period, first, last, decided)
+    return decided
 
 
 def _rounded(value: float) -> float:
@@ -139,6 +150,8 @@ def _rounded(value: float) -> float:
 
 
 def _per_class(option: str, given: Mapping[str, Any] | None, names: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise BadValue(given, "must be a mapping from class names to values", option)
     known = {folded(name): name for name in names}
     for name in given or {}:
         if folded(name) not in known:
@@ -165,53 +178,3 @@ def _horizon(classes: list[FittedClass], period: float) -> int:
     cycle = max(len(job.rates.schedule) for job in classes)
     wanted = min(max(WEEK, 5 * max(job.mean for job in classes), 20 * period) / period, _USUAL_HORIZON)
     return cycle * max(min(math.ceil(wanted / cycle), _USUAL_HORIZON // cycle), 1)
-
-
-def to_toml(result: Fit, source: str, warnings: list[str]) -> str:
-    def comment(text: str) -> str:
-        return textwrap.fill(printable(text), 110, initial_indent="# ", subsequent_indent="#   ")
-
-    def entry(table: Mapping[str, Any], key: str, remark: str = "") -> str:
-        if isinstance(table[key], list):
-            rows = textwrap.fill(", ".join(map(repr, table[key])), 110, initial_indent="  ", subsequent_indent="  ")
-            return f"{key} = [  # {remark}\n{rows},\n]"
-        return tomli_w.dumps({key: table[key]}).strip() + f"  # {remark}" * bool(remark)
-
-    document, log = result.scenario.to_dict(), result.log
-    origin = document["log"]["origin_seconds"]
-    dated = log.calendar and abs(origin) < 3e10
-    begins = (
-        f"on {datetime(1970, 1, 1) + timedelta(seconds=origin):%A at %H:%M}"
-        if dated
-        else f"at second {origin:.0f} of the log's clock"
-    )
-    lines = [
-        comment(
-            f"Fitted to {len(log.jobs):,} jobs in {source}. "
-            f"A period is {spelled(result.period)}, and period 0 begins {begins}."
-        ),
-        *map(comment, result.choices),
-        *(comment(f"Warning: {warning}") for warning in warnings),
-        entry(document, "format_version"),
-        entry(document, "servers"),
-        entry(document, "horizon", f"periods: {spelled(result.scenario.horizon * result.period)}"),
-        entry(document, "arrival_law"),
-        entry(document, "preemptive", "whether a started job can be interrupted"),
-    ]
-    for job, table in zip(result.classes, document["classes"], strict=True):
-        lines += [
-            "\n[[classes]]",
-            entry(table, "name", f"{len(job.jobs):,} jobs"),
-            entry(table, "need", "servers per job"),
-            entry(table, "arrival", f"mean per period; {job.rates.shape}"),
-            entry(table, "service", f"chance of finishing in a period; the mean duration is {spelled(job.mean)}"),
-            entry(table, "cost", "per job and period, waiting or served"),
-            entry(table, "initial", "the usual number in service"),
-        ]
-    return "\n".join(
-        [
-            *lines,
-            "\n# How qbench replay reads the log. The model ignores this.",
-            tomli_w.dumps({"log": document["log"]}),
-        ]
-    )

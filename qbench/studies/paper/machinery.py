@@ -9,9 +9,9 @@ import pandas as pd
 
 import baselines
 import qenv
-from baselines.grading import solves_quickly
-from qenv.periods.simulation import half_width
+from baselines.grading import grade, is_exact_quick
 from qenv.scenario.model import Floats
+from qenv.support.statistics import half_width
 
 P1, P2, P2I = "P1", "P2", "P2^I"
 GAMMA_0, GAMMA_SMALL, GAMMA_LARGE = "Γ = 0 (cμ/m)", "Γ = 0.25", "Γ = 100 (idle-avoid)"
@@ -94,9 +94,8 @@ def costs(scenario: qenv.Scenario, label: str, episodes: int) -> Floats:
     """The exact cost as one value, or one value per simulated episode on common arrivals."""
     if label == "optimal":
         return np.array([baselines.solve(scenario).cost])
-    if solves_quickly(scenario):
-        return np.array([baselines.evaluate(scenario, policy(label, scenario))])
-    return qenv.simulate(scenario, policy(label, scenario), episodes).costs
+    result = grade(scenario, policy(label, scenario), exact=is_exact_quick(scenario), episodes=episodes)
+    return result.run.costs if result.run else np.array([result.cost])
 
 
 def ratio(top: Floats, bottom: Floats) -> tuple[float, float, str]:

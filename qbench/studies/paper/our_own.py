@@ -6,7 +6,7 @@ import numpy as np
 
 import baselines
 import qenv
-from baselines.grading import solves_quickly
+from baselines.grading import is_exact_quick
 from qbench.studies.paper.machinery import Claim, Experiment, Point, Results, costs, grid, ratio
 from qbench.studies.paper.short_horizon import FIGURE_3_ARRIVALS, figure_3_system, points_3
 
@@ -17,7 +17,7 @@ def _points_14(quick: bool) -> Iterator[Point]:
     for eta in (1, 2, 4, 10, 100) if quick else (1, 2, 3, 4, 6, 10, 15, 20, 30, 50, 100, 300, 1000):
         scenario = qenv.load_scenario("backlog").scaled(eta)
         references = {"above the fluid bound": np.array([baselines.fluid_bound(scenario)])}
-        if solves_quickly(scenario):
+        if is_exact_quick(scenario):
             references["above the exact optimum"] = costs(scenario, "optimal", 0)
         for label in ("idle-avoid", "fluid"):
             own = costs(scenario, label, 4000)

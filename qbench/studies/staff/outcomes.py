@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import baselines
 import qenv
 from qenv.periods.sampling import derived_seed
-from qenv.periods.simulation import half_width
-from qenv.scenario.model import Floats, initial_jobs, model_of, real_capacity, real_needs
+from qenv.scenario.model import Floats, initial_jobs, model_of
+from qenv.support.statistics import half_width, share_of
 
 EVERYONE = ""  # The key of the mean wait over all classes.
 
@@ -31,25 +30,28 @@ class Outcome:
     overtime: dict[str, float]  # the server-periods that such jobs use beyond the capacity
 
 
-def measure(scenario: qenv.Scenario, policy: str, episodes: int, seed: int, batches: int = 1) -> Outcome:
+def joining(scenario: qenv.Scenario) -> Floats:
+    """Per class, the mean number of jobs that start in it. One that jobs only change into has no mean wait."""
+    return initial_jobs(scenario) + model_of(scenario).arrival[:-1].sum(axis=0)
+
+
+def measure(scenario: qenv.Scenario, policy: qenv.Policy, episodes: int, seed: int, batches: int = 1) -> Outcome:
     """Intervals come from the means of independent batches, so one batch gives none."""
-    rule = baselines.make_policy(policy, scenario)
-    runs = [qenv.simulate(scenario, rule, -(-episodes // batches), derived_seed(seed, i)) for i in range(batches)]
-    jobs = initial_jobs(scenario) + model_of(scenario).arrival[:-1].sum(axis=0)
-    jobs = np.maximum(np.append(jobs.sum(), jobs), 1e-300)
-    waited = np.array([np.append(run.waiting.sum(), run.waiting.sum(axis=0)) for run in runs]) / jobs
-    used = np.array([run.served.sum(axis=0) @ real_needs(scenario) for run in runs])
-    used /= np.maximum(real_capacity(scenario)[:-1].sum(axis=0), 1e-300)
+    runs = [qenv.simulate(scenario, policy, -(-episodes // batches), derived_seed(seed, i)) for i in range(batches)]
+    jobs = joining(scenario)
+    jobs = np.append(jobs.sum(), jobs)
+    waited = np.array([np.append(run.waiting.sum(), run.waiting.sum(axis=0)) for run in runs])
+    waits = np.where((jobs == 0) & (waited > 0), np.nan, share_of(waited, jobs))
+    used = np.array([run.utilisation for run in runs])
+    overtime = np.mean([run.overtime.sum(axis=0) for run in runs], axis=0)
 
     def estimate(values: Floats) -> Estimate:
         return Estimate(float(values.mean()), half_width(values))
 
     return Outcome(
-        estimate(np.array([run.mean for run in runs])),
-        dict(zip((EVERYONE, *scenario.names), map(estimate, waited.T), strict=True)),
-        estimate(np.array([run.abandoned.sum() for run in runs]) / jobs[0]),
-        dict(zip(scenario.capacities, map(estimate, used.T), strict=True)),
-        dict(
-            zip(scenario.capacities, np.mean([run.overtime.sum(axis=0) for run in runs], axis=0).tolist(), strict=True)
-        ),
+        cost=estimate(np.array([run.mean for run in runs])),
+        waits=dict(zip((EVERYONE, *scenario.names), map(estimate, waits.T), strict=True)),
+        abandonment=estimate(share_of([run.abandoned.sum() for run in runs], jobs[0])),
+        utilisation=dict(zip(scenario.capacities, map(estimate, used.T), strict=True)),
+        overtime=dict(zip(scenario.capacities, overtime.tolist(), strict=True)),
     )

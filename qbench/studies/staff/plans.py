@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -45,15 +46,14 @@ class Shift:
         return sum(len(range(period, horizon, self.cycle)) for period in self.periods)
 
 
-def by_resource(scenario: Scenario, option: str, given: Mapping[str, str]) -> dict[str, str]:
+def by_resource(scenario: Scenario, option: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Check an option's resource names. A value without a name is for the only resource."""
     resources = list(scenario.capacities)
     named = {key or (resources[0] if len(resources) == 1 else ""): value for key, value in given.items()}
     for key, value in named.items():
         if key not in resources:
-            raise InputError(
-                f"{option} {key + '=' * bool(key)}{value}: must be RESOURCE=VALUE. {choices(key, resources)}"
-            )
+            given_as = f"{key}={value}" if key else value
+            raise InputError(f"{option} {given_as}: must be RESOURCE=VALUE. {choices(key, resources)}")
     return named
 
 

@@ -10,16 +10,24 @@ from fractions import Fraction
 import numpy as np
 
 import qenv
+from baselines import registry
+from baselines.fluid.policy import FluidPolicy
 from baselines.grading import usual_episodes
-from qbench.studies import policies
-from qbench.studies.staff.outcomes import Outcome, measure
+from baselines.names import usual_policies
+from qbench.studies.own import is_ready
+from qbench.studies.policies import Entrant
+from qbench.studies.staff.outcomes import Outcome, joining, measure
 from qbench.studies.staff.plans import Plan, Shift, staffed
 from qbench.studies.staff.search import Found, Point, Score, minimise
 from qbench.support.progress import Progress, quiet
+from qenv.periods.policy import CompiledPolicy
 from qenv.periods.sampling import derived_seed
+from qenv.periods.shortfall import watching
+from qenv.support.errors import quoted
 
 _BATCHES = 20
 _CURVE_POINTS = 9
+_FIXED = "A policy object is not told of each plan's capacity: give its class, or a function that takes the scenario"
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,8 @@ class Recommendation:
 
 @dataclass(frozen=True)
 class Staffing:
+    scenario: qenv.Scenario
+    targets: Mapping[str, float]
     shifts: tuple[Shift, ...]
     policy: str
     episodes: int
@@ -48,6 +58,7 @@ class Staffing:
     curves: dict[str, list[Row]]  # per resource: all of its shifts moved together, the others as they are
     bottleneck: Shift | None
     recommendation: Recommendation | None
+    warnings: tuple[str, ...]
 
 
 class Study:
@@ -63,7 +74,7 @@ class Study:
         shifts: tuple[Shift, ...],
         prices: Mapping[str, float],
         targets: Mapping[str, float],
-        policy: str | None = None,
+        entrant: Entrant | None = None,
         episodes: int | None = None,
         seed: int = 0,
         overtime: float = 1.5,
@@ -74,28 +85,36 @@ class Study:
         self.seed, self.overtime, self.progress = seed, overtime, progress
         self.lengths = np.array([shift.length(scenario.horizon) for shift in shifts])
         self.current = tuple(shift.current for shift in shifts)
-        self.policy = self._policy_name(policy)
+        self.entrant = entrant
         self._searched = functools.cache(lambda plan: self._measure(plan, derived_seed(seed, 200), 1))
 
-    def _policy_name(self, name: str | None) -> str:
-        if name is None:
-            rules = [rule for rule in policies.default_rules(self.scenario) if rule != "fluid"]
-            return min(
-                rules, key=lambda r: measure(self.scenario, r, self.episodes, derived_seed(self.seed, 200)).cost.mean
-            )
-        if name == "ppo" or policies.is_saved_agent(name):
+    def _settle_policy(self) -> Entrant:
+        """One that can be built again for each plan."""
+        entrant, scenario = self.entrant, self.scenario
+        if entrant is None:
+            rules = [Entrant(name, name) for name in usual_policies(scenario) if name != "fluid"]
+            seed = derived_seed(self.seed, 200)
+            return min(rules, key=lambda rule: measure(scenario, rule.build(scenario), self.episodes, seed).cost.mean)
+        if entrant.name == "ppo" or hasattr(entrant.thing, "require_fit"):
             raise qenv.InputError(
-                f"--policy {name}: an agent fits only the capacity that it was trained for. Use a rule"
+                f"--policy {entrant.label}: an agent fits only the capacity that it was trained for. Use a rule"
             )
-        policies.check_name(name, self.scenario)
-        return policies.build(name, self.scenario, self.seed).name if name in policies.TUNED else name
+        if entrant.name in registry.TUNED or isinstance(entrant.thing, CompiledPolicy | FluidPolicy):
+            name = entrant.build(scenario, self.seed).name
+            return Entrant(name, name)
+        return entrant
 
     def _measure(self, plan: Plan, seed: int, batches: int) -> Row | None:
         scenario = staffed(self.scenario, self.shifts, plan)
         if scenario is None:
             return None
         self.progress(f"Simulating {', '.join(map(str, plan))}", None)
-        outcome = measure(scenario, self.policy, self.episodes, seed, batches)
+        try:
+            outcome = measure(scenario, self.policy.build(scenario), self.episodes, seed, batches)
+        except qenv.InfeasibleActionError as error:
+            if not is_ready(self.policy.thing):
+                raise
+            raise qenv.InfeasibleActionError(f"{error}. {_FIXED}") from error
         return Row(plan, outcome, self._bill(plan, outcome, self.prices))
 
     def _bill(self, plan: Plan, outcome: Outcome, prices: Mapping[str, float]) -> float:
@@ -111,12 +130,31 @@ class Study:
         return sum(max(outcome.waits[name].mean - target, 0) for name, target in self.targets.items())
 
     def run(self, exhaustive: bool = False) -> Staffing:
-        current = self._reported(self.current)
-        assert current is not None
-        curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
-        advice = self._recommend(exhaustive) if self.prices or self.targets else None
+        for name, jobs in zip(self.scenario.names, joining(self.scenario), strict=True):
+            if name in self.targets and not jobs:
+                raise qenv.InputError(f"--max-wait: no job arrives as {quoted(name)}, so it has no mean wait")
+        with watching(pass_on=False):
+            self.policy = self._settle_policy()
+        with watching(pass_on=False) as watch:
+            current = self._reported(self.current)
+            assert current is not None
+            curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
+            advice = self._recommend(exhaustive) if self.prices or self.targets else None
+            bottleneck = self._bottleneck(self.current)
+        warnings = watch.total.about(self.policy.label)
+        if is_ready(self.policy.thing):
+            warnings.append(f"{self.policy.label} may leave added capacity unused. {_FIXED}.")
         return Staffing(
-            self.shifts, self.policy, self.episodes, current, curves, self._bottleneck(self.current), advice
+            scenario=self.scenario,
+            targets=self.targets,
+            shifts=self.shifts,
+            policy=self.policy.label,
+            episodes=self.episodes,
+            current=current,
+            curves=curves,
+            bottleneck=bottleneck,
+            recommendation=advice,
+            warnings=tuple(warnings),
         )
 
     def _curve(self, resource: str) -> list[Row]:
@@ -126,7 +164,7 @@ class Study:
         up = max(math.floor(min((shift.high - shift.current) / step for shift in own)), down)
         stride = math.ceil((up - down + 1) / (_CURVE_POINTS + 4))
         moves = [move for move in range(down // stride * stride, up + 1, stride) if move >= down]
-        plans = [tuple(s.current + move * step * (s.resource == resource) for s in self.shifts) for move in moves]
+        plans = [tuple(s.current + move * step if s in own else s.current for s in self.shifts) for move in moves]
         return [row for row in map(self._reported, plans) if row]
 
     def _bottleneck(self, plan: Plan) -> Shift | None:
@@ -176,8 +214,9 @@ class Study:
         if row is None:
             raise qenv.InputError("no capacity in --range lets every class be served; raise its upper end")
         edges = tuple(
-            s for s, option in zip(free, found.point, strict=True)
+            s
+            for s, option in zip(free, found.point, strict=True)
             if s.options > 1 and (option == s.options - 1 or (option == 0 and s.low > 0))
-        )  # fmt: skip
+        )
         met, confirmed = score(found.point)[0] == 0, self._missed(row.outcome) == 0
         return Recommendation(row, found, met, confirmed, edges, self._bottleneck(row.plan))

@@ -1,5 +1,7 @@
 """One cell of a sweep. It carries all that it needs, because workers share no disk with the client."""
 
+import copy
+import dataclasses
 import functools
 import hashlib
 import json
@@ -9,30 +11,37 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
-import baselines
 import qenv
-from baselines.grading import gap, solves_quickly, usual_episodes
-from qbench.studies import policies
+from baselines import grading
+from qbench.studies.sources import PolicyError
+from qbench.studies.sweep.entrants import Portable
 from qenv.scenario.keys import JobClass
 from qenv.support.errors import choices, shown
 
 Row = dict[str, Any]
 MEASURED = ("status", "cost", "ci95", "gap", "method", "episodes", "reference_kind", "reference", "chosen", "error")
+_POLICIES = 6  # How many a scenario is taken to have when "auto" chooses, so that the plan's others have no say.
 VERSIONS = ("release", "python", "numpy", "numba", "scipy", "torch")
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(frozen=True, eq=False)
 class Setup:
     """What the cells of one scenario and policy share."""
 
     source: str
     scenario: qenv.Scenario
     policy: str
-    agent: Any  # The loaded agent, if the policy is a saved one.
+    portable: Portable
     method: str
     episodes: int | None
-    budget: policies.Budget | None
-    digest: str  # of all of the above that can change a result
+    _identities: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def identity(self, release: str) -> str:
+        """A hash of all of this that can change a result."""
+        if release not in self._identities:
+            shared = digest([release, self.scenario.to_dict(), self.method, self.episodes])
+            self._identities[release] = digest([shared, self.portable.name, self.portable.detail])
+        return self._identities[release]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -44,7 +53,7 @@ class Cell:
     @property
     def key(self) -> str:
         """Equal only for cells that must give equal results, so a changed plan never meets a stale one."""
-        return digest([self.setup.digest, self.point, self.seed])
+        return digest([self.setup.identity(versions(False)["release"]), sorted(self.point.items()), self.seed])
 
 
 def digest(value: object) -> str:
@@ -52,12 +61,12 @@ def digest(value: object) -> str:
 
 
 def varied(scenario: qenv.Scenario, point: dict[str, Any]) -> qenv.Scenario:
-    """The scenario at a point of the grid. ``scale`` is applied last."""
+    """The scenario at a point of the grid. ``servers`` comes before ``servers.RESOURCE``, and ``scale`` last."""
     document = scenario.to_dict()
-    for key, value in point.items():
+    for key, value in sorted(point.items()):
         if key != "scale":
             table, name = locate(document, key)
-            table[name] = value
+            table[name] = copy.deepcopy(value)
     changed = qenv.load_scenario(document)
     return changed.scaled(point["scale"]) if "scale" in point else changed
 
@@ -81,32 +90,51 @@ def versions(torch: bool) -> Row:
 
 
 @functools.lru_cache(maxsize=256)
-def _reference(scenario: qenv.Scenario, method: str) -> tuple[bool, float]:
-    exact = solves_quickly(scenario) if method == "auto" else method == "exact"
-    return exact, baselines.solve(scenario).cost if exact else baselines.fluid_bound(scenario)
+def is_exact(scenario: qenv.Scenario, method: str) -> bool:
+    return grading.is_exact_quick(scenario, _POLICIES) if method == "auto" else method == "exact"
+
+
+@functools.lru_cache(maxsize=256)
+def _reference(scenario: qenv.Scenario, method: str) -> grading.Reference:
+    """No clock and no free memory may have a say: a cell that does not fit fails, and can be run again."""
+    reference = grading.reference_for(scenario, is_exact(scenario, method), seconds=None)
+    return dataclasses.replace(reference, solution=None)  # Its tables are large.
+
+
+@functools.lru_cache(maxsize=256)
+def _usual_episodes(scenario: qenv.Scenario) -> int:
+    return grading.usual_episodes(scenario)
 
 
 def failure(error: BaseException) -> Row:
     cause = str(error) if isinstance(error, qenv.InputError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, PolicyError) and error.trace:
+        cause = f"{cause[:500]}\n{error.trace[-1400:]}"
     return {"status": "failed", "error": cause[:2000]}
 
 
 def run_cell(cell: Cell) -> Row:
     """The cell's result, or the cause of its failure."""
-    setup, began = cell.setup, time.monotonic()
+    began = time.monotonic()
     try:
-        scenario = varied(setup.scenario, cell.point)
-        exact, reference = _reference(scenario, setup.method)
-        if setup.agent:
-            setup.agent.require_fit(scenario)
-        policy = setup.agent or policies.build(setup.policy, scenario, cell.seed, setup.budget)
-        if exact and policy.deterministic:
-            row: Row = {"cost": baselines.evaluate(scenario, policy), "ci95": 0.0, "method": "exact"}
-        else:
-            run = qenv.simulate(scenario, policy, setup.episodes or usual_episodes(scenario), cell.seed)
-            row = {"cost": run.mean, "ci95": run.ci95, "method": "simulated", "episodes": len(run.costs)}
-        row |= {"status": "ok", "gap": gap(row["cost"], reference), "reference": reference, "chosen": policy.name}
-        row |= {"reference_kind": "optimal" if exact else "fluid-bound", **versions(policy.name == "ppo")}
+        row = _measure(cell)
     except Exception as error:
         row = failure(error) | versions(False)
     return row | {"seconds": round(time.monotonic() - began, 3)}
+
+
+def _measure(cell: Cell) -> Row:
+    setup, scenario = cell.setup, varied(cell.setup.scenario, cell.point)
+    reference, episodes = _reference(scenario, setup.method), setup.episodes or _usual_episodes(scenario)
+    policy = setup.portable.make(scenario).build(scenario, cell.seed, setup.portable.budget)
+    grade = grading.grade(scenario, policy, exact=reference.kind == grading.OPTIMAL, episodes=episodes, seed=cell.seed)
+    row: Row = {"status": "ok", "cost": grade.cost, "ci95": grade.ci95, "method": grade.method}
+    if grade.run:
+        row["episodes"] = episodes
+    row |= {"gap": reference.gap(grade.cost), "reference": reference.cost, "reference_kind": reference.kind}
+    warnings = grade.shortfall.about(setup.policy)
+    if reference.why_none:
+        warnings.append(f"There is no gap: {reference.why_none}.")
+    if warnings:
+        row["warning"] = " ".join(warnings)
+    return row | {"chosen": policy.name, **versions(policy.name == "ppo")}

@@ -4,25 +4,26 @@ import itertools
 import json
 import math
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 from pydantic import PlainValidator
 
-from baselines.names import FAMILIES
-from qbench.studies import policies
-from qbench.studies.sweep.cells import Cell, Setup, digest, locate
+from qbench.studies.policies import Budget, labelled
+from qbench.studies.sources import PolicyError
+from qbench.studies.sweep.cells import Cell, Setup, locate
+from qbench.studies.sweep.entrants import portable
 from qenv import InputError, Scenario, TooLargeError, builtin_scenarios, load_scenario
 from qenv.support import limits
 from qenv.support import validation as v
+from qenv.support.errors import printable
 from qenv.support.files import read_document
 from qenv.support.validation import BadValue, Record
 
 
 def _distinct(check: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
     def check_all(values: Any) -> tuple[Any, ...]:
-        if not isinstance(values, list) or not values:
+        if not isinstance(values, list | tuple) or not values:
             raise BadValue(values, "must be a list of at least one value")
         checked = tuple(v.at(f"[{i}]", check, value) for i, value in enumerate(values))
         if len(set(map(repr, checked))) < len(checked):
@@ -33,13 +34,13 @@ def _distinct(check: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
 
 
 def _text(value: Any) -> str:
-    if not isinstance(value, str) or not 0 < len(value) < 4096 or not value.isprintable():
+    if not isinstance(value, str) or not 0 < len(value) < 4096 or printable(value) != value:
         raise BadValue(value, "must be a name or a path")
     return value
 
 
 def _seeds(value: Any) -> tuple[int, ...]:
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return _distinct(v.whole(0, 2**63 - 1))(value)
     return tuple(range(v.whole(1, limits.SWEEP_CELLS)(value)))
 
@@ -85,50 +86,49 @@ class Plan(Record):
 
 def load_plan(path: Path) -> list[Cell]:
     """The plan's cells. Paths in it are relative to its folder."""
-    plan = Plan.parse(read_document(path), str(path))
+    document = read_document(path)
+    try:
+        return _cells(Plan.parse(document), {}, {}, path.parent)
+    except PolicyError:
+        raise
+    except InputError as error:
+        raise (TooLargeError if isinstance(error, TooLargeError) else InputError)(f"{path}: {error}") from None
+
+
+def cells_of(document: Mapping[str, Any], folder: Path) -> list[Cell]:
+    """The cells of a plan from Python, whose scenarios and policies may be objects, with or without labels."""
+    document, policies, scenarios = dict(document), {}, document.get("scenarios", [])
+    if "policies" in document:
+        policies = labelled(document["policies"])
+        document["policies"] = list(policies)
+    if isinstance(scenarios, list | tuple):
+        scenarios = {str(s) if isinstance(s, str | Path) else f"scenario {i}": s for i, s in enumerate(scenarios, 1)}
+    if isinstance(scenarios, Mapping) and "scenarios" in document:
+        document["scenarios"] = list(scenarios)
+    return _cells(Plan.parse(document), scenarios, policies, folder)
+
+
+def _cells(plan: Plan, scenario_of: Mapping[str, Any], policy_of: Mapping[str, Any], folder: Path) -> list[Cell]:
+    """The mappings say what a label in the plan stands for, if not for itself."""
     count = math.prod(map(len, (plan.scenarios, plan.policies, plan.seeds, *plan.grid.values())))
     if count > limits.SWEEP_CELLS:
-        raise TooLargeError(f"{path} has more than the limit of {limits.SWEEP_CELLS:,} cells. Split it")
-    try:
-        scenarios = {s: load_scenario(s if s in builtin_scenarios() else path.parent / s) for s in plan.scenarios}
-        for scenario, key in itertools.product(scenarios.values(), plan.grid.keys() - {"scale"}):
-            locate(scenario.to_dict(), key)
-        inputs = {name: _inputs(name, plan, path.parent, list(scenarios.values())) for name in plan.policies}
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise TooLargeError(f"the plan has more than the limit of {limits.SWEEP_CELLS:,} cells. Split it")
+    scenarios = {label: _scenario(scenario_of.get(label, label), folder) for label in plan.scenarios}
+    for scenario, key in itertools.product(scenarios.values(), plan.grid.keys() - {"scale"}):
+        locate(scenario.to_dict(), key)
+    ppo = Budget(plan.ppo.seconds, plan.ppo.steps, plan.ppo.settings)
+    policies = {
+        label: portable(label, policy_of.get(label, label), ppo, folder, list(scenarios.values()))
+        for label in plan.policies
+    }
     points = [dict(zip(plan.grid, values, strict=True)) for values in itertools.product(*plan.grid.values())]
-    cells: list[Cell] = []
+    cells = []
     for source, scenario in scenarios.items():
-        shared = digest([version("resource-queue"), scenario.to_dict(), plan.method, plan.episodes])
-        setups = [
-            Setup(source, scenario, name, agent, plan.method, plan.episodes, budget, digest([shared, name, detail]))
-            for name, (agent, budget, detail) in inputs.items()
-        ]
-        cells += itertools.starmap(Cell, ((s, point, seed) for point in points for s in setups for seed in plan.seeds))
+        setups = [Setup(source, scenario, label, own, plan.method, plan.episodes) for label, own in policies.items()]
+        cells += [Cell(setup, point, seed) for point in points for setup in setups for seed in plan.seeds]
     return cells
 
 
-def _inputs(name: str, plan: Plan, folder: Path, scenarios: list[Scenario]) -> tuple[Any, policies.Budget | None, Any]:
-    """A policy's saved agent, its training budget, and what identifies those."""
-    if name == "ppo":
-        import agents
-        from agents.training import DEFAULT_SECONDS
-
-        if plan.ppo.steps and plan.ppo.seconds:
-            raise InputError("ppo.steps and ppo.seconds are both set; give one budget")
-        settings = v.at("ppo.settings", agents.Settings.parse, plan.ppo.settings)
-        seconds = None if plan.ppo.steps else plan.ppo.seconds or DEFAULT_SECONDS
-        return (None, policies.Budget(seconds, plan.ppo.steps, settings), [seconds, plan.ppo.steps, vars(settings)])
-    if name.partition(":")[0] not in FAMILIES and policies.is_saved_agent(str(folder / name)):
-        import agents
-
-        agent = agents.load(folder / name)
-        return agent, None, [agent.digest, agent.scenario.to_dict()]
-    errors = []
-    for scenario in scenarios:  # A name that suits only some scenarios fails in the cells of the others.
-        try:
-            policies.check_name(name, scenario)
-            return None, None, None
-        except InputError as error:
-            errors.append(error)
-    raise errors[0]
+def _scenario(given: Any, folder: Path) -> Scenario:
+    is_path = isinstance(given, str | Path) and given not in builtin_scenarios()
+    return load_scenario(folder / given if is_path else given)

@@ -5,16 +5,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from qbench.studies.sweep.cells import MEASURED, VERSIONS, Cell, Row, run_cell
 from qbench.studies.sweep.cluster import run_cells
+from qbench.studies.sweep.first_release import earlier_rows
 from qbench.studies.sweep.journal import open_journal
 from qbench.support.export import write_csv
 from qbench.support.progress import Progress, quiet
 from qenv import InputError
+from qenv.support.statistics import student_factor
 
 RESULTS, SUMMARY = "results.csv", "summary.csv"
 
@@ -24,6 +24,7 @@ class Sweep:
     table: pd.DataFrame  # one row per cell, in the plan's order
     summary: pd.DataFrame  # one row per scenario, grid point and policy
     computed: int
+    folder: Path
 
 
 def run(
@@ -38,11 +39,9 @@ def run(
         raise InputError("give --workers or --scheduler, not both")
     with open_journal(folder) as journal:
         keys = [cell.key for cell in cells]
-        todo = [
-            c
-            for key, c in dict(zip(keys, cells, strict=True)).items()
-            if journal.rows.get(key, {}).get("status") != "ok"
-        ]
+        journal.rows = earlier_rows(cells, journal.rows) | journal.rows
+        distinct = dict(zip(keys, cells, strict=True))
+        todo = [cell for key, cell in distinct.items() if journal.rows.get(key, {}).get("status") != "ok"]
         results: Iterable[tuple[Cell, Row]] = ((cell, run_cell(cell)) for cell in todo)
         if todo and (workers or scheduler):
             results = run_cells(todo, workers, scheduler, progress)
@@ -51,11 +50,12 @@ def run(
             progress(f"Cell {done:,} of {len(todo):,}", done / len(todo))
         labels = list(_labels(cells[0]))
         rows = (journal.rows[key] | _labels(cell) for key, cell in zip(keys, cells, strict=True))
-        table = pd.DataFrame(rows, columns=[*labels, *MEASURED, *VERSIONS]).astype({"episodes": "Int64", "gap": float})
+        table = pd.DataFrame(rows, columns=[*labels, *MEASURED, *VERSIONS, "warning"])
+        table = table.astype({"episodes": "Int64", "gap": float, "reference": float})
         summary = _summarise(table, labels[:-1])
         write_csv(folder / RESULTS, table)
         write_csv(folder / SUMMARY, summary)
-    return Sweep(table, summary, len(todo))
+    return Sweep(table, summary, len(todo), folder)
 
 
 def _labels(cell: Cell) -> Row:
@@ -67,7 +67,7 @@ def _summarise(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Means with Student's 95% intervals across seeds. One seed gives no interval."""
     groups = table.groupby(by, sort=False, dropna=False)
     seeds = groups["cost"].count()
-    factor = stdtrit(np.maximum(seeds - 1, 1), 0.975) / np.sqrt(seeds)
+    factor = seeds.map(student_factor)
     columns = {
         "seeds": seeds,
         "failed": groups.size() - seeds,

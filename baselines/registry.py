@@ -1,0 +1,153 @@
+"""Every policy name, once. `make_policy`, the help, error messages, tuning and plot styles all read this.
+
+It imports nothing but the standard library, so that the command line's help can read it at once.
+"""
+
+from typing import NamedTuple
+
+EVERYWHERE, REPLAY, STUDIES = "everywhere", "replay", "studies"  # Where a policy runs.
+
+
+class Number(NamedTuple):
+    """An argument from 0 to ``most``."""
+
+    symbol: str
+    most: float
+    default: float | None = None
+    tune: tuple[float, ...] = ()  # The values that ``NAME:tuned`` tries first …
+    tune_unit: str | None = None  # … times what this function of the scenario gives.
+
+
+class Classes(NamedTuple):
+    """An argument that lists classes."""
+
+    symbol: str = "CLASS>CLASS"
+    default: None = None
+
+
+class Family(NamedTuple):
+    name: str
+    description: str
+    make: str | None  # "module:function", called with the scenario, the full name, and the argument or the seed
+    argument: Number | Classes | None = None
+    seeded: bool = False
+    runs: str = EVERYWHERE
+    usual: str | None = None  # The name under which `qbench compare` includes it by default …
+    needs_key: str | None = None  # … if the scenario uses this key.
+    usual_in_replay: bool = False
+    look: int | None = None  # Its line style in every plot. Without one, it takes what is left.
+
+
+def _powers_of_two(low: int, high: int) -> tuple[float, ...]:
+    return tuple(2.0**power for power in range(low, high + 1))
+
+
+FAMILIES = {
+    family.name: family
+    for family in (
+        Family(
+            "fcfs",
+            "first come, first served",
+            "baselines.rules.site:fcfs",
+            runs=REPLAY,
+            usual_in_replay=True,
+        ),
+        Family(
+            "first-fit",
+            "the oldest job that fits",
+            "baselines.rules.site:first_fit",
+            runs=REPLAY,
+            usual_in_replay=True,
+        ),
+        Family(
+            "server-filling",
+            "the biggest of the oldest jobs",
+            "baselines.rules.site:server_filling",
+            runs=REPLAY,
+            usual_in_replay=True,
+        ),
+        Family(
+            "cmu",
+            "the most cost saved",
+            "baselines.rules.index:cmu",
+            usual="cmu",
+            usual_in_replay=True,
+            look=1,
+        ),
+        Family(
+            "idle-aware",
+            "cmu plus Γ for each server used",
+            "baselines.rules.index:idle_aware",
+            Number("Γ", 1e30, tune=(*_powers_of_two(-7, 4), 1e3), tune_unit="baselines.rules.index:highest_index"),
+            usual="idle-aware:0.25",
+            look=3,
+        ),
+        Family(
+            "idle-avoid",
+            "the most servers used, then cmu",
+            "baselines.rules.index:idle_avoid",
+            usual="idle-avoid",
+            usual_in_replay=True,
+            look=2,
+        ),
+        Family(
+            "max-weight",
+            "cmu times the queue to the power β",
+            "baselines.rules.index:max_weight",
+            Number("β", 100, default=1.0, tune=_powers_of_two(-7, 5)),
+            usual="max-weight",
+            usual_in_replay=True,
+            look=4,
+        ),
+        Family(
+            "cmu-theta",
+            "cmu for jobs that abandon",
+            "baselines.rules.index:cmu_theta",
+            usual="cmu-theta",
+            needs_key="abandonment",
+        ),
+        Family("priority", "classes in this order", "baselines.rules.index:priority", Classes()),
+        Family(
+            "most-servers-first",
+            "classes by descending need",
+            "baselines.rules.index:most_servers_first",
+            usual="most-servers-first",
+            look=5,
+        ),
+        Family("random", "any feasible allocation", "baselines.rules.index:random_rule", seeded=True),
+        Family(
+            "fluid",
+            "follows the fluid linear program",
+            "baselines.fluid.policy:FluidPolicy",
+            usual="fluid",
+            look=6,
+        ),
+        Family("optimal", "the exact solver's", "baselines.exact.solver:optimal_policy", look=0),
+        Family(
+            "ppo",
+            "an agent trained now",
+            None,
+            runs=STUDIES,
+            look=7,
+        ),
+    )
+}
+TUNED = tuple(f"{f.name}:tuned" for f in FAMILIES.values() if isinstance(f.argument, Number) and f.argument.tune)
+
+
+def family_of(name: str) -> Family | None:
+    return FAMILIES.get(name.partition(":")[0])
+
+
+def spellings(*places: str) -> dict[str, str]:
+    """The names that run in these places, each with its description."""
+    found = {}
+    for family in FAMILIES.values():
+        if family.runs in places:
+            if family.argument is None or family.argument.default is not None:
+                found[family.name] = family.description
+            if family.argument is not None:
+                found[f"{family.name}:{family.argument.symbol}"] = family.description
+    if STUDIES in places:
+        found |= dict.fromkeys(TUNED, "the best that a search finds")
+    return found

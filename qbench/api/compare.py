@@ -1,0 +1,77 @@
+"""`qbench.compare`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from baselines import registry
+from baselines.names import usual_policies
+from qbench.api.result import Result, checked_episodes, scenario_and_source
+from qbench.studies import compare as study
+from qbench.studies.policies import Budget, entrants, labelled
+from qbench.support.paths import check_output
+from qbench.support.progress import Progress, quiet
+from qbench.views import compare as view
+from qbench.views.text import Block
+from qenv.support.files import PathLike
+from qenv.support.validation import at, flag, seed_value
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result, study.Comparison):
+    source: str | None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per policy, in the order given."""
+        import pandas as pd
+
+        return pd.DataFrame(view.rows(self), columns=["policy", "cost", "ci95", "gap", "method"]).astype({"gap": float})
+
+    def report(self, path: PathLike) -> None:
+        """Write a self-contained HTML page."""
+        from qbench.views.compare_page import write_report
+
+        check_output(Path(path), self.source)
+        write_report(Path(path), Path(self.source).name if self.source else "your scenario", self)
+
+    def blocks(self) -> list[Block]:
+        return view.blocks(self, self.source)
+
+    def _document(self) -> dict[str, Any]:
+        return {"scenario": self.source} | view.to_dict(self)
+
+
+def compare(
+    scenario: Any,
+    policies: Any = None,
+    *,
+    tune: bool = False,
+    exact: bool | None = None,
+    episodes: int | None = None,
+    seconds: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    progress: Progress = quiet,
+) -> Comparison:
+    """How far each policy is from optimal: exactly if that is quick, and otherwise by simulation.
+
+    ``policies`` is a list, or a mapping from labels; by default, the usual rules. Each is a name as on the command
+    line, an object with ``allocate`` or ``predict``, or a callable that takes the scenario and returns one.
+    """
+    scenario, source = scenario_and_source(scenario)
+    wanted = labelled(usual_policies(scenario) if policies is None else policies)
+    if at("tune", flag, tune):
+        wanted |= labelled(registry.TUNED)
+    result = study.compare(
+        scenario,
+        entrants(wanted, scenario),
+        exact=None if exact is None else at("exact", flag, exact),
+        episodes=checked_episodes(episodes),
+        seed=at("seed", seed_value, seed),
+        budget=Budget(seconds, steps),
+        progress=progress,
+    )
+    return Comparison(**vars(result), source=source)

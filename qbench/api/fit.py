@@ -1,0 +1,98 @@
+"""`qbench.fit`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qbench.api.read_log import log_of
+from qbench.api.result import Result
+from qbench.logs.units import period_seconds
+from qbench.studies.fit import diagnostics, fitting
+from qbench.support.paths import check_output, check_plot
+from qbench.support.progress import Progress, quiet
+from qbench.views import fit as view
+from qbench.views.text import Block
+from qenv import InputError
+from qenv.support import limits
+from qenv.support.files import PathLike, write_atomically
+from qenv.support.validation import at, flag, whole
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result, fitting.Fit):
+    warnings: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per class."""
+        return pd.DataFrame(view.rows(self)).rename(columns={"name": "class"})
+
+    def save(self, path: PathLike) -> Path | None:
+        """Write the scenario as commented TOML. A different file there is kept as ``.bak``, whose path is returned."""
+        path = Path(path)
+        check_scenario_path(path, self.log.path)
+        text, backup = view.to_toml(self, self.warnings).encode(), None
+        if path.is_file() and path.read_bytes() != text:  # It may hold the user's own edits.
+            backup = path.with_name(path.name + ".bak")
+            write_atomically(backup, path.read_bytes())
+        write_atomically(path, text)
+        return backup
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the fit against the log, as .png, .svg or .pdf."""
+        from qbench.views.fit_plot import write_plot
+
+        check_plot(Path(path), self.log.path)
+        write_plot(Path(path), self)
+
+    def blocks(self) -> list[Block]:
+        return view.blocks(self, self.warnings)
+
+    def _document(self) -> dict[str, Any]:
+        return view.to_dict(self, self.warnings)
+
+
+def check_scenario_path(path: Path, log: Path | None) -> None:
+    check_output(path, log)
+    if path.suffix.lower() == ".json":
+        raise InputError(f"--out {path}: the scenario is written as TOML, so end its name in .toml")
+
+
+def fit(
+    log: Any,
+    period: Any,
+    *,
+    servers: Any = None,
+    cost: Mapping[str, Any] | None = None,
+    class_need: Mapping[str, Any] | None = None,
+    horizon: int | None = None,
+    preemptive: bool = False,
+    max_classes: int = 16,
+    out: PathLike | None = None,
+    progress: Progress = quiet,
+    **options: str | None,
+) -> Fit:
+    """Fit a scenario to a log: a path, a DataFrame, or what `read_log` returns. ``period`` is such as ``"1h"``.
+
+    The result's ``scenario`` is ready to use, and nothing is written unless ``out`` is given.
+    """
+    seconds = period_seconds(period)
+    progress("Reading the log", None)
+    jobs = log_of(log, options)
+    progress("Fitting", None)
+    fitted = fitting.fit(
+        jobs,
+        seconds,
+        servers=servers,
+        costs=cost,
+        needs=class_need,
+        horizon=None if horizon is None else at("horizon", whole(1, limits.HORIZON), horizon),
+        preemptive=at("preemptive", flag, preemptive),
+        max_classes=at("max_classes", whole(1, limits.CLASSES), max_classes),
+    )
+    result = Fit(**vars(fitted), warnings=tuple(diagnostics.diagnose(fitted)))
+    if out is not None:
+        result.save(out)
+    return result

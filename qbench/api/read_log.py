@@ -1,0 +1,66 @@
+"""`qbench.read_log`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qbench.api.result import Result
+from qbench.logs import jobs
+from qbench.logs.options import Options
+from qbench.views import log as view
+from qbench.views.text import Block, Table, warned
+from qenv import InputError
+from qenv.support.errors import shown
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReadLog(Result):
+    """A log that has been read. `qbench.fit` and `qbench.replay` take it as often as you like."""
+
+    _log: jobs.Log
+
+    def __len__(self) -> int:
+        return len(self._log.jobs)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self._log.notes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per job, in order of arrival."""
+        return view.frame(self._log)
+
+    def blocks(self) -> list[Block]:
+        head = self.to_frame().head()
+        rows = [
+            [f"{value:.10g}" if isinstance(value, float) else value for value in row] for row in head.to_numpy(object)
+        ]
+        return [*view.reading(self._log), Table(list(head), rows), *warned(self.warnings)]
+
+    def _document(self) -> dict[str, Any]:
+        return {"jobs": len(self)} | view.to_dict(self._log) | {"warnings": self.warnings}
+
+
+def read_log(source: Any, **options: str | None) -> ReadLog:
+    """Read a file or a DataFrame. The options are those of the commands, with ``job_class`` for ``--class``."""
+    return ReadLog(log_of(source, options))
+
+
+def log_of(source: Any, options: Mapping[str, Any], remembered: Mapping[str, Any] | None = None) -> jobs.Log:
+    """A log of the caller's own. Options that are not given come from what a scenario ``remembered``."""
+    chosen = Options.given(options, remembered or {})
+    if isinstance(source, ReadLog):
+        if Options.given(options, {}) != Options():
+            raise InputError("this log has been read already; give its options to read_log")
+        return source._log.copy()
+    if isinstance(source, pd.DataFrame):
+        return jobs.read_log(source, chosen)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"log = {shown(source)}: must be a path, a DataFrame, or what read_log returns")
+    if not os.path.exists(source):
+        raise InputError(f"{os.fspath(source)}: No such file or directory")
+    return jobs.read_log(Path(source), chosen)

@@ -1,0 +1,47 @@
+"""What every result can do, and the arguments that several studies share."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from qbench.views.text import Block, as_html, as_json, as_text
+from qenv import Scenario, load_scenario
+from qenv.support import limits
+from qenv.support.validation import at, whole
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result(ABC):
+    """It prints as its command does, and shows as tables in a notebook."""
+
+    @abstractmethod
+    def to_frame(self) -> "pd.DataFrame": ...
+
+    @abstractmethod
+    def blocks(self) -> list[Block]: ...
+
+    @abstractmethod
+    def _document(self) -> dict[str, Any]: ...
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with ``--json``."""
+        return as_json(self._document())
+
+    def __repr__(self) -> str:
+        return as_text(self.blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.blocks())
+
+
+def scenario_and_source(given: Any) -> tuple[Scenario, str | None]:
+    """A scenario from any of its forms or from a fit, with its name or path if it has one."""
+    if isinstance(given, Result) and hasattr(given, "scenario"):
+        return given.scenario, None
+    return load_scenario(given), os.fspath(given) if isinstance(given, str | os.PathLike) else None
+
+
+def checked_episodes(episodes: int | None) -> int | None:
+    return None if episodes is None else at("episodes", whole(2, limits.EPISODES), episodes)

@@ -1,0 +1,97 @@
+"""`qbench.staff`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qbench.api.result import Result, checked_episodes, scenario_and_source
+from qbench.studies.policies import entrants
+from qbench.studies.staff import plans, study
+from qbench.studies.staff.outcomes import EVERYONE
+from qbench.support.paths import check_plot
+from qbench.support.progress import Progress, quiet
+from qbench.views import staff as view
+from qbench.views.text import Block
+from qenv import InputError
+from qenv.support import limits
+from qenv.support.errors import choices, quoted
+from qenv.support.files import PathLike
+from qenv.support.validation import at, flag, number, seed_value
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Staffing(Result, study.Staffing):
+    source: str | None
+
+    def to_frame(self, by_class: bool = False) -> "pd.DataFrame":
+        """One row per resource and capacity on its curve, or one for each class at each of those."""
+        return view.frame(self, by_class)
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the curves, as .png, .svg or .pdf."""
+        from qbench.views.staff_plot import write_plot
+
+        check_plot(Path(path), self.source)
+        write_plot(Path(path), self)
+
+    def blocks(self) -> list[Block]:
+        return view.blocks(self, self.source)
+
+    def _document(self) -> dict[str, Any]:
+        return view.to_dict(self)
+
+
+def staff(
+    scenario: Any,
+    *,
+    price: Any = None,
+    max_wait: Any = None,
+    ranges: Any = None,
+    shifts: Any = None,
+    policy: Any = None,
+    overtime: float = 1.5,
+    exhaustive: bool = False,
+    episodes: int | None = None,
+    seed: int = 0,
+    progress: Progress = quiet,
+) -> Staffing:
+    """Cost and waiting against capacity; with a ``price`` or a ``max_wait``, a recommended capacity.
+
+    ``price``, ``ranges`` (low, high and perhaps a step) and ``shifts`` (their lengths) are one value, or a mapping
+    by resource. ``max_wait`` is in periods: one value, or a mapping by class in which "" stands for all jobs.
+    """
+    scenario, source = scenario_and_source(scenario)
+    prices = plans.by_resource(scenario, "--price", _named(price))
+    targets = _named(max_wait)
+    for name in targets.keys() - {EVERYONE, *scenario.names}:
+        raise InputError(f"--max-wait: there is no class {quoted(name)}. {choices(name, scenario.names)}")
+    result = study.Study(
+        scenario,
+        shifts=plans.find_shifts(scenario, _spelled(ranges, ":"), _spelled(shifts, ",")),
+        prices={name: at("--price", number(0, limits.COST), value) for name, value in prices.items()},
+        targets={name: at("--max-wait", number(0, limits.COST), value) for name, value in targets.items()},
+        entrant=None if policy is None else entrants([policy], scenario)[0],
+        episodes=checked_episodes(episodes),
+        seed=at("seed", seed_value, seed),
+        overtime=at("--overtime", number(0, 1000), overtime),
+        progress=progress,
+    ).run(at("exhaustive", flag, exhaustive))
+    return Staffing(**vars(result), source=source)
+
+
+def _named(value: Any) -> dict[str, Any]:
+    if value is None:
+        return {}
+    return dict(value) if isinstance(value, Mapping) else {"": value}
+
+
+def _spelled(value: Any, separator: str) -> dict[str, str]:
+    """Lists of numbers as the command line writes them."""
+    return {
+        name: separator.join(map(str, parts)) if isinstance(parts, list | tuple) else str(parts)
+        for name, parts in _named(value).items()
+    }

@@ -1,0 +1,61 @@
+"""``qbench compare``."""
+
+from typing import Annotated
+
+import typer
+
+import qbench
+from qbench.cli import terminal
+from qbench.cli.options import (
+    Episodes,
+    Json,
+    Report,
+    Seconds,
+    Seed,
+    Source,
+    Steps,
+    policy_help,
+)
+
+
+def compare(
+    source: Source,
+    policy: Annotated[
+        list[str] | None, typer.Option(metavar="P", help=f"Repeat for each; the rules by default. {policy_help()}")
+    ] = None,
+    tune: Annotated[bool, typer.Option("--tune", help="Add idle-aware and max-weight, each tuned.")] = False,
+    exact: Annotated[
+        bool | None, typer.Option("--exact/--simulate", help="By default, exact if that is quick.")
+    ] = None,
+    episodes: Episodes = None,
+    seconds: Seconds = None,
+    steps: Steps = None,
+    seed: Seed = 0,
+    report: Report = None,
+    json: Json = False,
+) -> None:
+    """Show how far each policy is from optimal.
+
+    Costs are exact where the solver fits, and simulated against the fluid bound where it does not.
+
+    Example: qbench compare two-server --policy idle-avoid --policy ppo
+    """
+    with terminal.working() as progress:
+        from qbench.support.paths import check_output
+
+        check_output(report, source)
+        result = qbench.compare(
+            source,
+            policy or None,
+            tune=tune,
+            exact=exact,
+            episodes=episodes,
+            seconds=seconds,
+            steps=steps,
+            seed=seed,
+            progress=progress,
+        )
+        if report:
+            progress("Writing the report", None)
+            result.report(report)
+    terminal.show_result(result, json, report)

@@ -1,0 +1,67 @@
+"""``qbench fit``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import qbench
+from qbench.cli import terminal
+from qbench.cli.options import (
+    Json,
+    LogFile,
+    assignments,
+    numbers,
+    option,
+    with_log_options,
+)
+
+
+@with_log_options
+def fit(
+    log: LogFile,
+    period: Annotated[str, option("1h", "The length of a period, such as 15min, 1h or 1d.")],
+    out: Annotated[Path, option("S.toml", "The scenario to write.")],
+    servers: Annotated[str | None, option("N", "The capacity, unless the file's header states it.")] = None,
+    cost: Annotated[list[str] | None, option("CLASS=X", "A class's cost per job and period; 1 by default.")] = None,
+    class_need: Annotated[list[str] | None, option("CLASS=X", "A class's need, such as stable=1/2.")] = None,
+    horizon: Annotated[int | None, typer.Option(min=1, metavar="N", help="Periods to plan for.")] = None,
+    preemptive: Annotated[bool, typer.Option("--preemptive", help="Started jobs can be interrupted.")] = False,
+    max_classes: Annotated[int, typer.Option(min=1, max=64, metavar="N", help="Group classes past this.")] = 16,
+    plot: Annotated[Path | None, option("F.png", "The plot of the fit against the log; S.fit.png by default.")] = None,
+    json: Json = False,
+    **options: str | None,
+) -> None:
+    """Fit a scenario to a log of admissions or cluster jobs, and say where it fits badly.
+
+    Usual column names are recognised; the options override them.
+
+    Example: qbench fit stays.csv --period 1h --servers 12 --class acuity --out ward.toml
+    """
+    with terminal.working() as progress:
+        from qbench.api.fit import check_scenario_path
+        from qbench.support.paths import check_plot
+
+        check_scenario_path(out, log)
+        plot = plot or out.with_suffix(".fit.png")
+        check_plot(plot, log, out)
+        result = qbench.fit(
+            log,
+            period,
+            servers=servers,
+            cost=numbers("--cost", cost),
+            class_need=assignments("--class-need", class_need),
+            horizon=horizon,
+            preemptive=preemptive,
+            max_classes=max_classes,
+            progress=progress,
+            **options,
+        )
+        if backup := result.save(out):
+            typer.echo(f"The earlier {out} is kept as {backup}.", err=True)
+        result.plot(plot)
+    if json:
+        terminal.show_json(result.to_dict() | {"out": str(out), "plot": str(plot)})
+    else:
+        wrote = f"Wrote {out}, and {plot} with the fit against the log. Next: qbench compare {out}"
+        terminal.show(*result.blocks(), "", wrote)

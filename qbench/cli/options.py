@@ -1,0 +1,88 @@
+"""The options that several commands share."""
+
+import dataclasses
+import functools
+import importlib.util
+import inspect
+import runpy
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from qbench.logs.options import Options, flag
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name, or a TOML or JSON file.")]
+LogFile = Annotated[
+    Path,
+    typer.Argument(metavar="LOG", help="CSV, TSV, Excel, JSON, JSON Lines, Parquet, sacct or SWF; gzipped or not."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N", help="Seed for everything random.")]
+Seconds = Annotated[float | None, typer.Option(help="Train PPO for this long (60 by default).")]
+Steps = Annotated[int | None, typer.Option(help="Train PPO for this many steps instead, reproducibly.")]
+Episodes = Annotated[int | None, typer.Option(min=2, metavar="N", help="Episodes per simulation.")]
+Plot = Annotated[Path | None, typer.Option(metavar="F.png", help="Also write a plot: .png, .svg or .pdf.")]
+Report = Annotated[Path | None, typer.Option(metavar="F.html", help="Also write a self-contained page.")]
+
+
+def option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+@functools.cache
+def _registry() -> dict[str, Any]:
+    """`baselines.registry` without its package, whose imports would take ``--help`` from 0.1 s to over 1 s."""
+    package = importlib.util.find_spec("baselines")
+    assert package is not None and package.origin is not None
+    return runpy.run_path(str(Path(package.origin).with_name("registry.py")))
+
+
+def policy_help(replay: bool = False) -> str:
+    registry = _registry()
+    places = [registry["EVERYWHERE"], registry["STUDIES"]]
+    if replay:
+        places.append(registry["REPLAY"])
+    names = ", ".join(f"{name} ({description})" for name, description in registry["spellings"](*places).items())
+    return f"{names}; your own as FILE.py:NAME or MODULE:NAME; or the folder of a saved agent."
+
+
+def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command that ends in ``**options`` one option for each field of `Options`."""
+    own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
+    annotations = {
+        field.name: Annotated[str | None, typer.Option(flag(field.name), **field.metadata)]
+        for field in dataclasses.fields(Options)
+    }
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in annotations.items()
+    ]
+    vars(command)["__signature__"] = inspect.Signature([*own, *added])
+    command.__annotations__.update(annotations)
+    return command
+
+
+def assignments(name: str, items: Sequence[str] | None, default_key: str | None = None) -> dict[str, str]:
+    """The NAME=VALUE pairs of a repeated option."""
+    from qenv.support.errors import InputError, quoted
+
+    pairs = {}
+    for item in items or ():
+        key, equals, value = item.rpartition("=")
+        if not equals and default_key is None:
+            raise InputError(f"{name} {quoted(item)}: must be NAME=VALUE")
+        pairs[key if equals else str(default_key)] = value
+    return pairs
+
+
+def numbers(name: str, items: Sequence[str] | None, default_key: str | None = None) -> dict[str, float | str]:
+    """The same, as numbers. Text that is no number is passed on, for the next check to word the refusal."""
+    found: dict[str, float | str] = {}
+    for key, text in assignments(name, items, default_key).items():
+        try:
+            found[key] = float(text)
+        except ValueError:
+            found[key] = text
+    return found

@@ -1,0 +1,29 @@
+"""Whom a policy serves in one state."""
+
+from dataclasses import dataclass
+
+from qbench.studies.policies import StudiedPolicy
+from qenv import Scenario
+from qenv.periods.policy import checked
+from qenv.periods.shortfall import watching
+from qenv.scenario.model import Floats, Ints, real_capacity, real_needs
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    scenario: Scenario
+    policy: str
+    period: int
+    jobs: Ints
+    busy: Ints
+    served: Ints
+    used: Floats  # per resource
+    capacity: Floats
+    warnings: tuple[str, ...]
+
+
+def decide(scenario: Scenario, label: str, policy: StudiedPolicy, period: int, jobs: Ints, busy: Ints) -> Decision:
+    with watching(pass_on=False) as watch:
+        served = checked(scenario, policy)(period, jobs[None], busy[None])[0]
+    used, capacity = (served @ real_needs(scenario)).round(9), real_capacity(scenario)[period]
+    return Decision(scenario, label, period, jobs, busy, served, used, capacity, tuple(watch.total.about(label)))

@@ -1,0 +1,116 @@
+"""A sweep's policies in a form that has an identity, and that can travel to workers."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import pickle
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from qbench.studies import policies
+from qbench.studies.own import check_own
+from qbench.studies.policies import Budget, Entrant
+from qbench.studies.sources import Source, find_source, is_spelled_as_source, users_code
+from qenv import InputError, Scenario
+from qenv.support.errors import quoted
+from qenv.support.validation import at
+
+
+class Portable(NamedTuple):
+    """``make`` starts afresh for each cell, so that no cell sees what another left behind."""
+
+    make: Callable[[Scenario], Entrant]
+    name: str  # With ``detail``, all that can change a result.
+    detail: Any = None
+    budget: Budget | None = None
+
+
+def portable(label: str, policy: Any, ppo: Budget, folder: Path, scenarios: Sequence[Scenario]) -> Portable:
+    if not isinstance(policy, str | Path):
+        return _of_object(label, policy)
+    name = str(policy)
+    if name == "ppo":
+        return _of_ppo(label, ppo)
+    if policies.is_built_in(name):
+        _check_for_any(name, scenarios)
+        return Portable(functools.partial(_built_in, label, name), name)
+    if policies.is_saved_agent(name, folder):
+        import agents
+
+        agent = agents.load(folder / name)
+        return Portable(functools.partial(_agent, label, agent), name, [agent.digest, agent.scenario.to_dict()])
+    source = find_source(name, folder) if is_spelled_as_source(name) else None
+    if source is None:
+        raise policies.unknown(name)
+    check_own(name, source.load())
+    return Portable(functools.partial(_from_source, label, source), name, source.identity)
+
+
+def _check_for_any(name: str, scenarios: Sequence[Scenario]) -> None:
+    """A name that suits only some scenarios fails in the cells of the others."""
+    errors = []
+    for scenario in scenarios:
+        try:
+            return policies.check_built_in(name, scenario)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _of_ppo(label: str, ppo: Budget) -> Portable:
+    import agents
+    from agents.training import DEFAULT_SECONDS
+
+    if ppo.steps and ppo.seconds:
+        raise InputError("ppo.steps and ppo.seconds are both set; give one budget")
+    settings = at("ppo.settings", agents.Settings.parse, ppo.settings)
+    seconds = None if ppo.steps else ppo.seconds or DEFAULT_SECONDS
+    detail = [seconds, ppo.steps, vars(settings)]
+    return Portable(functools.partial(_built_in, label, "ppo"), "ppo", detail, Budget(seconds, ppo.steps, settings))
+
+
+def _of_object(label: str, thing: Any) -> Portable:
+    check_own(label, thing)
+    module = inspect.getmodule(thing if hasattr(thing, "__qualname__") else type(thing))
+    refusal = f"policy {quoted(label)} cannot be pickled for a sweep, so name it as FILE.py:NAME"
+    with users_code(refusal), _with_its_code(module):
+        data = cloudpickle.dumps(thing)
+    return Portable(functools.partial(_from_pickle, label, data), label, hashlib.sha256(data).hexdigest())
+
+
+@contextlib.contextmanager
+def _with_its_code(module: Any) -> Iterator[None]:
+    """A pickle names an importable class and no more. The user's own must be in it whole."""
+    file = Path(getattr(module, "__file__", None) or "")
+    ours = module is not None and module.__name__.partition(".")[0] in ("qenv", "baselines", "agents", "qbench")
+    installed = {"site-packages", "dist-packages"} & set(file.parts) or file.is_relative_to(sys.base_prefix)
+    if module is None or ours or installed or module.__name__ in cloudpickle.list_registry_pickle_by_value():
+        yield
+        return
+    cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        cloudpickle.unregister_pickle_by_value(module)
+
+
+def _built_in(label: str, name: str, scenario: Scenario) -> Entrant:
+    return Entrant(label, name)
+
+
+def _agent(label: str, agent: Any, scenario: Scenario) -> Entrant:
+    agent.require_fit(scenario)
+    return Entrant(label, thing=agent)
+
+
+def _from_source(label: str, source: Source, scenario: Scenario) -> Entrant:
+    return Entrant(label, thing=source.load())
+
+
+def _from_pickle(label: str, data: bytes, scenario: Scenario) -> Entrant:
+    return Entrant(label, thing=pickle.loads(data))

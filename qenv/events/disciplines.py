@@ -1,0 +1,27 @@
+"""The two kinds of policy that the engine can run without returning to Python for each decision."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from qenv.events.engine import Problem, State, View
+
+
+@dataclass(frozen=True)
+class Discipline:
+    """A policy that goes by each job's place in line. Counts of jobs do not show that, so only a replay can run it."""
+
+    name: str
+    method: int  # the engine's IN_ORDER or FILLING
+    by_need: bool  # Jobs stand in one queue per need, and not all in one.
+
+
+# Runs the engine and makes its decisions, until it is FINISHED or PAUSED. Returns which.
+Replayer = Callable[[Problem, State, View], int]
+
+
+@runtime_checkable
+class Replaying(Protocol):
+    def _replayer(self) -> Replayer | None:
+        """None if it must be asked through ``allocate``."""
+        ...
