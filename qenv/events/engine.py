@@ -277,7 +277,9 @@ def _earliest_that_fits(p: Problem, s: State) -> int:
 def run_jobs(p: Problem, s: State) -> int:
     """Run until FINISHED, PAUSED, or until the caller must DECIDE: fill in ``s.target``, and call again."""
     # A decision is repeated while it starts jobs, since real needs may leave room that class needs would not.
-    again = s.tally[RESUMING] != 0 and _apply_targets(p, s) and not p.preemptive
+    again = False
+    if s.tally[RESUMING]:
+        again = _apply_targets(p, s) and not p.preemptive
     s.tally[RESUMING] = 0
     while True:
         if not again:
@@ -287,8 +289,10 @@ def run_jobs(p: Problem, s: State) -> int:
             if not _next_moment(p, s):
                 return FINISHED
         again, over = False, _find_room(p, s)
-        while (first := _earliest_that_fits(p, s)) >= 0 and p.method == IN_ORDER:
+        first = _earliest_that_fits(p, s)
+        while first >= 0 and p.method == IN_ORDER:
             _start_head(p.need, s, first)
+            first = _earliest_that_fits(p, s)
         if first >= 0 or (p.preemptive and (over or s.tally[PRESENT] > s.tally[RUNNING])):
             if p.method == FILLING:
                 _fill_servers(p, s)
