@@ -44,12 +44,9 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
         network, shape = self.network, (self.buffer_size, self.n_envs)
         states = States(*decode(network.model, self.observations.reshape(-1, self.observations.shape[-1])))
         served = self.actions.reshape(states.jobs.shape).astype(np.int64)
-        t, jobs, busy = network.tensors(states)
-        features = network.features(t, jobs.requires_grad_(), busy.requires_grad_())
-        gradients = torch.autograd.grad(network.value(features, t, jobs, busy).sum(), (jobs, busy))
-        # The value after the last period is 0, whatever the state.
         goes_on = states.t < network.model.horizon - 1
-        slopes = np.where(goes_on[:, None], torch.cat(gradients, dim=1).numpy(), 0)
+        features, slopes = self._features_and_slopes(states)
+        slopes[~goes_on] = 0  # The value after the last period is 0, whatever the state.
         keys = np.random.randint(0, 2**64, (self.settings.next_states, len(served)), dtype=np.uint64)
         with torch.no_grad():
             other = network.choose(network.worth(features), states, SAMPLE)
@@ -67,6 +64,13 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
         advantages = gain.reshape(shape) + _what_follows(errors, goes_on, self.settings.gae_lambda)
         surprise = other.log_chance.reshape(shape) - self.log_probs
         self.advantages[:] = advantages / (advantages.std() + 1e-12) + self.temperature * surprise
+
+    def _features_and_slopes(self, states: States) -> tuple[torch.Tensor, Floats]:
+        """The slopes are the value's derivatives by the jobs, and then by the busy ones."""
+        t, jobs, busy = self.network.tensors(states)
+        features = self.network.features(t, jobs.requires_grad_(), busy.requires_grad_())
+        gradients = torch.autograd.grad(self.network.value(features, t, jobs, busy).sum(), (jobs, busy))
+        return features, torch.cat(gradients, dim=1).numpy()
 
     def _action_values(self, states: States, served: Ints, slopes: Floats, keys: np.ndarray) -> Floats:
         """Unbiased estimates of reward + next value."""

@@ -130,8 +130,9 @@ def _weights_name(digest: str) -> str:
 
 def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
     header = [*CurvePoint.model_fields, "format_version"]
-    rows: list[list[object]] = [[*header], *([*dict(point).values(), Training.FORMAT_VERSION] for point in curve)]
-    write_atomically(folder / "curve.csv", "".join(",".join(map(str, row)) + "\n" for row in rows))
+    lines = [",".join(header)]
+    lines += [",".join(map(str, [*dict(point).values(), Training.FORMAT_VERSION])) for point in curve]
+    write_atomically(folder / "curve.csv", "\n".join(lines) + "\n")
 
 
 def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:

@@ -25,6 +25,7 @@ from qenv.support.jit import helper, kernel
 
 CELLS = 97
 LIKELIEST, SAMPLE, GIVEN = 0, 1, 2
+_NEGLIGIBLE = 40  # A count that scores this far below the best has no chance.
 
 
 class Choices(NamedTuple):
@@ -46,6 +47,26 @@ class _Work(NamedTuple):
     most: Ints  # per class
     later: Ints  # per resource: what the classes still to come could use
     scores: Floats  # per count
+    odds: Floats  # per count: its chance, relative to that of the likeliest
+
+
+class _Grid(NamedTuple):
+    """The levels of one resource's room that the look ahead follows."""
+
+    resource: int
+    cells: int  # 1 if there is nothing to look ahead at
+    unit: float  # of room, from one cell to the next
+
+
+class _Turn(NamedTuple):
+    """One class's choice of a count from ``least`` to ``most``. It holds no arrays, so it is cheap to pass."""
+
+    least: int
+    most: int
+    alone: int  # how many could start if no other class did
+    room: int  # on the grid's resource
+    need: int  # of that resource
+    grid: _Grid
 
 
 @helper
@@ -55,7 +76,11 @@ def _late(count: float, most: int) -> float:
 
 
 @helper
-def _look_ahead(order: Ints, need: Ints, worth: Floats, work: _Work, unit: float, cells: int) -> None:
+def _look_ahead(order: Ints, need: Ints, worth: Floats, work: _Work, grid: _Grid) -> None:
+    """Fills ``best`` and ``counts`` from the last class backwards, and clears ``pull``."""
+    cells, unit = grid.cells, grid.unit
+    for position in range(len(order) + 1):
+        work.pull[position, :cells][:] = 0.0
     work.best[len(order), :cells][:] = 0.0
     for position in range(len(order) - 1, 0, -1):
         k = order[position]
@@ -66,7 +91,8 @@ def _look_ahead(order: Ints, need: Ints, worth: Floats, work: _Work, unit: float
         while count < most:
             count = min(count + max(1.0, unit / need[k] if need[k] else most / CELLS), most)
             late, shift = _late(count, most), min(int(count * need[k] / unit + 0.5), cells - 1)
-            score, top, chosen = (worth[k, 0] * (count - late) + worth[k, 1] * late, best[shift:], counts[shift:])
+            score = worth[k, 0] * (count - late) + worth[k, 1] * late
+            top, chosen = best[shift:], counts[shift:]
             for cell in range(cells - shift):
                 trial = after[cell] + score
                 chosen[cell] = count if trial > top[cell] else chosen[cell]
@@ -74,88 +100,142 @@ def _look_ahead(order: Ints, need: Ints, worth: Floats, work: _Work, unit: float
 
 
 @helper
-def _pull_back(order: Ints, need: Ints, gradient: Floats, work: _Work, unit: float, cells: int) -> None:
+def _pull_back(order: Ints, need: Ints, gradient: Floats, work: _Work, grid: _Grid) -> None:
     """Carry the derivative through the look ahead, along the counts that attain each best score."""
     for position in range(1, len(order)):
         k = order[position]
-        for cell in range(cells):
+        for cell in range(grid.cells):
             pull, count = work.pull[position, cell], work.counts[position, cell]
             if pull:
                 late = _late(count, work.most[k])
                 gradient[k, 0] += pull * (count - late)
                 gradient[k, 1] += pull * late
-                work.pull[position + 1, max(cell - int(count * need[k] / unit + 0.5), 0)] += pull
+                work.pull[position + 1, max(cell - int(count * need[k] / grid.unit + 0.5), 0)] += pull
+
+
+@helper
+def _scarcest_grid(demand: Ints, room: Ints) -> _Grid:
+    scarce = 0
+    for r in range(len(room)):
+        if demand[r] * float(max(room[scarce], 1)) > demand[scarce] * float(max(room[r], 1)):
+            scarce = r
+    if not 0 < room[scarce] < demand[scarce]:
+        return _Grid(resource=scarce, cells=1, unit=math.inf)
+    cells = min(room[scarce] + 1, CELLS)
+    return _Grid(resource=scarce, cells=cells, unit=room[scarce] / (cells - 1))
+
+
+@helper
+def _least_without_idling(need: Ints, room: Ints, later: Ints, most: int) -> int:
+    """A lower count would leave room for another job, even if all later classes start."""
+    least = most
+    for r in range(len(room)):
+        if need[r]:
+            least = min(least, max(room[r] - later[r], 0) // need[r])
+    return least
+
+
+@helper
+def _place_left(turn: _Turn, count: int) -> tuple[int, float]:
+    """Where the room that ``count`` jobs leave lies: the cell below, and the share of the way to the next."""
+    left = (turn.room - count * turn.need) / turn.grid.unit
+    cell = min(int(left), turn.grid.cells - 2)
+    return cell, left - cell
+
+
+@helper
+def _score_counts(turn: _Turn, worth: Floats, best_after: Floats, scores: Floats) -> int:
+    """Fills ``scores``, and returns the likeliest count. Of equals, that is the highest."""
+    likeliest = turn.least
+    for count in range(turn.least, turn.most + 1):
+        late = _late(float(count), turn.alone)
+        scores[count] = worth[0] * (count - late) + worth[1] * late
+        if turn.grid.cells > 1:
+            cell, share = _place_left(turn, count)
+            scores[count] += best_after[cell] + share * (best_after[cell + 1] - best_after[cell])
+        if scores[count] >= scores[likeliest]:
+            likeliest = count
+    return likeliest
+
+
+@helper
+def _fill_odds(turn: _Turn, scores: Floats, top: float, odds: Floats) -> float:
+    """The softmax's numerators. Returns their total."""
+    total = 0.0
+    for count in range(turn.least, turn.most + 1):
+        odds[count] = math.exp(scores[count] - top) if scores[count] > top - _NEGLIGIBLE else 0.0
+        total += odds[count]
+    return total
+
+
+@helper
+def _sample(turn: _Turn, odds: Floats, rest: float) -> int:
+    """The count at which the running total of the odds passes ``rest``."""
+    chosen = turn.least
+    for count in range(turn.least, turn.most + 1):
+        if rest >= 0 and odds[count] > 0:
+            chosen = count
+            rest -= odds[count]
+    return chosen
+
+
+@helper
+def _add_gradient(turn: _Turn, chosen: int, odds: Floats, total: float, gradient: Floats, pull_after: Floats) -> None:
+    """The derivative of the log chance of ``chosen``: by this class's worth, and by the later classes' best."""
+    for count in range(turn.least, turn.most + 1):
+        pull = (1.0 if count == chosen else 0.0) - odds[count] / total
+        late = _late(float(count), turn.alone)
+        gradient[0] += pull * (count - late)
+        gradient[1] += pull * late
+        if turn.grid.cells > 1:
+            cell, share = _place_left(turn, count)
+            pull_after[cell] += pull * (1 - share)
+            pull_after[cell + 1] += pull * share
 
 
 @kernel
 def _choose(need: Ints, order: Ints, no_idling: bool, mode: int, batch: Choices, work: _Work) -> None:
-    classes, resources = need.shape
     for i in range(len(batch.room)):
         room, worth, gradient = batch.room[i], batch.worth[i], batch.gradient[i]
         work.later[:] = 0
-        for k in range(classes):
+        for k in range(len(order)):
             work.most[k] = fitting(need[k], room, batch.waiting[i, k])
             occupy(need[k], work.later, -work.most[k])
-        scarce = 0
-        for r in range(resources):
-            if work.later[r] * float(max(room[scarce], 1)) > work.later[scarce] * float(max(room[r], 1)):
-                scarce = r
-        # With room for all there is nothing to look ahead at, and one cell says so.
-        cells = min(room[scarce] + 1, CELLS) if work.later[scarce] > room[scarce] else 1
-        unit = room[scarce] / (cells - 1) if cells > 1 else 1e30
-        if cells > 1:
-            _look_ahead(order, need[:, scarce], worth, work, unit, cells)
-            for position in range(classes + 1):
-                work.pull[position, :cells][:] = 0.0
+        grid = _scarcest_grid(work.later, room)
+        if grid.cells > 1:
+            _look_ahead(order, need[:, grid.resource], worth, work, grid)
 
-        for position in range(classes):
+        for position in range(len(order)):
             k = order[position]
             occupy(need[k], work.later, work.most[k])
-            most, least = fitting(need[k], room, work.most[k]), 0
-            if no_idling:  # Rule out counts that leave room for another even if all later classes start.
-                least = most
-                for r in range(resources):
-                    if need[k, r]:
-                        least = min(least, max(room[r] - work.later[r], 0) // need[k, r])
-            chosen, after, scores = least, work.best[position + 1], work.scores
-            if least < most:
-                for count in range(least, most + 1):
-                    late = _late(float(count), work.most[k])
-                    scores[count] = worth[k, 0] * (count - late) + worth[k, 1] * late
-                    if cells > 1:
-                        left = (room[scarce] - count * need[k, scarce]) / unit
-                        cell = min(int(left), cells - 2)
-                        scores[count] += after[cell] + (left - cell) * (after[cell + 1] - after[cell])
-                    if scores[count] >= scores[chosen]:
-                        chosen = count
-            if least < most and mode != LIKELIEST:
-                top, total = scores[chosen], 0.0
-                if mode == GIVEN:
-                    chosen = min(max(batch.started[i, k], least), most)
-                    batch.log_chance[i] += scores[chosen] - top
-                for count in range(least, most + 1):
-                    scores[count] = math.exp(scores[count] - top) if scores[count] > top - 40 else 0.0
-                    total += scores[count]
+            most = fitting(need[k], room, work.most[k])
+            turn = _Turn(
+                least=_least_without_idling(need[k], room, work.later, most) if no_idling else 0,
+                most=most,
+                alone=work.most[k],
+                room=room[grid.resource],
+                need=need[k, grid.resource],
+                grid=grid,
+            )
+            chosen = most
+            if turn.least < most:
+                chosen = _score_counts(turn, worth[k], work.best[position + 1], work.scores)
+            if turn.least < most and mode != LIKELIEST:
+                top = work.scores[chosen]
+                total = _fill_odds(turn, work.scores, top, work.odds)
                 if mode == SAMPLE:
-                    rest = batch.uniforms[i, k] * total
-                    for count in range(least, most + 1):
-                        if rest >= 0 and scores[count]:
-                            chosen, rest = count, rest - scores[count]
-                    batch.log_chance[i] += math.log(scores[chosen])
+                    chosen = _sample(turn, work.odds, batch.uniforms[i, k] * total)
+                    batch.log_chance[i] += math.log(work.odds[chosen])
+                else:
+                    chosen = min(max(batch.started[i, k], turn.least), most)
+                    batch.log_chance[i] += work.scores[chosen] - top
                 batch.log_chance[i] -= math.log(total)
-                for count in range(least, most + 1):
-                    pull, late = (count == chosen) - scores[count] / total, _late(float(count), work.most[k])
-                    gradient[k, 0] += pull * (count - late)
-                    gradient[k, 1] += pull * late
-                    if cells > 1:
-                        left = (room[scarce] - count * need[k, scarce]) / unit
-                        cell = min(int(left), cells - 2)
-                        work.pull[position + 1, cell] += pull * (1 - (left - cell))
-                        work.pull[position + 1, cell + 1] += pull * (left - cell)
+                _add_gradient(turn, chosen, work.odds, total, gradient[k], work.pull[position + 1])
             batch.started[i, k] = chosen
             occupy(need[k], room, chosen)
-        if cells > 1 and mode == GIVEN:
-            _pull_back(order, need[:, scarce], gradient, work, unit, cells)
+
+        if grid.cells > 1 and mode == GIVEN:
+            _pull_back(order, need[:, grid.resource], gradient, work, grid)
 
 
 def choose(
@@ -165,18 +245,25 @@ def choose(
 
     The gradient is complete for GIVEN only.
     """
-    k = model.n_classes
+    classes = model.n_classes
     batch = Choices(
-        np.ascontiguousarray(worth, dtype=float),
-        np.ascontiguousarray(waiting),
-        np.array(room, order="C"),
-        np.random.random(waiting.shape) if mode == SAMPLE else np.zeros((0, k)),
-        np.zeros(waiting.shape, dtype=np.int64) if given is None else np.array(given, order="C"),
-        np.zeros(len(waiting)),
-        np.zeros(worth.shape),
+        worth=np.ascontiguousarray(worth, dtype=float),
+        waiting=np.ascontiguousarray(waiting),
+        room=np.array(room, order="C"),
+        uniforms=np.random.random(waiting.shape) if mode == SAMPLE else np.zeros((0, classes)),
+        started=np.zeros(waiting.shape, dtype=np.int64) if given is None else np.array(given, order="C"),
+        log_chance=np.zeros(len(waiting)),
+        gradient=np.zeros(worth.shape),
     )
-    best, count, pull = np.zeros((3, k + 1, CELLS))
-    most, later = np.zeros(k, dtype=np.int64), np.zeros(model.n_resources, dtype=np.int64)
-    work = _Work(best, count, pull, most, later, np.zeros(model.max_served.max() + 1))
+    by_cell, by_count = (classes + 1, CELLS), model.max_served.max() + 1
+    work = _Work(
+        best=np.zeros(by_cell),
+        counts=np.zeros(by_cell),
+        pull=np.zeros(by_cell),
+        most=np.zeros(classes, dtype=np.int64),
+        later=np.zeros(model.n_resources, dtype=np.int64),
+        scores=np.zeros(by_count),
+        odds=np.zeros(by_count),
+    )
     _choose(model.need, order, model.work_conserving, mode, batch, work)
     return batch

@@ -67,12 +67,8 @@ def train(
         while done < 1:
             began = time.monotonic()
             run.learner.update(done)
-            if steps is not None:
-                done = run.steps / steps
-            else:  # The share of what was left that this update used, keeping time for the evaluations due.
-                took = time.monotonic() - began
-                left = seconds - run.seconds - run.evaluation_seconds * math.ceil((1 - done) * settings.evaluations)
-                done = done + (1 - done) * took / (took + left) if left > took else 1
+            took = time.monotonic() - began
+            done = run.share_used(seconds, took) if steps is None else run.steps / steps
             due = done >= 1 or int(done * settings.evaluations) > int(run.progress * settings.evaluations)
             run.progress = done
             if due or not run.training.curve:
@@ -105,13 +101,24 @@ class _Run:
     def seconds(self) -> float:
         return time.monotonic() - self._clock
 
+    def share_used(self, budget: float, took: float) -> float:
+        """Of a budget in seconds, after an update that ``took`` this long. Time is kept for the evaluations due."""
+        done = self.progress
+        evaluations_due = math.ceil((1 - done) * self.training.settings.evaluations)
+        left = budget - self.seconds - self.evaluation_seconds * evaluations_due
+        if left <= took:
+            return 1
+        return done + (1 - done) * took / (took + left)
+
     def evaluate(self) -> None:
         began, training = time.monotonic(), self.training
         weights = {name: value.clone() for name, value in self.learner.network.state_dict().items()}
         run = simulate(training.scenario, Agent(training, weights), *training.validation)
         # Later policies tend to be better, so an earlier one stays only if it wins by more than the noise.
-        excess = run.costs - self._best_costs if self.best_weights else np.zeros(2)
-        best = bool(excess.mean() <= half_width(excess) / 2)
+        best = True
+        if self.best_weights:
+            excess = run.costs - self._best_costs
+            best = bool(excess.mean() <= half_width(excess) / 2)
         if best:
             self.best_weights, self._best_costs = weights, run.costs
         point = CurvePoint(steps=self.steps, seconds=round(self.seconds, 2), cost=run.mean, ci95=run.ci95, best=best)
