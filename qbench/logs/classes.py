@@ -27,15 +27,26 @@ def form_classes(log: Log, most: int) -> tuple[pd.Series, str]:
     if "need" not in log.jobs:
         return pd.Series("all", log.jobs.index), "There is one class. To split it, name a column with --class."
     need, how = log.jobs["need"], f"Classes are the values of the need, {quoted(log.columns['need'])}."
-    groups, base = need, 1
-    while groups.nunique() > most:
-        base *= 2
-        groups = np.ceil(np.log2(need) / np.log2(base) - 1e-12) * (most > 1)
+    groups, base = _need_groups(need, most)
     if base > 1:
         how += f" Its {need.nunique():,} values are grouped into ranges that end at powers of {base}."
     spans = need.groupby(groups).agg(["min", "max"])
-    names = {g: f"{low:.9g}" + f"-{high:.9g}" * (high > low) for g, low, high in spans.itertuples()}
-    return groups.map(names), how
+    return groups.map({group: _range_name(low, high) for group, low, high in spans.itertuples()}), how
+
+
+def _need_groups(need: pd.Series, most: int) -> tuple[pd.Series, int]:
+    """At most ``most`` groups, and the base at whose powers they end. That is 1 if each need is a group."""
+    groups, base = need, 1
+    while groups.nunique() > most:
+        base *= 2
+        if most == 1:  # No base would join the needs up to 1 with those above.
+            return pd.Series(0, need.index), base
+        groups = np.ceil(np.log2(need) / np.log2(base) - 1e-12)
+    return groups, base
+
+
+def _range_name(low: float, high: float) -> str:
+    return f"{low:.9g}-{high:.9g}" if high > low else f"{low:.9g}"
 
 
 def match_classes(log: Log, scenario: Scenario) -> None:
@@ -54,17 +65,21 @@ def match_classes(log: Log, scenario: Scenario) -> None:
     elif len(places) == 1:
         kinds = 0
     elif "need" in jobs and len(scenario.capacities) == 1:
-        matches = [_RANGE.fullmatch(name) for name in scenario.names]
-        if all(matches):  # The names that form_classes gives.
-            tops = np.array([float(match[1]) for match in matches if match])
-            order = np.argsort(tops)
-            kinds = order[np.searchsorted(tops[order] * (1 + 1e-8), jobs["need"]).clip(max=len(tops) - 1)]
-        else:
-            values, which = np.unique(jobs["need"], return_inverse=True)
-            kinds = np.abs(np.log(values[:, None] / real_needs(scenario)[:, 0])).argmin(axis=1)[which]
+        kinds = _kinds_by_need(jobs["need"], scenario)
     else:
         raise InputError(f"the scenario has {len(places)} classes. Name the log's column for them with --class")
     log.jobs = jobs.assign(kind=kinds)
     if "label" in jobs and (unknown := sorted(jobs["label"][log.jobs["kind"] < 0].unique())):
         log.notes.append(f"The scenario has no class for {', '.join(map(quoted, unknown[:10]))}.")
     log.drop(log.jobs["kind"] < 0, "a class that the scenario lacks")
+
+
+def _kinds_by_need(need: pd.Series, scenario: Scenario) -> np.ndarray:
+    """By range, if the classes have the names that `form_classes` gives. Otherwise the nearest need, as a ratio."""
+    matches = [_RANGE.fullmatch(name) for name in scenario.names]
+    if all(matches):
+        tops = np.array([float(match[1]) for match in matches if match])
+        order = np.argsort(tops)
+        return order[np.searchsorted(tops[order] * (1 + 1e-8), need).clip(max=len(tops) - 1)]
+    values, which = np.unique(need, return_inverse=True)
+    return np.abs(np.log(values[:, None] / real_needs(scenario)[:, 0])).argmin(axis=1)[which]

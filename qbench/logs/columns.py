@@ -44,6 +44,7 @@ _NAMES = {
     ),
 }
 ROLES = tuple(_NAMES)
+_TIME_ROLES = ("arrival", "start", "end", "duration")
 _FILLER = re.compile(r"^(?:datetime|date|time)|(?:datetime|timestamp|dttm|date|time)$")
 _FILLER_WORDS = {
     "at",
@@ -104,10 +105,9 @@ def recognised(names: Iterable[object], options: Options) -> int:
 
 def split_times(names: Sequence[object]) -> list[tuple[int, int]]:
     """The places of pairs such as ``Admit Date`` and ``Admit Time``."""
-    dates, clocks = (
-        [i for i, n in enumerate(names) if a in key(n) and b not in key(n)]
-        for a, b in (("date", "time"), ("time", "date"))
-    )
+    keys = [key(name) for name in names]
+    dates = [i for i, name in enumerate(keys) if "date" in name and "time" not in name]
+    clocks = [i for i, name in enumerate(keys) if "time" in name and "date" not in name]
     return [(i, j) for i in dates for j in clocks if _stem(names[i]) == _stem(names[j])]
 
 
@@ -126,10 +126,9 @@ class Columns:
             if not found and given.lower() != "none":
                 raise InputError(f"{flag(role)} {quoted(given)}: there is no such column. {choices(given, self.names)}")
             return self._only(role, found)
-        times = ROLES[:4]  # A column that the user gave one of these roles takes no other.
-        taken = {
-            key(getattr(self._options, other)) for other in times if role in times and getattr(self._options, other)
-        }
+        taken = set()
+        if role in _TIME_ROLES:  # A column that the user gave one of these roles takes no other.
+            taken = {key(name) for other in _TIME_ROLES if (name := getattr(self._options, other))}
         for rank in _NAMES[role]:
             if found := [i for i, n in enumerate(self.names) if _stem(n) in rank.split() and key(n) not in taken]:
                 return self._only(role, found)

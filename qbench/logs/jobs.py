@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from qbench.logs import values
-from qbench.logs.columns import Columns, folded, key, split_times, unit_in
+from qbench.logs.columns import Columns, folded, key, split_times
 from qbench.logs.options import Options
 from qbench.logs.tables import GUESSED_ENCODING, RawLog, from_frame, read_table
-from qbench.logs.units import DAY, HOUR, SECONDS
+from qbench.logs.units import DAY, HOUR
 from qenv import InputError
 from qenv.support.errors import quoted
 
@@ -79,27 +79,13 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
     raw = read_table(source, options) if isinstance(source, Path) else from_frame(source)
     _join_split_times(raw.table)
     places = _choose_columns(raw, options)
-    text = {
-        role: values.as_text(raw.table.iloc[:, i], ()) if role == "job_class" else values.as_text(raw.table.iloc[:, i])
-        for role, i in places.items()
-    }
-    notes, names = list(raw.notes), {role: str(column.name) for role, column in text.items()}
-    unit = SECONDS[options.duration_unit.lower()] if options.duration_unit else unit_in(names.get("duration", ""))
-    clocks: dict[str, pd.Series] = {role: text[role] for role in ("arrival", "start", "end") if role in text}
-    parsed, calendar = values.times(clocks, options, raw.delimiter, unit, notes)
-    if "duration" in text:
-        parsed["duration"] = values.durations(text["duration"], options, raw.delimiter, "Slurm" in raw.kind)
-    if "need" in text:
-        parsed["need"] = values.needs(text["need"], options, raw.delimiter)
-
-    for i, name in enumerate(raw.table.columns):
-        if "Slurm" in raw.kind and key(name) == "state":  # Elapsed alone does not show that a job has not ended.
-            parsed["state"] = values.as_text(raw.table.iloc[:, i]).str.upper()
-
+    text = {role: _text_of(role, raw.table.iloc[:, i]) for role, i in places.items()}
+    notes = list(raw.notes)
+    parsed, calendar = _parse(raw, text, options, notes)
     log = Log(
         jobs=pd.DataFrame(parsed),
         kind=raw.kind,
-        columns=names,
+        columns={role: str(column.name) for role, column in text.items()},
         skipped=Counter(),
         servers=raw.servers,
         calendar=calendar or raw.clock > 0,
@@ -117,6 +103,29 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
         if GUESSED_ENCODING in notes:
             _require_western(log.jobs["label"])
     return log
+
+
+def _text_of(role: str, column: pd.Series) -> pd.Series:
+    if role == "job_class":  # A class may well be called "None" or "NA".
+        return values.as_text(column, blanks=())
+    return values.as_text(column)
+
+
+def _parse(
+    raw: RawLog, text: dict[str, pd.Series], options: Options, notes: list[str]
+) -> tuple[dict[str, pd.Series], bool]:
+    """The values by role, and whether the times count from 1970."""
+    unit = values.duration_unit_of(text["duration"].name if "duration" in text else "", options)
+    clocks: dict[str, pd.Series] = {role: text[role] for role in ("arrival", "start", "end") if role in text}
+    parsed, calendar = values.times(clocks, options, raw.delimiter, unit, notes)
+    if "duration" in text:
+        parsed["duration"] = values.durations(text["duration"], options, raw.delimiter, raw.is_slurm)
+    if "need" in text:
+        parsed["need"] = values.needs(text["need"], options, raw.delimiter)
+    for i, name in enumerate(raw.table.columns):
+        if raw.is_slurm and key(name) == "state":  # Elapsed alone does not show that a job has not ended.
+            parsed["state"] = values.as_text(raw.table.iloc[:, i]).str.upper()
+    return parsed, calendar
 
 
 def _require_western(labels: pd.Series) -> None:
@@ -159,35 +168,16 @@ def _choose_columns(raw: RawLog, options: Options) -> dict[str, int]:
 
 
 def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
-    def rows(flags: pd.Series) -> pd.Series:
-        return flags[log.jobs.index]
-
-    def unreadable(role: str) -> pd.Series:
-        return log.jobs[role].isna() & ~rows(text[role].isin(("", "-1", "-1.0", "0", "0.0")))
-
+    """The order matters: a row is counted under the first reason that applies."""
     first = "arrival" if "arrival" in text else "start"
     timeless = raw.table[text[first] == ""]
     empty = [(values.as_text(timeless.iloc[:, i]) == "").to_numpy() for i in range(timeless.shape[1])]
     log.jobs = log.jobs.drop(timeless.index[np.all(empty, axis=0)])  # Empty rows are layout, not data.
-    for i, name in enumerate(raw.table.columns):
-        if key(name) in ("jobid", "jobidraw"):
-            ids = values.as_text(raw.table.iloc[:, i])
-            steps = ids.str.fullmatch(r".+\.(batch|extern|interactive|\d+)")
-            if "Slurm" not in raw.kind:  # Elsewhere, 7.1 is a step only if there is a job 7.
-                steps &= ids.str.replace(r"\.\w+$", "", regex=True).isin(ids[~steps]) if steps.any() else False
-            log.drop(rows(steps), "a step of another job", expected=True)
+    _drop_steps(log, raw)
     if "state" in log.jobs:
         log.drop(log.jobs["state"] == "PENDING", NEVER_STARTED, expected=True)
     for role in log.jobs.columns.drop("state", errors="ignore"):
-        bad = unreadable(role)
-        if bad.mean() > 0.5:
-            example = rows(text[role])[bad]
-            raise InputError(
-                f"cannot read most of the column {quoted(example.name)} as the {role}; row {example.index[0]} holds "
-                f"{quoted(example.iloc[0])}. It reads {_FORMS.get(role, _FORMS['time'])}. "
-                f"Convert the column, or name another with --{role}"
-            )
-        log.drop(bad, f"unreadable {role}")
+        _drop_unreadable(log, role, text[role])
     log.drop(log.jobs[first].isna(), f"no {first} time")
     if len(log.jobs) >= 50:  # A placeholder such as 1900-01-01 would stretch the log by a century.
         low, high = log.jobs[first].quantile([0.02, 0.98], interpolation="nearest")
@@ -200,6 +190,29 @@ def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
         log.drop(log.jobs["need"] == 0, "needs no server", expected=True)
     if "duration" in text and "end" not in text and raw.kind == "Standard Workload Format":
         log.drop(log.jobs["duration"].isna(), "no run time")
+
+
+def _drop_steps(log: Log, raw: RawLog) -> None:
+    for i, name in enumerate(raw.table.columns):
+        if key(name) in ("jobid", "jobidraw"):
+            ids = values.as_text(raw.table.iloc[:, i])
+            steps = ids.str.fullmatch(r".+\.(batch|extern|interactive|\d+)")
+            if not raw.is_slurm and steps.any():  # Elsewhere, 7.1 is a step only if there is a job 7.
+                steps &= ids.str.replace(r"\.\w+$", "", regex=True).isin(ids[~steps])
+            log.drop(steps[log.jobs.index], "a step of another job", expected=True)
+
+
+def _drop_unreadable(log: Log, role: str, text: pd.Series) -> None:
+    means_missing = text.isin(("", "-1", "-1.0", "0", "0.0"))
+    bad = log.jobs[role].isna() & ~means_missing[log.jobs.index]
+    if bad.mean() > 0.5:
+        example = text[log.jobs.index][bad]
+        raise InputError(
+            f"cannot read most of the column {quoted(example.name)} as the {role}; row {example.index[0]} holds "
+            f"{quoted(example.iloc[0])}. It reads {_FORMS.get(role, _FORMS['time'])}. "
+            f"Convert the column, or name another with --{role}"
+        )
+    log.drop(bad, f"unreadable {role}")
 
 
 def _measure(log: Log, clock: float) -> None:
@@ -222,9 +235,10 @@ def _measure(log: Log, clock: float) -> None:
             "duration": duration.fillna(last - start),
             "unfinished": end.isna() | duration.isna() | cut_off | (jobs.get("state") == "RUNNING"),
             "logged": duration.notna(),
-            **({"need": jobs["need"]} if "need" in jobs else {}),
         }
     )
+    if "need" in jobs:
+        log.jobs["need"] = jobs["need"]
     backwards = log.jobs["duration"] < 0
     if backwards.mean() > 0.5:
         raise InputError(
@@ -233,12 +247,10 @@ def _measure(log: Log, clock: float) -> None:
         )
     log.drop(backwards, "ends before it starts")
     # Jobs that arrive together keep their order in the file, unless the file is in no order.
-    ties = (
-        []
-        if log.jobs["arrival"].is_monotonic_increasing
-        else [c for c in ("wait", "duration", "need") if c in log.jobs]
-    )
-    log.jobs = log.jobs.sort_values(["arrival", *ties], kind="stable")
+    order = ["arrival"]
+    if not log.jobs["arrival"].is_monotonic_increasing:
+        order += [column for column in ("wait", "duration", "need") if column in log.jobs]
+    log.jobs = log.jobs.sort_values(order, kind="stable")
 
 
 def _labels(text: pd.Series) -> pd.Series:

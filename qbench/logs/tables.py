@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from qenv.support.files import marked_encoding, read_bytes
 
 GUESSED_ENCODING = "What is not UTF-8 in the file was read as Windows-1252. If names look wrong, give --encoding."
 _HEAD_ROWS = 50
+_SLURM = "Slurm accounting"
 _SWF_ROW = re.compile(r"\s*(-?[\d.]+\s+){17}-?[\d.]+\s*")
 
 
@@ -50,6 +51,10 @@ class RawLog:
     servers: int | None = None
     clock: float = 0.0  # Add this to the file's times to get local time since 1970.
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_slurm(self) -> bool:
+        return self.kind == _SLURM
 
 
 def read_table(path: Path, options: Options) -> RawLog:
@@ -147,39 +152,69 @@ def _text(data: bytes, options: Options) -> RawLog:
     return _delimited(data, head[:_HEAD_ROWS], options)
 
 
-def _header_of(rows: Sequence[Sequence[Any]], options: Options) -> tuple[tuple[int, int], int]:
-    """The likeliest header's merit and place: most known names, then most filled cells, then first."""
-    merits = [(recognised(row, options), sum(bool(str(cell).strip()) for cell in row)) for row in rows]
-    merits = [(known * (filled > 1), filled) for known, filled in merits]
-    return (max(merits), merits.index(max(merits))) if merits else ((0, 0), 0)
+class _Header(NamedTuple):
+    known: int  # names that are understood
+    filled: int  # cells
+    row: int
+
+    @property
+    def merit(self) -> tuple[int, int]:
+        return self.known, self.filled
+
+
+def _header_of(rows: Sequence[Sequence[Any]], options: Options) -> _Header:
+    """The likeliest header: most known names, then most filled cells, then first."""
+    best = _Header(known=0, filled=0, row=0)
+    for place, row in enumerate(rows):
+        filled = len([cell for cell in row if str(cell).strip()])
+        known = recognised(row, options) if filled > 1 else 0  # One cell alone is a title, whatever it says.
+        if (known, filled) > best.merit:
+            best = _Header(known, filled, place)
+    return best
 
 
 def _delimited(data: bytes, head: list[str], options: Options) -> RawLog:
     splits = {d: [next(csv.reader([line], delimiter=d, skipinitialspace=True), []) for line in head] for d in ",;\t|"}
-    delimiter = max(splits, key=lambda d: _header_of(splits[d], options)[0])
-    (_, filled), line = _header_of(splits[delimiter], options)
-    if filled < 2:
+    delimiter = max(splits, key=lambda d: _header_of(splits[d], options).merit)
+    header = _header_of(splits[delimiter], options)
+    if header.filled < 2:
         raise InputError("found no header row with at least two columns")
-    names = [name.strip() for name in splits[delimiter][line]]
-    slurm = delimiter == "|" and any(name.lower() in ("jobid", "jobidraw", "submit") for name in names)
-    source, parts, malformed = io.BytesIO(data), [], 0
-    for _ in range(line):
+    names = [name.strip() for name in splits[delimiter][header.row]]
+    kind = "TSV" if delimiter == "\t" else "CSV"
+    if delimiter == "|" and any(name.lower() in ("jobid", "jobidraw", "submit") for name in names):
+        kind = _SLURM
+    source = io.BytesIO(data)
+    for _ in range(header.row):
         source.readline()
-    # A spare column shows rows with one field too many; pandas warns of longer ones.
+    rows, malformed = _rows_that_fit(source, delimiter, len(names), quotes=kind != _SLURM)
+    table = rows.iloc[1:].set_axis(names, axis=1)
+    table.index += header.row + 1
+    return RawLog(table, kind, delimiter=delimiter, malformed=malformed)
+
+
+def _rows_that_fit(source: io.BytesIO, delimiter: str, width: int, quotes: bool) -> tuple[pd.DataFrame, int]:
+    """The rows with at most ``width`` fields, and how many had more."""
+    parts, malformed = [], 0
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for part in pd.read_csv(
-            source, sep=delimiter, names=range(len(names) + 1), dtype=TEXT, na_filter=False, skip_blank_lines=False,
-            skipinitialspace=True, quoting=csv.QUOTE_NONE if slurm else csv.QUOTE_MINIMAL, on_bad_lines="warn",
+        chunks = pd.read_csv(
+            source,
+            sep=delimiter,
+            names=range(width + 1),  # A spare column shows rows with one field too many; pandas warns of longer ones.
+            dtype=TEXT,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
+            on_bad_lines="warn",
             chunksize=100_000,
-        ):  # fmt: skip
-            fits = part.pop(len(names)).fillna("").str.strip() == ""
+        )
+        for part in chunks:
+            fits = part.pop(width).fillna("").str.strip() == ""
             malformed += int((~fits).sum())
             parts.append(part[fits])
     malformed += sum(str(warning.message).count("Skipping line") for warning in caught)
-    table = pd.concat(parts).iloc[1:].set_axis(names, axis=1)
-    table.index += line + 1
-    return RawLog(table, "Slurm accounting" if slurm else "TSV" if delimiter == "\t" else "CSV", delimiter, malformed)
+    return pd.concat(parts), malformed
 
 
 def _swf(data: bytes, head: str) -> RawLog:
@@ -211,15 +246,19 @@ def _json(data: bytes) -> RawLog:
         records = (json.loads(line) for line in io.BytesIO(data) if line.strip())
         parts = iter(lambda: list(itertools.islice(records, 100_000)), [])
         return RawLog(_numbered(pd.concat(map(pd.DataFrame, parts))), "JSON Lines")
-    if isinstance(document, dict):
-        lists = [
-            value for value in document.values() if isinstance(value, list) and value and isinstance(value[0], dict)
-        ]
-        if {"columns", "data"} <= document.keys():
-            return RawLog(_numbered(pd.DataFrame(document["data"], columns=document["columns"])), "JSON")
-        by_column = all(isinstance(value, list | dict) for value in document.values())
-        document = lists[0] if len(lists) == 1 else document if by_column else [document]
-    return RawLog(_numbered(pd.DataFrame(document)), "JSON")
+    return RawLog(_numbered(_json_table(document)), "JSON")
+
+
+def _json_table(document: Any) -> pd.DataFrame:
+    if not isinstance(document, dict):
+        return pd.DataFrame(document)
+    if {"columns", "data"} <= document.keys():
+        return pd.DataFrame(document["data"], columns=document["columns"])
+    lists = [value for value in document.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
+    if len(lists) == 1:  # The records, wrapped in an object.
+        return pd.DataFrame(lists[0])
+    by_column = all(isinstance(value, list | dict) for value in document.values())
+    return pd.DataFrame(document if by_column else [document])
 
 
 def _numbered(table: pd.DataFrame) -> pd.DataFrame:
@@ -235,7 +274,8 @@ def _parquet(data: bytes) -> RawLog:
     parts, size = [], 0
     for batch in file.iter_batches(8192):  # Dictionary encoding can hide the true size from the metadata.
         parts.append(batch)
-        _require_size(size := size + batch.nbytes)
+        size += batch.nbytes
+        _require_size(size)
     return RawLog(
         _numbered(pyarrow.Table.from_batches(parts, file.schema_arrow).to_pandas(ignore_metadata=True)), "Parquet"
     )
@@ -252,10 +292,11 @@ def _excel(data: bytes, options: Options) -> RawLog:
             raise InputError(f"--sheet {quoted(options.sheet)}: the sheets are {', '.join(map(str, book.sheet_names))}")
         heads = {name: book.parse(name, header=None, nrows=_HEAD_ROWS, na_filter=False).to_numpy() for name in sheets}
         found = {name: _header_of(head.tolist(), options) for name, head in heads.items()}
-        logs = [name for name, ((known, _), _) in found.items() if known > 1] or sheets
+        logs = [name for name, header in found.items() if header.known > 1] or sheets
         if len(logs) > 1:
             raise InputError(f"the sheets {', '.join(map(quoted, logs))} could each be the log. Name one with --sheet")
-        cells, row = (_numbered(book.parse(logs[0], header=None, dtype=object, na_filter=False)), found[logs[0]][1])
+        cells = _numbered(book.parse(logs[0], header=None, dtype=object, na_filter=False))
     if cells.empty:
         raise InputError(f"the sheet {quoted(logs[0])} is empty")
+    row = found[logs[0]].row
     return RawLog(cells.iloc[row + 1 :].set_axis([str(name).strip() for name in cells.iloc[row]], axis=1), "Excel")

@@ -34,5 +34,11 @@ def spelled(seconds: float) -> str:
     """A length of time in the unit that suits it."""
     if math.isnan(seconds):
         return "n/a"
-    unit = next((u for u in ("d", "h", "min") if seconds >= (2 if seconds % SECONDS[u] else 1) * SECONDS[u]), "s")
-    return f"{float(f'{seconds / SECONDS[unit]:.3g}'):,g} {unit}"
+    for unit in ("d", "h", "min"):
+        count = seconds / SECONDS[unit]
+        if count >= 2 or count == 1:  # 90 min reads better than 1.5 h.
+            break
+    else:
+        unit, count = "s", seconds
+    rounded = float(f"{count:.3g}")
+    return f"{rounded:,g} {unit}"

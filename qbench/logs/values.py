@@ -14,7 +14,7 @@ import pandas as pd
 from qbench.logs.columns import key, unit_in
 from qbench.logs.options import Options
 from qbench.logs.tables import TEXT
-from qbench.logs.units import DAY, SECONDS
+from qbench.logs.units import DAY, HOUR, SECONDS
 from qenv import InputError
 from qenv.support.errors import quoted
 
@@ -76,9 +76,14 @@ def needs(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
     return values.fillna(fractions[0].astype(float) / fractions[2].astype(float)) if len(fractions) else values
 
 
+def duration_unit_of(column: object, options: Options) -> float | None:
+    """In seconds, if an option or the column's name gives it."""
+    return SECONDS[options.duration_unit.lower()] if options.duration_unit else unit_in(column)
+
+
 def durations(text: pd.Series, options: Options, delimiter: str, slurm: bool) -> pd.Series:
     """In seconds."""
-    unit = SECONDS[options.duration_unit.lower()] if options.duration_unit else unit_in(text.name)
+    unit = duration_unit_of(text.name, options)
     seconds = numbers(text, options, delimiter)
     if unit is None and (seconds > 0).any():
         raise InputError(f"{_example(text[seconds > 0])} has no unit. Give --duration-unit: ms, s, min, h or d")
@@ -90,11 +95,13 @@ def durations(text: pd.Series, options: Options, delimiter: str, slurm: bool) ->
             raise InputError(
                 f"{_example(rest[short])} may be hours:minutes or minutes:seconds. Give --duration-unit h or min"
             )
-        rest = rest.mask(short, rest + ":00" if (unit or 0) >= SECONDS["h"] else "0:" + rest)
+        rest = rest.mask(short, rest + ":00" if (unit or 0) >= HOUR else "0:" + rest)
     clock = r"^(?:(\d+)(?:-| days?\.? ))?(\d+):(\d+):(\d\d(?:\.\d+)?)$"
     timed = rest[rest.str.fullmatch(clock)]
-    parts = [timed.str.replace(clock, f"0\\{i}", regex=True).astype(float) for i in range(1, 5)]
-    seconds = seconds.fillna(DAY * parts[0] + 3600 * parts[1] + 60 * parts[2] + parts[3])
+    days, hours, minutes, rest_of_minute = (
+        timed.str.replace(clock, f"0\\{i}", regex=True).astype(float) for i in range(1, 5)
+    )
+    seconds = seconds.fillna(DAY * days + HOUR * hours + 60 * minutes + rest_of_minute)
     worded = rest[seconds[rest.index].isna() & rest.str.contains(r"\d ?[a-z]")]
     worded = worded.mask(worded.str.startswith("p"), worded.str.upper())  # ISO 8601, such as PT90M
     worded = worded.str.replace(r"(\d ?)(hr|min|sec)s\b", r"\1\2", regex=True)
@@ -139,7 +146,8 @@ def _time_unit(
     if serial or "date" in key(text.name) or duration_unit not in (None, 1):
         raise InputError(f"{_example(text[text != ''])} has no unit. Give --time-unit: ms, s, min, h or d")
     note = "Times are plain numbers, and were read as seconds. If they are not, give --time-unit."
-    notes += [note] * (note not in notes)
+    if note not in notes:
+        notes.append(note)
     return 1.0
 
 
@@ -169,19 +177,7 @@ def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.S
     order = orders[_date_order(columns, options)]
     seconds, zones = {}, []
     for role, text in columns.items():
-        iso = text.str.upper().str.replace(_DAY_OR_MONTH, order, regex=True).str.replace(r"\s+", " ", regex=True)
-        for pattern, replacement in (
-            (r"^([0-6]\d-\d\d?-\d\d?\b)", r"20\1"),
-            (r"^([7-9]\d-\d\d?-\d\d?\b)", r"19\1"),
-            (r"^(\d{8})(\d*)(\.0)?$", r"\1T\2"),
-            (r"T$", ""),
-            (r"^(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3"),
-            (r"^(\d\d?)([A-Z]{3})(\d{4}):?", r"\1 \2 \3 "),  # SAS
-            (r" (\d\d?)\.(\d\d)\.(\d\d)", r" \1:\2:\3"),  # Oracle
-            (r"(:\d\d),(\d)", r"\1.\2"),
-            (r" ?(UTC|GMT)$", "Z"),
-        ):
-            iso = iso.str.replace(pattern, replacement, regex=True)
+        iso = _as_iso(text, order)
         values = _parsed(iso)
         values = values.fillna(_parsed_far(iso[values.isna()]))
         read = iso[values.notna()]
@@ -195,6 +191,26 @@ def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.S
     zone = max(sorted(found.index), key=found.get, default="")
     offset = pd.Timestamp(f"2000-01-01T00:00{zone or 'Z'}").utcoffset().total_seconds()
     return {role: values + offset for role, values in seconds.items()}
+
+
+def _as_iso(text: pd.Series, order: str) -> pd.Series:
+    """As near to ISO 8601 as replacements get. ``order`` rearranges the three numbers of a date."""
+    iso = text.str.upper()
+    for pattern, replacement in (
+        (_DAY_OR_MONTH, order),
+        (r"\s+", " "),
+        (r"^([0-6]\d-\d\d?-\d\d?\b)", r"20\1"),
+        (r"^([7-9]\d-\d\d?-\d\d?\b)", r"19\1"),
+        (r"^(\d{8})(\d*)(\.0)?$", r"\1T\2"),
+        (r"T$", ""),
+        (r"^(\d{4}) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3"),
+        (r"^(\d\d?)([A-Z]{3})(\d{4}):?", r"\1 \2 \3 "),  # SAS
+        (r" (\d\d?)\.(\d\d)\.(\d\d)", r" \1:\2:\3"),  # Oracle
+        (r"(:\d\d),(\d)", r"\1.\2"),
+        (r" ?(UTC|GMT)$", "Z"),
+    ):
+        iso = iso.str.replace(pattern, replacement, regex=True)
+    return iso
 
 
 def _parsed(iso: pd.Series) -> pd.Series:

@@ -9,6 +9,7 @@ from qbench.logs.jobs import NEVER_STARTED
 from qbench.logs.units import spelled
 from qbench.studies.fit.fitting import Fit, FittedClass
 from qenv.scenario.model import Floats, Ints
+from qenv.support.statistics import share_of
 
 _FEW = 30
 
@@ -18,7 +19,8 @@ def arrival_counts(fit: Fit, bins: int) -> tuple[Ints, Floats, Floats]:
     tick = max(round(fit.log.resolution / fit.period), 1)  # Never finer than the log's clock.
     width = math.ceil((fit.last + 1 - fit.first) / bins / tick) * tick
     edges = np.append(np.arange(fit.first, fit.last + 1, width), fit.last + 1)
-    edges = np.delete(edges, -2) if len(edges) > 2 and edges[-1] - edges[-2] < width / 2 else edges
+    if len(edges) > 2 and edges[-1] - edges[-2] < width / 2:  # A short last bin joins the one before.
+        edges = np.delete(edges, -2)
     seen = np.histogram(np.concatenate([job.periods for job in fit.classes]), edges)[0]
     return edges, seen.astype(float), np.sum([job.rates.expected(edges) for job in fit.classes], axis=0)
 
@@ -29,7 +31,8 @@ def _listed(items: list[str]) -> str:
 
 def diagnose(fit: Fit) -> list[str]:
     """Warnings, each a sentence or two."""
-    return [*fit.log.notes, *_about_data(fit), *_about_durations(fit), *_about_arrivals(fit), *_about_load(fit)]
+    checks = (_about_data, _about_durations, _about_bursts, _about_trend, _about_load)
+    return [*fit.log.notes, *(warning for check in checks for warning in check(fit))]
 
 
 def _about_data(fit: Fit) -> list[str]:
@@ -81,26 +84,32 @@ def _about_durations(fit: Fit) -> list[str]:
     return found
 
 
-def _about_arrivals(fit: Fit) -> list[str]:
-    found = []
+def _about_bursts(fit: Fit) -> list[str]:
     edges, seen, expected = arrival_counts(fit, max(min(len(fit.log.jobs) // 10, 400), 1))
-    excess = float(((seen - expected) ** 2 / np.maximum(expected, 1)).sum())
-    dispersion = excess / max(len(seen) - 1, 1)
-    if dispersion > 2 and chdtrc(max(len(seen) - 1, 1), excess) < 1e-3:
-        found.append(
+    excess, freedom = _chi_square(seen, expected), max(len(seen) - 1, 1)
+    if excess / freedom > 2 and chdtrc(freedom, excess) < 1e-3:
+        return [
             f"Arrivals are bursty: counts per {spelled((edges[1] - edges[0]) * fit.period)} vary "
-            f"{dispersion:,.1f} times as "
-            "much as Poisson ones, so the model understates the peaks."
-        )
+            f"{excess / freedom:,.1f} times as much as Poisson ones, so the model understates the peaks."
+        ]
+    return []
+
+
+def _about_trend(fit: Fit) -> list[str]:
     _, seen, expected = arrival_counts(fit, 4)
-    shares = seen / np.maximum(expected, 1e-9)
-    if shares.max() > 1.3 * shares.min() and chdtrc(3, ((seen - expected) ** 2 / np.maximum(expected, 1)).sum()) < 1e-3:
-        found.append(
+    shares = share_of(seen, expected)  # The fit expects none only where none came.
+    if shares.max() > 1.3 * shares.min() and chdtrc(3, _chi_square(seen, expected)) < 1e-3:
+        return [
             "Arrivals have a trend or come in waves: "
             f"over the log they run at {', '.join(f'{s:.2f}' for s in shares)} times "
             "the fitted rate. Fit a stretch like the time that you plan for."
-        )
-    return found
+        ]
+    return []
+
+
+def _chi_square(seen: Floats, expected: Floats) -> float:
+    """Pearson's, with a variance of at least 1, so that a nearly empty bin cannot decide it."""
+    return float(((seen - expected) ** 2 / np.maximum(expected, 1)).sum())
 
 
 def _about_load(fit: Fit) -> list[str]:
@@ -127,6 +136,7 @@ def _about_load(fit: Fit) -> list[str]:
 def survival(job: FittedClass) -> tuple[Floats, Floats]:
     """Kaplan and Meier's estimate, thinned to 300 points."""
     ordered = job.jobs.sort_values(["duration", "unfinished"])
-    alive = np.cumprod(1 - ~ordered["unfinished"].to_numpy() / np.arange(len(ordered), 0, -1))
+    at_risk = np.arange(len(ordered), 0, -1)
+    alive = np.cumprod(np.where(ordered["unfinished"], 1, 1 - 1 / at_risk))
     keep = np.unique(len(ordered) - np.geomspace(1, len(ordered), 300).round().astype(int))
     return np.append(0, ordered["duration"].to_numpy()[keep]), np.append(1, alive[keep])

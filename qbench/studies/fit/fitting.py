@@ -78,9 +78,12 @@ def fit(
     groups = dict(list(log.jobs.groupby(names)))
     costs, needs = _per_class("--cost", costs, groups), _per_class("--class-need", needs, groups)
     sizes = {
-        n: at("--class-need", amount, needs[n]) if n in needs else _typical_need(jobs) for n, jobs in groups.items()
+        name: at("--class-need", amount, needs[name]) if name in needs else _typical_need(jobs)
+        for name, jobs in groups.items()
     }
-    largest = max(*map(float, sizes.values()), log.jobs["need"].max() if "need" in log.jobs and not needs else 0)
+    largest = max(map(float, sizes.values()))
+    if "need" in log.jobs and not needs:
+        largest = max(largest, log.jobs["need"].max())
     if largest > capacity:
         raise InputError(f"--servers = {capacity}: some jobs need {largest:g} servers, so it must be at least that")
 
@@ -88,20 +91,6 @@ def fit(
     own = [periods[groups[name].index].to_numpy() for name in order]
     fitted = zip(order, own, fit_rates(own, first, last, period, log.resolution), strict=True)
     classes = [FittedClass(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
-    described = []
-    for job in classes:
-        service = _rounded(period / max(job.mean, period))
-        schedule = [_rounded(rate) for rate in job.rates.schedule]
-        described.append(
-            {
-                "name": job.name,
-                "need": sizes[job.name],
-                "arrival": schedule if len(schedule) > 1 else schedule[0],
-                "service": service,
-                "cost": at("--cost", number(0, limits.COST), costs.get(job.name, 1)),
-                "initial": round(np.mean(schedule) / service),
-            }
-        )
     given = {name: value for name, value in dataclasses.asdict(log.options).items() if value is not None}
     scenario = load_scenario(
         {
@@ -109,36 +98,51 @@ def fit(
             "horizon": horizon or _horizon(classes, period),
             "arrival_law": "poisson",
             "preemptive": preemptive,
-            "classes": described,
+            "classes": [_class_keys(job, period, sizes[job.name], costs.get(job.name, 1)) for job in classes],
             "log": {"period_seconds": period, "origin_seconds": origin, **given},
         }
     )
-    decided = (how, *_assumptions(log, groups, order, costs, needs, capacity if servers is None else None))
-    return Fit(scenario, log, tuple(classes), period, first, last, decided)
+    decided = [how]
+    if servers is None:
+        decided.append(f"The capacity, {capacity}, comes from the file's header.")
+    decided += _assumptions(log, classes, costs, needs)
+    return Fit(
+        scenario=scenario,
+        log=log,
+        classes=tuple(classes),
+        period=period,
+        first=first,
+        last=last,
+        choices=tuple(decided),
+    )
 
 
-def _assumptions(
-    log: Log,
-    groups: Mapping[str, pd.DataFrame],
-    order: list[str],
-    costs: Mapping[str, Any],
-    needs: Mapping[str, Any],
-    stated_capacity: Fraction | None,
-) -> list[str]:
+def _class_keys(job: FittedClass, period: float, need: Fraction, cost: Any) -> dict[str, Any]:
+    service = _rounded(period / max(job.mean, period))
+    schedule = [_rounded(rate) for rate in job.rates.schedule]
+    return {
+        "name": job.name,
+        "need": need,
+        "arrival": schedule if len(schedule) > 1 else schedule[0],
+        "service": service,
+        "cost": at("--cost", number(0, limits.COST), cost),
+        "initial": round(np.mean(schedule) / service),
+    }
+
+
+def _assumptions(log: Log, classes: list[FittedClass], costs: Mapping[str, Any], needs: Mapping[str, Any]) -> list[str]:
     decided = []
-    if stated_capacity is not None:
-        decided.append(f"The capacity, {stated_capacity}, comes from the file's header.")
-    if unpriced := [name for name in order if name not in costs]:
-        which = "every class" if len(unpriced) == len(order) else ", ".join(unpriced)
+    if unpriced := [job.name for job in classes if job.name not in costs]:
+        which = "every class" if len(unpriced) == len(classes) else ", ".join(unpriced)
         decided.append(
             f"A log has no costs, so the default of 1 per job and period was written for {which}. "
             "Set yours with --cost CLASS=X."
         )
-    if "need" not in log.jobs and len(needs) < len(order):
+    if "need" not in log.jobs and len(needs) < len(classes):
         decided.append(
             "The log has no column of needs, so a job needs 1 server unless --class-need CLASS=X says otherwise."
         )
-    elif "need" in log.jobs and any(jobs["need"].nunique() > 1 for jobs in groups.values()):
+    elif "need" in log.jobs and any(job.jobs["need"].nunique() > 1 for job in classes):
         decided.append(
             "Where needs differ within a class, it has their mean weighted by duration, which keeps the load."
         )
@@ -162,15 +166,20 @@ def _per_class(option: str, given: Mapping[str, Any] | None, names: Mapping[str,
 def _typical_need(jobs: pd.DataFrame) -> Fraction:
     if "need" not in jobs:
         return Fraction(1)
+    # The nanosecond gives the plain mean where every job has zero length.
     mean = float(np.average(jobs["need"], weights=jobs["duration"] + 1e-9))
-    if jobs["need"].nunique() == 1:  # Files write a third as 0.3333.
-        simple = Fraction(mean).limit_denominator(24)
-        return (
-            simple
-            if abs(simple - mean) < 1.1e-3 * min(mean, 1)
-            else Fraction(mean).limit_denominator(1000) or Fraction(1, 1000)
-        )
-    return Fraction(round(mean)) if (jobs["need"] % 1 == 0).all() else Fraction(max(round(mean * 60), 1), 60)
+    if jobs["need"].nunique() == 1:
+        return _as_fraction(mean)
+    if (jobs["need"] % 1 == 0).all():
+        return Fraction(round(mean))
+    return Fraction(max(round(mean * 60), 1), 60)
+
+
+def _as_fraction(need: float) -> Fraction:
+    simple = Fraction(need).limit_denominator(24)
+    if abs(simple - need) < 1.1e-3 * min(need, 1):  # Files write a third as 0.3333.
+        return simple
+    return max(Fraction(need).limit_denominator(1000), Fraction(1, 1000))
 
 
 def _horizon(classes: list[FittedClass], period: float) -> int:

@@ -47,13 +47,16 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         address: Any = scheduler
         if workers:
             # The scheduler and the workers each serve HTTP even without a dashboard, so those are pinned too.
-            address = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=min(workers, CPU_COUNT), threads_per_worker=1, host=_LOOPBACK, memory_limit=0,
-                    dashboard_address=None, scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
-                    silence_logs=logging.CRITICAL,
-                )
-            )  # fmt: skip
+            cluster = distributed.LocalCluster(
+                n_workers=min(workers, CPU_COUNT),
+                threads_per_worker=1,
+                host=_LOOPBACK,
+                memory_limit=0,
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(cluster)
         try:
             client = distributed.Client(address, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
