@@ -8,7 +8,10 @@ import sys
 import numpy as np
 
 import baselines
+import qbench
 import qenv
+
+REFERENCES = {"optimal": "the optimum", "fluid-bound": "the fluid bound", "none": "nothing: there is no bound"}
 
 
 class LongestQueueFirst:
@@ -27,15 +30,9 @@ class LongestQueueFirst:
 def main() -> None:
     print(f"{'scenario':<16}{'yours':>9}{'idle-avoid':>12}  above")
     for name in sys.argv[1:] or qenv.builtin_scenarios():
-        scenario = qenv.load_scenario(name)
-        policies = (LongestQueueFirst(scenario), baselines.make_policy("idle-avoid", scenario))
-        try:
-            reference, kind = baselines.solve(scenario).cost, "the optimum"
-            costs = [baselines.evaluate(scenario, policy) for policy in policies]
-        except qenv.TooLargeError:
-            reference, kind = baselines.fluid_bound(scenario), "the fluid bound"
-            costs = [qenv.simulate(scenario, policy, episodes=2000, seed=0).mean for policy in policies]
-        print(f"{name:<16}{costs[0] / reference - 1:>9.2%}{costs[1] / reference - 1:>12.2%}  {kind}")
+        result = qbench.compare(name, [LongestQueueFirst, "idle-avoid"], episodes=2000)
+        yours, rule = result.to_frame()["gap"]
+        print(f"{name:<16}{yours:>9.2%}{rule:>12.2%}  {REFERENCES[result.to_dict()['reference']['kind']]}")
 
 
 if __name__ == "__main__":

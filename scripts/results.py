@@ -4,6 +4,7 @@ Each run uses one core and is saved as it ends, so this can be stopped and conti
 """
 
 import argparse
+import functools
 import json
 import multiprocessing
 import re
@@ -11,52 +12,72 @@ import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from sb3_contrib import MaskablePPO
+from scipy import stats
 from stable_baselines3.common.callbacks import ConvertCallback
 
 import agents
 import baselines
+import qbench
 import qenv
-from baselines.grading import solves_quickly
-from qbench.studies import policies
-from qbench.views import plotting
-from qenv.support.files import write_atomically
-from qenv.support.statistics import half_width
 
 ROOT = Path(__file__).parent.parent
 EPISODES, EVALUATION_SEED, RANDOM_SEED = 10_000, 1234, 2026
-Run = tuple[str, str, int, float]  # scenario, policy, seed, seconds
+RULES = ("idle-avoid", "cmu-theta", "idle-aware:tuned", "max-weight:tuned")
+PPO_SEEDS = (0, 1, 2)
+RULE_COLUMNS = ("`idle-avoid`", "Best tuned rule", "`fluid`")
+
+Result = dict[str, Any]  # The policy's name, with its exact gap or else its episodes' costs.
+Results = dict[tuple[str, int], Result]  # of one scenario, by policy and seed
+
+
+class Run(NamedTuple):
+    scenario: str
+    policy: str
+    seed: int = 0
+    seconds: float = 0
 
 
 def random_scenario(index: int) -> qenv.Scenario:
-    """Two or three classes with awkward needs, at a nominal load from 0.5 to 1.1, small enough to solve."""
+    """Two or three classes with awkward needs, at a nominal load from 0.5 to 1.1."""
     rng = np.random.default_rng([RANDOM_SEED, index])
-    while True:
-        k, servers = int(rng.integers(2, 4)), int(rng.integers(2, 9))
-        need, service = rng.integers(1, servers + 1, k), rng.uniform(0.1, 0.95, k)
-        arrival = rng.dirichlet(np.full(k, 2)) * rng.uniform(0.5, 1.1) * servers * service / need
-        waves = np.repeat(rng.uniform(0.4, 1.6, (k, 4)), 6, axis=1) if rng.random() < 0.4 else np.ones((k, 1))
-        columns = zip(need, (arrival[:, None] * waves).clip(0, 1), service, strict=True)
-        classes = [
-            {"name": f"c{i}", "need": m, "arrival": lam, "service": mu}
-            | {"cost": rng.uniform(0.5, 5), "initial": rng.integers(0, 4)}
-            for i, (m, lam, mu) in enumerate(columns)
-        ]
-        top = {"servers": servers, "horizon": int(rng.integers(15, 51)), "preemptive": bool(rng.random() < 0.5)}
-        scenario = qenv.load_scenario(top | {"terminal_weight": 5, "classes": classes})
-        if solves_quickly(scenario, repeats=10):
-            return scenario
+    count, servers = int(rng.integers(2, 4)), int(rng.integers(2, 9))
+    need, service = rng.integers(1, servers + 1, count), rng.uniform(0.1, 0.95, count)
+    arrival = rng.dirichlet(np.full(count, 2)) * rng.uniform(0.5, 1.1) * servers * service / need
+    waves = np.repeat(rng.uniform(0.4, 1.6, (count, 4)), 6, axis=1) if rng.random() < 0.4 else np.ones((count, 1))
+    classes = [
+        {
+            "name": f"c{k}",
+            "need": need[k],
+            "arrival": (arrival[k] * waves[k]).clip(0, 1),
+            "service": service[k],
+            "cost": rng.uniform(0.5, 5),
+            "initial": rng.integers(0, 4),
+        }
+        for k in range(count)
+    ]
+    top = {"servers": servers, "horizon": int(rng.integers(15, 51)), "preemptive": bool(rng.random() < 0.5)}
+    return qenv.load_scenario(top | {"terminal_weight": 5, "classes": classes})
 
 
 def scenario_of(name: str) -> qenv.Scenario:
     if name.startswith("random-"):
         return random_scenario(int(name.removeprefix("random-")))
     return qenv.load_scenario(name if name in qenv.builtin_scenarios() else ROOT / f"tests/data/extended/{name}.toml")
+
+
+@functools.cache
+def is_large(name: str) -> bool:
+    """Whether it is a built-in scenario that `qbench.compare` simulates."""
+    if name not in qenv.builtin_scenarios():
+        return False
+    return qbench.compare(name, "cmu", episodes=2).to_dict()["reference"]["kind"] != "optimal"
 
 
 def stock_policy(scenario: qenv.Scenario, seed: int, seconds: float) -> qenv.Policy:
@@ -67,49 +88,99 @@ def stock_policy(scenario: qenv.Scenario, seed: int, seconds: float) -> qenv.Pol
     return qenv.as_policy(model, scenario)
 
 
-def measure(run: Run, folder: Path) -> dict[str, Any]:
-    path = folder / ("{}_{}_seed{}_{:g}s.json".format(*run).replace(":", "-"))
+def build(run: Run, scenario: qenv.Scenario) -> tuple[str, qenv.Policy]:
+    """The policy and its name, which for a tuned rule shows the argument that won."""
+    name = run.policy
+    if name == "stock":
+        return name, stock_policy(scenario, run.seed, run.seconds)
+    if name == "ppo":
+        agents.train(scenario, steps=1)  # Loads the kernels before the clock starts.
+        return name, agents.train(scenario, run.seed, run.seconds)
+    if name.endswith(":tuned"):
+        name = qbench.compare(scenario, name, episodes=2, seed=run.seed).to_dict()["policies"][0]["tuned"]
+    return name, baselines.make_policy(name, scenario)
+
+
+def measure(run: Run, folder: Path) -> Result:
+    path = folder / f"{run.scenario}_{run.policy.replace(':', '-')}_seed{run.seed}_{run.seconds:g}s.json"
     if not path.exists():
         torch.set_num_threads(1)
         qenv.set_threads(1)
-        name, kind, seed, seconds = run
-        scenario = scenario_of(name)
-        if kind == "ppo":
-            agents.train(scenario, steps=1)  # Loads the kernels before the clock starts.
-        policy: Any
-        if kind == "stock":
-            policy = stock_policy(scenario, seed, seconds)
-        else:
-            policy = policies.build(kind, scenario, seed, policies.Budget(seconds))
-        result = {"format_version": 1, "name": policy.name}
-        if solves_quickly(scenario):
-            result["gap"] = baselines.evaluate(scenario, policy) / baselines.solve(scenario).cost - 1
-        else:
+        scenario = scenario_of(run.scenario)
+        name, policy = build(run, scenario)
+        result: Result = {"format_version": 1, "name": name}
+        if is_large(run.scenario):
             result["costs"] = qenv.simulate(scenario, policy, EPISODES, EVALUATION_SEED).costs.tolist()
-        if kind == "ppo":
-            result |= {"steps": policy.curve[-1].steps, "repaired": policy.training.repaired}
-        write_atomically(path, json.dumps(result))
-        print(*run, result.get("gap", np.mean(result.get("costs", 0))), flush=True)
+            print(*run, np.mean(result["costs"]), flush=True)
+        else:
+            result["gap"] = qbench.compare(scenario, policy, exact=True).to_dict()["policies"][0]["gap"]
+            print(*run, result["gap"], flush=True)
+        write_whole(path, json.dumps(result))
     return json.loads(path.read_text())
 
 
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    lines = (header, ["---", *["---:"] * (len(header) - 1)], *rows)
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+def write_whole(path: Path, text: str) -> None:
+    """An interruption leaves no half-written file."""
+    draft = path.with_name(path.name + ".part")
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(path)
 
 
-@plotting.styled()
-def draw(gaps: dict[str, list[float]], labels: dict[str, str]) -> None:
-    figure, (axes,) = plotting.panels(1, height=3.4, width=8)
-    rows = sorted(gaps, key=lambda name: -gaps[name][0])
-    axes.hlines(rows, 0, [100 * max(gaps[name]) for name in rows], color="#DDDDDD")
-    for i, (label, look) in enumerate(zip(labels.values(), plotting.looks(list(labels)), strict=True)):
-        style = look | {"linestyle": "", "markersize": 10 - 2 * i}
-        axes.plot([100 * gaps[name][i] for name in rows], rows, label=label, **style)
-    axes.set(xlabel="exact cost above the optimum (%)")
+def best_rule_gap(results: Results) -> float:
+    return min(results[rule, 0]["gap"] for rule in RULES)
+
+
+def ppo_gaps(results: Results) -> list[float]:
+    return [results["ppo", seed]["gap"] for seed in PPO_SEEDS]
+
+
+def rule_cells(results: Results) -> list[str]:
+    gaps = (results["idle-avoid", 0]["gap"], best_rule_gap(results), results["fluid", 0]["gap"])
+    return [f"{gap:z.2%}" for gap in gaps]
+
+
+def small_row(name: str, results: Results) -> list[str]:
+    stock, ours = results["stock", 0]["gap"], ppo_gaps(results)
+    return [f"`{name}`", *rule_cells(results), f"{stock:z.2%}", f"{statistics.median(ours):z.3%}", f"{max(ours):z.3%}"]
+
+
+def other_row(name: str, results: Results) -> list[str]:
+    return [name, *rule_cells(results), f"{results['ppo', 0]['gap']:z.3%}"]
+
+
+def large_row(name: str, results: Results) -> list[str]:
+    best = min((results[rule, 0] for rule in RULES), key=lambda result: np.mean(result["costs"]))
+    base = np.array(best["costs"])
+    row = [f"`{name}`", f"{baselines.fluid_bound(name):,.0f}", f"`{best['name']}` {base.mean():,.0f}"]
+    for policy in ("fluid", "stock", "ppo"):
+        change = (results[policy, 0]["costs"] - base) / base.mean()
+        ci95 = stats.t.ppf(0.975, len(change) - 1) * stats.sem(change)
+        row.append(f"{change.mean():+.1%} ± {ci95:.1%}")
+    return row
+
+
+def table(seconds: float, columns: list[str], rows: list[list[str]]) -> str:
+    lines = (["Scenario", *columns], ["---", *["---:" for _ in columns]], *rows)
+    return f"Trained for {seconds:g} s.\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def draw(found: dict[str, Results], path: Path) -> None:
+    names = sorted(found, key=lambda name: -found[name]["idle-avoid", 0]["gap"])
+    rule = 100 * np.array([found[name]["idle-avoid", 0]["gap"] for name in names])
+    tuned = 100 * np.array([best_rule_gap(found[name]) for name in names])
+    ppo = 100 * np.array([statistics.median(ppo_gaps(found[name])) for name in names])
+    figure = Figure(figsize=(8, 3.9), layout="constrained")
+    axes = figure.add_subplot(xlabel="exact cost above the optimum (%)")
+    axes.hlines(names, 0, np.maximum(rule, ppo), color="#DDDDDD")
+    axes.plot(rule, names, "o", color="#0072B2", markersize=10, label="the paper's rule (idle-avoid)")
+    axes.plot(tuned, names, "^", color="#E69F00", markersize=8, label="best tuned rule")
+    axes.plot(ppo, names, "X", color="#6A3D9A", markersize=6, label="our PPO")
     axes.invert_yaxis()
-    plotting.legend(figure)
-    plotting.save(figure, ROOT / "docs/gaps.png")
+    axes.grid(color="#E8E8E8")
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=130)
 
 
 def main() -> None:
@@ -118,66 +189,44 @@ def main() -> None:
     parser.add_argument("--large-seconds", type=float, default=240, help="and where it does not")
     parser.add_argument("--jobs", type=int, default=multiprocessing.cpu_count(), help="runs at a time")
     parser.add_argument("--out", type=Path, default=ROOT / "runs/results", help="delete it to start afresh")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="the folder with results.md")
     args = parser.parse_args()
 
-    small = [name for name in qenv.builtin_scenarios() if solves_quickly(scenario_of(name))]
-    large = [name for name in qenv.builtin_scenarios() if name not in small]
-    extended = sorted(path.stem for path in (ROOT / "tests/data/extended").glob("*.toml"))
-    others = [*extended, *(f"random-{i}" for i in range(10))]
-    rules = ["idle-avoid", "cmu-theta", *policies.TUNED]
-    runs: list[Run] = [(n, rule, 0, 0) for n in (*small, *large, *others) for rule in (*rules, "fluid")]
-    runs += [(n, "ppo", 0, args.seconds) for n in small] + [(n, "ppo", 0, args.large_seconds) for n in large]
-    runs += [(n, "ppo", 0, args.seconds) for n in others] + [(n, "ppo", s, args.seconds) for s in (1, 2) for n in small]
-    runs += [(n, "stock", 0, args.large_seconds) for n in large] + [(n, "stock", 0, args.seconds) for n in small]
+    small = [name for name in qenv.builtin_scenarios() if not is_large(name)]
+    large = [name for name in qenv.builtin_scenarios() if is_large(name)]
+    others = sorted(path.stem for path in (ROOT / "tests/data/extended").glob("*.toml"))
+    others += [f"random-{i}" for i in range(10)]
+    runs = [Run(name, rule) for name in (*small, *large, *others) for rule in (*RULES, "fluid")]
+    runs += [Run(name, policy, seconds=args.large_seconds) for name in large for policy in ("ppo", "stock")]
+    runs += [Run(name, "ppo", seed, args.seconds) for name in small for seed in PPO_SEEDS]
+    runs += [Run(name, "ppo", seconds=args.seconds) for name in others]
+    runs += [Run(name, "stock", seconds=args.seconds) for name in small]
+    args.out.mkdir(parents=True, exist_ok=True)
+    found: dict[str, Results] = {run.scenario: {} for run in runs}
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
-        found = dict(zip((run[:3] for run in runs), pool.map(measure, runs, [args.out] * len(runs)), strict=True))
+        for run, result in zip(runs, pool.map(functools.partial(measure, folder=args.out), runs), strict=True):
+            found[run.scenario][run.policy, run.seed] = result
 
-    def gaps(name: str) -> list[str]:
-        best = min(found[name, rule, 0]["gap"] for rule in rules)
-        return [f"{gap:z.2%}" for gap in (found[name, "idle-avoid", 0]["gap"], best, found[name, "fluid", 0]["gap"])]
-
-    def small_row(name: str) -> list[str]:
-        seeds = [found[name, "ppo", seed]["gap"] for seed in range(3)]
-        ours = [f"{statistics.median(seeds):z.3%}", f"{max(seeds):z.3%}"]
-        return [f"`{name}`", *gaps(name), f"{found[name, 'stock', 0]['gap']:z.2%}", *ours]
-
-    def large_row(name: str) -> list[str]:
-        best = min((found[name, rule, 0] for rule in rules), key=lambda result: np.mean(result["costs"]))
-        base = np.array(best["costs"])
-        changes = [(found[name, kind, 0]["costs"] - base) / base.mean() for kind in ("fluid", "stock", "ppo")]
-        bound = baselines.fluid_bound(scenario_of(name))
-        paired = (f"{change.mean():+.1%} ± {half_width(change):.1%}" for change in changes)
-        return [f"`{name}`", f"{bound:,.0f}", f"`{best['name']}` {base.mean():,.0f}", *paired]
-
-    common = ["Scenario", "`idle-avoid`", "Best tuned rule", "`fluid`"]
     tables = {
-        "small": f"Trained for {args.seconds:g} s.\n\n"
-        + markdown([*common, "Stock MaskablePPO", "PPO, median", "PPO, worst"], list(map(small_row, small))),
-        "others": f"Trained for {args.seconds:g} s.\n\n"
-        + markdown([*common, "PPO"], [[n, *gaps(n), f"{found[n, 'ppo', 0]['gap']:z.3%}"] for n in others]),
-        "large": f"Trained for {args.large_seconds:g} s.\n\n"
-        + markdown(
-            ["Scenario", "Fluid bound", "Best tuned rule", "`fluid`", "Stock MaskablePPO", "PPO"],
-            list(map(large_row, large)),
+        "small": table(
+            args.seconds,
+            [*RULE_COLUMNS, "Stock MaskablePPO", "PPO, median", "PPO, worst"],
+            [small_row(name, found[name]) for name in small],
+        ),
+        "others": table(args.seconds, [*RULE_COLUMNS, "PPO"], [other_row(name, found[name]) for name in others]),
+        "large": table(
+            args.large_seconds,
+            ["Fluid bound", "Best tuned rule", "`fluid`", "Stock MaskablePPO", "PPO"],
+            [large_row(name, found[name]) for name in large],
         ),
     }
-    draw(
-        {
-            name: [
-                found[name, "idle-avoid", 0]["gap"],
-                min(found[name, rule, 0]["gap"] for rule in rules),
-                statistics.median(found[name, "ppo", seed]["gap"] for seed in range(3)),
-            ]
-            for name in small
-        },
-        {"idle-avoid": "the paper's rule (idle-avoid)", "idle-aware": "best tuned rule", "ppo": "our PPO"},
-    )
-    page = ROOT / "docs/results.md"
+    draw({name: found[name] for name in small}, args.docs / "gaps.png")
+    page = args.docs / "results.md"
     text = page.read_text(encoding="utf-8")
-    for name, table in tables.items():
-        text = re.sub(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", rf"\g<1>{table}\2", text, flags=re.DOTALL)
-    write_atomically(page, text)
-    print(f"Wrote {page}. Repaired actions in training: {sum(r.get('repaired', 0) for r in found.values())}")
+    for name, body in tables.items():
+        text = re.sub(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", rf"\g<1>{body}\2", text, flags=re.DOTALL)
+    write_whole(page, text)
+    print(f"Wrote {page}.")
 
 
 if __name__ == "__main__":
