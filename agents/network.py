@@ -62,7 +62,8 @@ class Network(nn.Module):
         self.order = np.argsort(-size, kind="stable")  # Big jobs choose first: small ones fill gaps best.
         peak = np.maximum(model.capacity.max(axis=0), 1)
         initial = np.array([job.initial for job in scenario.classes])
-        stay = np.minimum(1 / np.maximum(model.service, 1e-9), model.horizon)
+        with np.errstate(divide="ignore", over="ignore"):  # A job that never finishes stays for the horizon.
+            stay = np.minimum(1 / model.service, model.horizon)
         # About the most that one more job can cost from each period on.
         left = np.append(model.weights[::-1].cumsum()[::-1], 0)[:, None]
         lasting = 10 * stay + 30

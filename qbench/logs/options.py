@@ -34,8 +34,9 @@ class Options:
         from qenv.support.validation import BadValue
 
         names = [option.name for option in fields(cls)]
-        for name in options.keys() - names:
-            raise BadValue(options[name], f"unknown option. {choices(name, names)}", name)
+        for name in options:
+            if name not in names:
+                raise BadValue(options[name], f"unknown option. {choices(name, names)}", name)
         merged = {name: remembered.get(name) if options.get(name) is None else options[name] for name in names}
         chosen = {name: str(value) for name, value in merged.items() if value is not None}
         for name in ("duration_unit", "time_unit"):
