@@ -5,7 +5,7 @@ import contextvars
 import threading
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from qenv.support.errors import ResultWarning
 
@@ -17,7 +17,8 @@ class Shortfall:
     decisions: int = 0
     cut_short: int = 0
     worst_loss: float = 0.0  # None of them fell short of the rule's objective by more than this share.
-    effort: int = 0  # in the units of the budget
+    # In the units of the budget. Each thread remembers its own answers, so equal results can differ in this.
+    effort: int = field(default=0, compare=False)
 
     def __add__(self, other: "Shortfall") -> "Shortfall":
         return Shortfall(
