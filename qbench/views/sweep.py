@@ -14,6 +14,10 @@ def failures(sweep: Sweep) -> pd.DataFrame:
     return sweep.table.loc[sweep.table["status"] != "ok", ["scenario", "policy", "seed", "error"]]
 
 
+def warnings(sweep: Sweep) -> list[str]:
+    return sweep.table["warning"].dropna().unique().tolist()
+
+
 def blocks(sweep: Sweep) -> list[Block]:
     cells, failed = len(sweep.table), failures(sweep)
     shown = sweep.summary.head(_ROWS).drop(columns=["reference_kind", "reference", "gap_ci95"])
@@ -27,7 +31,7 @@ def blocks(sweep: Sweep) -> list[Block]:
         f"{cells:,} cells: {sweep.computed:,} computed, {cells - sweep.computed:,} reused, {len(failed):,} failed.",
         Table(list(shown), rows),
         *(f"Failed: {s}, {p}, seed {n}: {error}" for s, p, n, error in failed.head(_FAILURES).to_numpy()),
-        *warned(sweep.table["warning"].dropna().unique()[:_FAILURES]),
+        *warned(warnings(sweep)[:_FAILURES]),
         f"Wrote {sweep.folder / RESULTS} and {sweep.folder / SUMMARY}{more}",
     ]
 
@@ -42,4 +46,5 @@ def to_dict(sweep: Sweep) -> dict[str, Any]:
         "summary": str(sweep.folder / SUMMARY),
         "failed": len(failed),
         "failures": failed.to_dict("records"),
+        "warnings": warnings(sweep),
     }
