@@ -101,7 +101,9 @@ def staffed(scenario: Scenario, shifts: Sequence[Shift], plan: Plan) -> Scenario
     for shift, capacity in zip(shifts, plan, strict=True):
         for period in shift.periods:
             servers[shift.resource][period] = capacity
+    # In the form that the scenario has, since the user's own policy may read it.
+    written = {resource: schedule if len(schedule) > 1 else schedule[0] for resource, schedule in servers.items()}
     try:
-        return scenario.replace(servers=servers)
+        return scenario.replace(servers=written if isinstance(scenario.servers, Mapping) else written["servers"])
     except InputError:
         return None
