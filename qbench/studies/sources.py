@@ -100,8 +100,10 @@ def find_source(spelling: str, folder: Path) -> Source | None:
         if not path.is_file():
             raise PolicyError(f"policy {quoted(spelling)}: there is no file {path}")
         return Source(spelling, name, path.stem, path.absolute(), _with_neighbours(path, {}))
-    if PathFinder.find_spec(where.partition(".")[0], [str(folder)]) and str(folder.absolute()) not in sys.path:
-        sys.path.append(str(folder.absolute()))
+    importlib.invalidate_caches()  # In a notebook, the file may be newer than Python's list of that folder.
+    place = str(folder.absolute())
+    if PathFinder.find_spec(where.partition(".")[0], [place]) and place not in sys.path:
+        sys.path.append(place)
     with users_code(f"policy {quoted(spelling)} failed to import"):
         spec = importlib.util.find_spec(where) if importlib.util.find_spec(where.partition(".")[0]) else None
     if spec is None or not spec.has_location or spec.origin is None:
