@@ -33,7 +33,7 @@ from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, initial_jobs, model_of, real_capacity, real_needs
 from qenv.support import limits
-from qenv.support.errors import TooLargeError
+from qenv.support.errors import TooLargeError, printable
 from qenv.support.statistics import half_width, share_of
 from qenv.support.threads import in_parallel, thread_count
 from qenv.support.validation import at, seed_value, whole
@@ -94,10 +94,12 @@ class Simulation:
 
     def _repr_html_(self) -> str:
         means = self.to_frame().groupby("class", sort=False)[["jobs", "served", "waiting", "abandoned"]].mean()
-        table = means.assign(cost=self.cost_by_class).reset_index().to_html(index=False, float_format="{:,.3f}".format)
+        means = means.assign(cost=self.cost_by_class).rename(index=printable).reset_index()
+        table = means.to_html(index=False, float_format="{:,.3f}".format)
+        # These classes keep a notebook from reading "$5 to $10" as a formula.
         return (
-            f"{table}<p>Jobs are means per period. The cost is {self.mean:,.2f} ± {self.ci95:,.2f} "
-            f"over {len(self.costs):,} episodes.</p>"
+            f'<div class="tex2jax_ignore mathjax_ignore">{table}<p>Jobs are means per period. '
+            f"The cost is {self.mean:,.2f} ± {self.ci95:,.2f} over {len(self.costs):,} episodes.</p></div>"
         )
 
 
