@@ -10,7 +10,8 @@ import pandas as pd
 import baselines
 import qenv
 from baselines.grading import grade, is_exact_quick
-from qenv.scenario.model import Floats
+from baselines.rules.rule import Rule
+from qenv.scenario.model import Floats, whole_sizes
 from qenv.support.statistics import half_width
 
 P1, P2, P2I = "P1", "P2", "P2^I"
@@ -86,7 +87,7 @@ def system(servers: int, eta: int = 1, horizon: int = 50, preemptive: bool = Tru
 
 def policy(label: str, scenario: qenv.Scenario) -> qenv.Policy:
     if label == P2I:  # A fixed policy: idle-avoid as it would act if class 2 had the higher index.
-        return baselines.make_policy("idle-avoid", scenario.replace(cost=[1, 100], service=[1, 1]))
+        return Rule(scenario, "idle-avoid", value=np.array([1.0, 100.0]), first_objective=whole_sizes(scenario))
     return baselines.make_policy(NAMES.get(label, label), scenario)
 
 
