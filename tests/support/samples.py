@@ -1,13 +1,16 @@
-"""Scenarios for tests."""
+"""Scenarios, logs and small tools for tests."""
 
 import json
+import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import qenv
 
 DATA = Path(__file__).parent.parent / "data"
+CASES = DATA / "cases"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 SMALL = [name for name, costs in REFERENCE.items() if "idle-avoid" in costs]
 EXTENDED = [name for name in REFERENCE if "/" in name]
@@ -62,3 +65,29 @@ def random_spec(seed, extended=False):
             for key in ("becomes", "becomes_waiting"):
                 job[key] = {name: chance() / len(others) for name in others if rng.random() < 0.4}
     return spec
+
+
+def system(servers, needs, top=None, **columns):
+    """Classes c0, c1, … on resources r0, r1, …. Each further argument gives a key of the classes as a list."""
+    classes = [
+        {"name": f"c{k}", "need": {f"r{r}": n for r, n in enumerate(need)}, "arrival": 0.5, "service": 0.5, "cost": 1}
+        | {key: values[k] for key, values in columns.items()}
+        for k, need in enumerate(needs)
+    ]
+    capacities = {f"r{r}": capacity for r, capacity in enumerate(servers)}
+    return qenv.load_scenario({"servers": capacities, "horizon": 2, "classes": classes, **(top or {})})
+
+
+def stays(count=200, seed=0, names=("high", "low")):
+    """A log of invented stays, in whole minutes."""
+    rng = np.random.default_rng(seed)
+    arrived = pd.Timestamp("2025-01-06") + pd.to_timedelta(np.sort(rng.integers(0, 60 * count, count)), unit="min")
+    length = pd.to_timedelta(rng.geometric(1 / 150, count), unit="min")
+    return pd.DataFrame({"Arrived": arrived, "Discharged": arrived + length, "Acuity": rng.choice(names, count)})
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

@@ -102,7 +102,7 @@ def _reference(scenario: qenv.Scenario, method: str) -> grading.Reference:
 
 
 @functools.lru_cache(maxsize=256)
-def _usual_episodes(scenario: qenv.Scenario) -> int:
+def usual_episodes(scenario: qenv.Scenario) -> int:
     return grading.usual_episodes(scenario)
 
 
@@ -125,7 +125,7 @@ def run_cell(cell: Cell) -> Row:
 
 def _measure(cell: Cell) -> Row:
     setup, scenario = cell.setup, varied(cell.setup.scenario, cell.point)
-    reference, episodes = _reference(scenario, setup.method), setup.episodes or _usual_episodes(scenario)
+    reference, episodes = _reference(scenario, setup.method), setup.episodes or usual_episodes(scenario)
     policy = setup.portable.make(scenario).build(scenario, cell.seed, setup.portable.budget)
     grade = grading.grade(scenario, policy, exact=reference.kind == grading.OPTIMAL, episodes=episodes, seed=cell.seed)
     row: Row = {"status": "ok", "cost": grade.cost, "ci95": grade.ci95, "method": grade.method}

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from baselines import grading
-from qbench.studies.sweep.cells import Cell, Row, digest, is_exact, varied
+from baselines import grading, registry
+from qbench.studies.sweep.cells import Cell, Row, digest, is_exact, usual_episodes, varied
 from qenv.scenario.model import model_of, whole_sizes
 
 _RELEASE = "1.0.0"
@@ -30,6 +30,10 @@ def _still_holds(cell: Cell, row: Row) -> bool:
     model = model_of(scenario)
     if is_exact(scenario, cell.setup.method) != (row["reference_kind"] == grading.OPTIMAL):
         return False  # The free memory had a say.
+    if cell.setup.policy in registry.TUNED:
+        return False  # Tuning chose otherwise between exact and simulated costs.
+    if "episodes" in row and row["episodes"] != (cell.setup.episodes or usual_episodes(scenario)):
+        return False  # Slow decisions now mean fewer episodes.
     if model.need.max() > 1e6:
         return False  # A need times a queue could overflow.
     most_used = sum(size * int(most) for size, most in zip(whole_sizes(scenario), model.max_served, strict=True))
