@@ -3,6 +3,8 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 # The lowest torch is a CUDA build of 5 GB on Linux. Try it with  make lowest LOWEST_TORCH=
 LOWEST_TORCH ?= $(TORCH)
+# More options for pytest, as in  make test PYTEST="--cov -n 4"
+PYTEST ?=
 BIN := .venv/bin
 LOWEST := .venv-lowest
 
@@ -12,8 +14,11 @@ demo: .venv/ready
 	$(BIN)/qbench compare long-stays --policy cmu --policy idle-avoid --policy max-weight --policy fluid --policy ppo --steps 1000000
 
 test: .venv/ready
-	$(BIN)/pytest -q
+	$(BIN)/python tests/support/compile_kernels.py
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal $(PYTEST)
 
+# Another release of Numba would overwrite the usual cache's kernels.
+lowest: export NUMBA_CACHE_DIR := $(abspath $(LOWEST))/kernels
 lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python scripts/lowest.py $(LOWEST_TORCH) > $(LOWEST)/pins.txt

@@ -53,7 +53,9 @@ def test_kernels_are_cached_outside_the_install_and_notice_edits_to_what_they_ca
     (package / "outer.py").write_text(
         "from qenv.support.jit import kernel\nfrom qenv.inner import one\n@kernel\ndef f(): return one()"
     )
-    code = "from qbench.cli.terminal import working\nfrom qenv.outer import f\nwith working(): print(f())"
+    code = (
+        "from qbench.cli.terminal import working\nfrom qenv.outer import f\nwith working(): answer = f()\nprint(answer)"
+    )
 
     def run():
         result = python("-B", "-c", code, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})

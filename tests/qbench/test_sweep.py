@@ -2,13 +2,12 @@ import contextlib
 import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pandas as pd
 import psutil
 import pytest
-from samples import REFERENCE, named
+from samples import REFERENCE, named, wait_until
 from scipy import stats
 
 import agents
@@ -22,7 +21,18 @@ episodes = 200
 [grid]
 small.service = [0.8, 0.5]
 """
-SLOW = 'scenarios = ["two-server"]\npolicies = ["cmu"]\nmethod = "simulated"\nseeds = 60\nepisodes = 300000'
+SLOW = 'scenarios = ["two-server"]\npolicies = ["gate.py:policy"]\nmethod = "simulated"\nseeds = 60\nepisodes = 30'
+# After the first few cells, the rest wait for the file "go". A kill therefore always comes in mid-run.
+GATE = """
+import pathlib, time, baselines
+
+def policy(scenario):
+    with open("begun", "a") as begun:
+        begun.write(".")
+    while len(pathlib.Path("begun").read_text()) > 8 and not pathlib.Path("go").exists():
+        time.sleep(0.02)
+    return baselines.make_policy("cmu", scenario)
+"""
 
 
 @pytest.fixture
@@ -48,13 +58,6 @@ def process(*arguments, **kwargs):
             for each in (*child.children(recursive=True), child):
                 each.kill()
         child.wait()
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 180
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def saved_cells():
@@ -91,7 +94,7 @@ def test_results_are_identical_in_process_on_workers_and_on_a_scheduler(sweep, t
     ]
     with (
         process("dask", "scheduler", "--port", "0", *local, cwd="elsewhere"),
-        process("dask", "worker", "--nworkers", "2", "--nthreads", "2", *local, cwd="elsewhere"),
+        process("dask", "worker", "--no-nanny", "--nthreads", "2", *local, cwd="elsewhere"),
     ):
         wait_until(lambda: Path("scheduler.json").exists() and Path("scheduler.json").read_text().endswith("}"))
         sweep(plan, "--scheduler", json.loads(Path("scheduler.json").read_text())["address"], out="remote")
@@ -119,18 +122,23 @@ def test_a_failing_cell_is_recorded_and_the_rest_go_on(sweep):
 
 def test_the_sweep_finishes_after_a_worker_is_killed(qbench):
     Path("plan.toml").write_text(SLOW)
+    Path("gate.py").write_text(GATE)
     with process("qbench", "sweep", "plan.toml", "--out", "out", "--workers", "2") as client:
         wait_until(lambda: saved_cells() >= 3)
         next(child for child in client.children(recursive=True) if "spawn_main" in " ".join(child.cmdline())).kill()
-        assert saved_cells() < 60 and client.wait(180) == 0
+        assert saved_cells() < 60
+        Path("go").touch()
+        assert client.wait(180) == 0
     assert pd.read_csv("out/results.csv")["seed"].tolist() == list(range(60)) and saved_cells() == 60
 
 
 def test_no_cell_is_lost_or_doubled_after_the_client_is_killed(sweep):
     Path("plan.toml").write_text(SLOW)
+    Path("gate.py").write_text(GATE)
     with process("qbench", "sweep", "plan.toml", "--out", "out"):
         wait_until(lambda: saved_cells() >= 3)
     before = saved_cells()
+    Path("go").touch()
     with open("out/cells.jsonl", "a") as journal:
         journal.write('{"format_version": 1, "key": "cut sho')
     assert 0 < sweep(SLOW)["computed"] == 60 - before

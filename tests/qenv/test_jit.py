@@ -91,7 +91,7 @@ def test_small_work_has_the_same_answers_uncompiled(tmp_path):
 
 def test_the_solver_and_the_environment_work_without_any_private_interface(tmp_path):
     code = (
-        "import baselines, qenv; from qenv import jit, threads\n"
+        "import baselines, qenv; from qenv.support import jit, threads\n"
         "env = qenv.ResourceQueueEnv('two-server'); env.reset(seed=1)\n"
         "with jit.on_first_compile(lambda: None): cost = baselines.solve('two-server').cost\n"
         "print([cost, threads.thread_count(), *(env.step([0, 0])[1] for _ in range(9))])"

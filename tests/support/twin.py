@@ -11,16 +11,25 @@ def at(schedule, t):
     return schedule[t % len(schedule)] if isinstance(schedule, list) else schedule
 
 
+@functools.cache
+def one_more(counts, k):
+    return tuple(n + (i == k) for i, n in enumerate(counts))
+
+
 class Twin:
     def __init__(self, spec):
         self.spec, self.classes = spec, spec["classes"]
         self.names = [job["name"] for job in self.classes]
         self.servers = spec["servers"] if isinstance(spec["servers"], dict) else {"servers": spec["servers"]}
         self.start = (tuple(job.get("initial", 0) for job in self.classes), (0,) * len(self.names))
+        self._use, self._after = functools.cache(self._use), functools.cache(self._after)
 
     def use(self, counts, resource):
+        return self._use(tuple(map(int, counts)), resource)
+
+    def _use(self, counts, resource):
         needs = [job["need"].get(resource, 0) if isinstance(job["need"], dict) else job["need"] for job in self.classes]
-        return sum(Fraction(need) * int(count) for need, count in zip(needs, counts, strict=True))
+        return sum(Fraction(need) * count for need, count in zip(needs, counts, strict=True))
 
     def is_feasible(self, t, jobs, busy, served):
         return all(b <= a <= x for b, a, x in zip(busy, served, jobs, strict=True)) and all(
@@ -45,20 +54,27 @@ class Twin:
         """The distribution of the next (jobs, busy)."""
         events = []
         for k, job in enumerate(self.classes):
-            events += [self.fates(k, True)] * served[k] + [self.fates(k, False)] * (jobs[k] - served[k])
             p = at(job["arrival"], t)
-            events += [[(p, k, False), (1 - p, None, False)]] * self.spec.get("arrival_trials", 1)
-        states = {(self.start[1], self.start[1]): 1.0}
-        for fates in events:
-            before, states = states, Counter()
-            for ((x, b), chance), (p, j, held) in itertools.product(before.items(), fates):
-                if p > 0:
-                    more = tuple(n + (i == j) for i, n in enumerate(x))
-                    states[more, tuple(n + (i == j and held) for i, n in enumerate(b))] += chance * p
+            events += [((p, k, False), (1 - p, None, False))] * self.spec.get("arrival_trials", 1)
+        for k in range(len(self.classes)):
+            events += [tuple(self.fates(k, True))] * served[k] + [tuple(self.fates(k, False))] * (jobs[k] - served[k])
+        return self._after(tuple(events))
+
+    def _after(self, events):
+        """From nothing, one event at a time. Many states share all but their last events."""
+        if not events:
+            return {(self.start[1], self.start[1]): 1.0}
+        states, fates = Counter(), [fate for fate in events[-1] if fate[0] > 0]
+        for ((x, b), chance), (p, j, held) in itertools.product(self._after(events[:-1]).items(), fates):
+            states[one_more(x, j), one_more(b, j if held else None)] += chance * p
         return states
 
     def cost(self, choose=None):
         """The optimal cost, or that of choose(t, jobs, busy)."""
+
+        @functools.cache
+        def holding(jobs):
+            return sum(n * job["cost"] for n, job in zip(jobs, self.classes, strict=True))
 
         @functools.cache
         def q(t, jobs, served):
@@ -68,8 +84,7 @@ class Twin:
                 for x, a, job in zip(jobs, served, self.classes, strict=True)
             )
             for (x, b), chance in self.following(t, jobs, served).items():
-                holding = sum(n * job["cost"] for n, job in zip(x, self.classes, strict=True))
-                total += chance * (weight * holding + value(t + 1, x, b))
+                total += chance * (weight * holding(x) + value(t + 1, x, b))
             return total
 
         @functools.cache
