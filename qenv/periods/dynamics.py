@@ -6,6 +6,7 @@ import numpy as np
 
 from qenv.periods.sampling import Keys, counter, draw_arrivals, draw_binomials
 from qenv.scenario.model import SERVED, WAITING, Floats, Ints, Model
+from qenv.support.floats import as_float
 from qenv.support.jit import helper, kernel
 
 # What a draw is for. Class changes take 64 purposes each, one per target.
@@ -71,7 +72,7 @@ def advance(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
             draw_binomials(keys, counter(t, k, ABANDON), waiting, model.abandonment[k], gone, u, work)
             for i in range(hi - lo):
                 waiting[i] -= gone[i]
-                cost[i] += price * gone[i]
+                cost[i] += price * as_float(gone[i])
 
     if model.has_changes:
         for status in (SERVED, WAITING):
@@ -84,7 +85,7 @@ def advance(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
         draw_arrivals(keys, counter(t, k, ARRIVE), model.trials, model.arrival[t, k], drawn, u)
         for i in range(hi - lo):
             jobs[i] += busy[i] + drawn[i]
-            cost[i] += price * jobs[i]
+            cost[i] += price * as_float(jobs[i])
         if model.preemptive:
             busy[:] = 0
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qenv.scenario.model import Floats, Ints
+from qenv.support.floats import as_float
 from qenv.support.jit import helper, kernel
 
 Keys = NDArray[np.uint64]
@@ -66,7 +67,7 @@ def counter(t: int, k: int, purpose: int) -> int:
 def uniform(key: np.uint64, draw: int) -> float:
     """Strictly between 0 and 1."""
     bits = mix(key + np.uint64(draw) * _GOLDEN)  # type: ignore[arg-type]
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    return (as_float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @helper
@@ -108,6 +109,9 @@ def _invert(trials: int, mean: float, u: Floats, out: Ints) -> None:
 @kernel
 def draw_arrivals(keys: Keys, draw: int, trials: int, mean: float, out: Ints, u: Floats) -> None:
     """Binomial with this mean, or Poisson if ``trials`` is 0."""
+    if mean == 0:
+        out[:] = 0
+        return
     flip = trials > 0 and mean > trials / 2
     for i in range(len(keys)):
         x = uniform(keys[i], draw)
@@ -121,6 +125,10 @@ def draw_arrivals(keys: Keys, draw: int, trials: int, mean: float, out: Ints, u:
 @kernel
 def draw_binomials(keys: Keys, draw: int, counts: Ints, p: float, out: Ints, u: Floats, chance: Floats) -> None:
     """Binomial(counts[i], p) in each lane. ``u`` and ``chance`` are working space."""
+    if p in (0.0, 1.0):
+        for i in range(len(keys)):
+            out[i] = counts[i] if p else 0
+        return
     flip = p > 0.5
     p = 1 - p if flip else p
     bits = 0
@@ -130,11 +138,12 @@ def draw_binomials(keys: Keys, draw: int, counts: Ints, p: float, out: Ints, u: 
         chance[i] = 1 - p if counts[i] & 1 else 1.0
         out[i] = 0
         bits |= counts[i]
-    bit, power = 2, (1 - p) * (1 - p)
-    while bit <= min(bits, _FEW - 1):  # chance = (1 − p) ** count, by squaring
+    bit, power = 1, (1 - p) * (1 - p)
+    while 1 << bit <= min(bits, _FEW - 1):  # chance = (1 − p) ** count, by squaring
         for i in range(len(keys)):
-            chance[i] *= power if counts[i] & bit else 1.0
-        bit, power = 2 * bit, power * power
+            # This is power or 1. A condition would compile to a masked store, which is slow under AVX2.
+            chance[i] *= max(power, as_float(~counts[i] >> bit & 1))
+        bit, power = bit + 1, power * power
     if bits >= _FEW:
         for i in range(len(keys)):
             if counts[i] >= _FEW:
@@ -147,7 +156,7 @@ def draw_binomials(keys: Keys, draw: int, counts: Ints, p: float, out: Ints, u: 
             step = np.int64(u[i] >= 0) & np.int64(j < counts[i])
             out[i] += step
             above |= step  # type: ignore[assignment]
-            chance[i] *= (counts[i] - j) * ratio
+            chance[i] *= (as_float(counts[i]) - j) * ratio
         if not above:
             break
     if flip:
