@@ -36,13 +36,17 @@ class ReadLog(Result):
 
     def blocks(self) -> list[Block]:
         head = self.to_frame().head()
-        rows = [
-            [f"{value:.10g}" if isinstance(value, float) else value for value in row] for row in head.to_numpy(object)
-        ]
+        rows = [[_cell(value) for value in row] for row in head.to_numpy(object)]
         return [*view.reading(self._log), Table(list(head), rows), *warned(self.warnings)]
 
     def _document(self) -> dict[str, Any]:
         return {"jobs": len(self)} | view.to_dict(self._log) | {"warnings": self.warnings}
+
+
+def _cell(value: Any) -> Any:
+    if pd.isna(value):
+        return ""
+    return f"{value:.10g}" if isinstance(value, float) else value
 
 
 def read_log(source: Any, **options: str | None) -> ReadLog:

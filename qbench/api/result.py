@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
 from qbench.views.text import Block, as_html, as_json, as_text
-from qenv import Scenario, load_scenario
+from qenv import InputError, Scenario, load_scenario
 from qenv.support import limits
 from qenv.support.validation import at, whole
 
@@ -40,6 +40,8 @@ def scenario_and_source(given: Any) -> tuple[Scenario, str | None]:
     """A scenario from any of its forms or from a fit, with its name or path if it has one."""
     if isinstance(given, Result) and hasattr(given, "scenario"):
         return given.scenario, None
+    if isinstance(given, Result):
+        raise InputError("this result holds no scenario. From a log, make one with qbench.fit(log, period)")
     return load_scenario(given), os.fspath(given) if isinstance(given, str | os.PathLike) else None
 
 

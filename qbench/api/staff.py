@@ -67,8 +67,9 @@ def staff(
     scenario, source = scenario_and_source(scenario)
     prices = plans.by_resource(scenario, "--price", _named(price))
     targets = _named(max_wait)
-    for name in targets.keys() - {EVERYONE, *scenario.names}:
-        raise InputError(f"--max-wait: there is no class {quoted(name)}. {choices(name, scenario.names)}")
+    for name in targets:
+        if name not in (EVERYONE, *scenario.names):
+            raise InputError(f"--max-wait: there is no class {quoted(name)}. {choices(name, scenario.names)}")
     result = study.Study(
         scenario,
         shifts=plans.find_shifts(scenario, _spelled(ranges, ":"), _spelled(shifts, ",")),

@@ -12,7 +12,9 @@ from qbench.views.staff import capacities
 
 @plotting.styled()
 def write_plot(path: Path, study: Staffing) -> None:
-    figure, panels = plotting.panels(4 * len(study.curves), columns=4, height=2.7, width=11)
+    abandons = any(job.abandonment for job in study.scenario.classes)
+    columns = 4 if abandons else 3
+    figure, panels = plotting.panels(columns * len(study.curves), columns=columns, height=2.7, width=11)
     look, priced = plotting.looks(["idle-avoid", "cmu"])
     for i, (resource, rows) in enumerate(study.curves.items()):
         x = [np.mean(capacities(study.shifts, row, resource)) for row in rows]
@@ -23,7 +25,9 @@ def write_plot(path: Path, study: Staffing) -> None:
             "abandonment (% of jobs)": (100, [row.outcome.abandonment for row in rows]),
             "utilisation (%)": (100, [row.outcome.utilisation[resource] for row in rows]),
         }
-        for axes, (label, (scale, values)) in zip(panels[4 * i :], measures.items(), strict=False):
+        if not abandons:
+            del measures["abandonment (% of jobs)"]
+        for axes, (label, (scale, values)) in zip(panels[columns * i :], measures.items(), strict=False):
             means, errors = ([scale * getattr(value, part) for value in values] for part in ("mean", "ci95"))
             plotting.line(axes, x, means, f"{study.policy}, with 95% band", look, errors)
             axes.axvline(float(np.mean(now)), color="#777777", linestyle=":", label="now")
@@ -33,7 +37,7 @@ def write_plot(path: Path, study: Staffing) -> None:
         if any(row.price for row in rows):
             totals = [row.outcome.cost.mean + row.price for row in rows]
             plotting.line(
-                panels[4 * i], x, totals, "with the price of servers", priced, [r.outcome.cost.ci95 for r in rows]
+                panels[columns * i], x, totals, "with the price of servers", priced, [r.outcome.cost.ci95 for r in rows]
             )
     plotting.legend(figure)
     plotting.save(figure, path)

@@ -28,7 +28,8 @@ def blocks(sweep: Sweep) -> list[Block]:
     ]
     more = f" (the first {_ROWS} rows are above)" if len(sweep.summary) > _ROWS else ""
     return [
-        f"{cells:,} cells: {sweep.computed:,} computed, {cells - sweep.computed:,} reused, {len(failed):,} failed.",
+        f"{cells:,} {'cell' if cells == 1 else 'cells'}: "
+        f"{sweep.computed:,} computed, {cells - sweep.computed:,} reused, {len(failed):,} failed.",
         Table(list(shown), rows),
         *(f"Failed: {s}, {p}, seed {n}: {error}" for s, p, n, error in failed.head(_FAILURES).to_numpy()),
         *warned(warnings(sweep)[:_FAILURES]),

@@ -45,7 +45,7 @@ _PYTHON_BATCH = 8192
 _PAUSE_SECONDS = 0.02  # A kernel ignores Ctrl-C, so it returns to Python about this often.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """What `simulate` measured. Arrays are means over episodes, by period and class unless noted."""
 
@@ -91,6 +91,9 @@ class Simulation:
         columns |= {"abandoned": self.abandoned, "cost": cost}
         rows = pd.MultiIndex.from_product([range(model.horizon), self.scenario.names], names=["period", "class"])
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, rows).reset_index()
+
+    def __repr__(self) -> str:
+        return f"Simulation(mean={self.mean:.6g}, ci95={self.ci95:.3g}, episodes={len(self.costs)})"
 
     def _repr_html_(self) -> str:
         means = self.to_frame().groupby("class", sort=False)[["jobs", "served", "waiting", "abandoned"]].mean()

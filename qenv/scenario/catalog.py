@@ -31,6 +31,8 @@ def load_scenario(source: ScenarioLike) -> Scenario:
         return source
     if isinstance(source, Mapping):
         return Scenario.parse(source)
+    if isinstance(getattr(source, "scenario", None), Scenario):
+        raise InputError(f"scenario: this is a {type(source).__name__}. Pass its attribute scenario")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"scenario = {shown(source)}: must be a built-in name, a path, a dict or a Scenario")
     if source in builtin_scenarios():

@@ -39,7 +39,7 @@ class Journal:
         line = json.dumps({"format_version": FORMAT_VERSION, "key": key, **row})
         try:
             with open(self._path, "a", encoding="utf-8", newline="") as file:
-                file.write("\n" * self._torn + line + "\n")
+                file.write(f"\n{line}\n" if self._torn else f"{line}\n")
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
