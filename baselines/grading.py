@@ -7,9 +7,10 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from baselines.exact.bounds import ShortOfMemoryError
 from baselines.exact.repeats import NotDeterministicError
-from baselines.exact.size import size_of
-from baselines.exact.solver import Solution, evaluate, solve
+from baselines.exact.size import Budget
+from baselines.exact.solver import LIMITS, USUAL_TOLERANCE, Solution, evaluate_within, solve, solve_within, whole_size
 from baselines.fluid.program import fluid_bound
 from baselines.names import make_policy
 from baselines.rules.knapsack import worst_effort
@@ -17,15 +18,16 @@ from qenv.periods.policy import Policy
 from qenv.periods.shortfall import Shortfall, watching
 from qenv.periods.simulation import Simulation, simulate
 from qenv.scenario import Scenario
-from qenv.scenario.model import initial_jobs, model_of
+from qenv.scenario.model import model_of
 from qenv.support.errors import TooLargeError
 from qenv.support.statistics import half_width
 
 FLUID_SECONDS = 20.0
 OPTIMAL, FLUID_BOUND, NONE = "optimal", "fluid-bound", "none"
-# Past these, a comparison would take over a minute or over 2 GB.
-_QUICK_BYTES = 1.25 * 2**30
-_QUICK_SOLVE, _QUICK_IN_ALL = 3e10, 3e11  # operations
+# Times are as `baselines.exact.size` estimates them. Past these, a comparison takes over a minute or over 2 GB.
+_QUICK, _MINUTE, _PER_POLICY = Budget(6, 1.25 * 2**30), Budget(60, 1.25 * 2**30), Budget(8, 1.25 * 2**30)
+_EVALUATION = 1.2e-7  # seconds for each state of the whole grid, at most: a policy is asked about a share of them
+_ROUNDING = 1e-8  # An error below this share of a cost does not show.
 _EFFORT_PER_PERIOD = 15_000  # in the knapsack's units: what a period may cost before episodes are cut to make up
 _PILOT_PERIODS = 200
 
@@ -40,6 +42,7 @@ class Reference:
     cost: float | None
     solution: Solution | None = None
     why_none: str = ""
+    tolerance: float | None = None  # of the solution, and of exact costs beside it; None if they are exact
 
     def gap(self, cost: float) -> float | None:
         """cost / reference − 1. None without a reference, and where it is 0 and the cost is not."""
@@ -55,6 +58,8 @@ class Grade:
     cost: float
     run: Simulation | None = None  # None if the cost is exact
     shortfall: Shortfall = dataclasses.field(default_factory=Shortfall)
+    error_bound: float = 0.0  # of a cost that is exact to a tolerance
+    too_dear: bool = False  # It is simulated because evaluating it would have taken too long.
 
     @property
     def method(self) -> str:
@@ -72,18 +77,38 @@ class Grade:
 
 def is_exact_quick(scenario: Scenario, policies: int = 1, share: float = 1.0) -> bool:
     """Whether solving, and evaluating this many policies, takes at most this ``share`` of about a minute."""
-    size = size_of(model_of(scenario), initial_jobs(scenario))
-    in_all = size.operations + policies * size.evaluation
-    return size.within(_QUICK_BYTES, share * _QUICK_SOLVE) and in_all <= share * _QUICK_IN_ALL
+    size = whole_size(scenario)
+    in_all = size.seconds + policies * (size.seconds + _EVALUATION * size.states)
+    return size.within(Budget(share * _QUICK.seconds, _QUICK.bytes)) and in_all <= share * _MINUTE.seconds
+
+
+def affordable_optimum(scenario: Scenario, tolerance: float | None, progress: Progress = None) -> Reference | None:
+    """The optimum, if it can be had in about a minute: exactly if that is quick, or else to a tolerance."""
+    if tolerance is None and not whole_size(scenario).within(_QUICK):
+        tolerance = USUAL_TOLERANCE
+    try:
+        solution = solve_within(scenario, tolerance, _MINUTE, progress)
+    except ShortOfMemoryError:
+        raise
+    except TooLargeError:
+        return None
+    return Reference(OPTIMAL, solution.cost, solution, tolerance=tolerance)
 
 
 def reference_for(
-    scenario: Scenario, exact: bool, *, seconds: float | None = FLUID_SECONDS, progress: Progress = None
+    scenario: Scenario,
+    exact: bool,
+    *,
+    tolerance: float | None = None,
+    seconds: float | None = FLUID_SECONDS,
+    progress: Progress = None,
 ) -> Reference:
     """The optimum if ``exact``. Otherwise the fluid bound, unless that is too large or takes over ``seconds``."""
     if exact:
-        solution = solve(scenario, progress=progress)
-        return Reference(OPTIMAL, solution.cost, solution)
+        solution = solve(scenario, tolerance=tolerance, progress=progress)
+        if tolerance is None and solution.error_bound > _ROUNDING * solution.cost:
+            tolerance = USUAL_TOLERANCE
+        return Reference(OPTIMAL, solution.cost, solution, tolerance=tolerance)
     try:
         return Reference(FLUID_BOUND, fluid_bound(scenario, seconds=seconds))
     except TooLargeError as error:
@@ -91,18 +116,36 @@ def reference_for(
 
 
 def grade(
-    scenario: Scenario, policy: Policy, *, exact: bool, episodes: int, seed: int = 0, progress: Progress = None
+    scenario: Scenario,
+    policy: Policy,
+    *,
+    exact: bool,
+    episodes: int,
+    seed: int = 0,
+    tolerance: float | None = None,
+    if_quick: bool = False,
+    progress: Progress = None,
 ) -> Grade:
-    """A policy's expected cost: exactly if that is asked for and the policy is deterministic, else by simulation."""
+    """A policy's expected cost: exactly if that is asked for and the policy is deterministic, else by simulation.
+
+    With ``if_quick``, it is also simulated if evaluating it would take more than some seconds.
+    """
+    too_dear = False
     if exact:
         try:
             with watching(pass_on=False) as watch:
-                return Grade(evaluate(scenario, policy), None, watch.total)
+                cost = evaluate_within(scenario, policy, tolerance, _PER_POLICY if if_quick else LIMITS)
+            error = cost.error_bound if cost.error_bound > _ROUNDING * cost else 0.0
+            return Grade(float(cost), None, watch.total, error_bound=error)
         except NotDeterministicError:
             pass
+        except TooLargeError:
+            if not if_quick:
+                raise
+            too_dear = True
     with watching(pass_on=False):
         run = simulate(scenario, policy, episodes, seed, progress=progress)
-    return Grade(run.mean, run, run.shortfall)
+    return Grade(run.mean, run, run.shortfall, too_dear=too_dear)
 
 
 def usual_episodes(scenario: Scenario, periods: int = 2_000_000, most: int = 10_000) -> int:

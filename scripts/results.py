@@ -30,6 +30,8 @@ import qenv
 ROOT = Path(__file__).parent.parent
 EPISODES, EVALUATION_SEED, RANDOM_SEED = 10_000, 1234, 2026
 RULES = ("idle-avoid", "cmu-theta", "idle-aware:tuned", "max-weight:tuned")
+MEDIUM = ("one-or-all", "small-cluster", "ward-week")
+LARGE = ("gpu-cluster", "icu-shifts", "icu-week", "mass-casualty")
 PPO_SEEDS = (0, 1, 2)
 RULE_COLUMNS = ("`idle-avoid`", "Best tuned rule", "`fluid`")
 
@@ -72,14 +74,6 @@ def scenario_of(name: str) -> qenv.Scenario:
     return qenv.load_scenario(name if name in qenv.builtin_scenarios() else ROOT / f"tests/data/extended/{name}.toml")
 
 
-@functools.cache
-def is_large(name: str) -> bool:
-    """Whether it is a built-in scenario that `qbench.compare` simulates."""
-    if name not in qenv.builtin_scenarios():
-        return False
-    return qbench.compare(name, "cmu", episodes=2).to_dict()["reference"]["kind"] != "optimal"
-
-
 def stock_policy(scenario: qenv.Scenario, seed: int, seconds: float) -> qenv.Policy:
     """sb3-contrib's MaskablePPO with its defaults and gamma = 1, on one environment that repairs its actions."""
     deadline = time.monotonic() + seconds
@@ -109,7 +103,7 @@ def measure(run: Run, folder: Path) -> Result:
         scenario = scenario_of(run.scenario)
         name, policy = build(run, scenario)
         result: Result = {"format_version": 1, "name": name}
-        if is_large(run.scenario):
+        if run.scenario in LARGE:
             result["costs"] = qenv.simulate(scenario, policy, EPISODES, EVALUATION_SEED).costs.tolist()
             print(*run, np.mean(result["costs"]), flush=True)
         else:
@@ -192,8 +186,7 @@ def main() -> None:
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="the folder with results.md")
     args = parser.parse_args()
 
-    small = [name for name in qenv.builtin_scenarios() if not is_large(name)]
-    large = [name for name in qenv.builtin_scenarios() if is_large(name)]
+    small, large = [name for name in qenv.builtin_scenarios() if name not in (*MEDIUM, *LARGE)], LARGE
     others = sorted(path.stem for path in (ROOT / "tests/data/extended").glob("*.toml"))
     others += [f"random-{i}" for i in range(10)]
     runs = [Run(name, rule) for name in (*small, *large, *others) for rule in (*RULES, "fluid")]

@@ -17,9 +17,8 @@ import qenv
 from baselines import registry
 from baselines.exact.general import GeneralStep
 from baselines.exact.maximal import MaximalStep
-from baselines.exact.size import size_of
+from baselines.exact.solver import whole_size
 from qenv.scenario.keys import JobClass
-from qenv.scenario.model import initial_jobs, model_of
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ["qenv", "baselines", "agents", "qbench"]
@@ -168,5 +167,5 @@ def test_a_key_that_the_fast_solver_does_not_know_sends_a_scenario_to_the_genera
     document = named("two-server").to_dict() | top
     document["classes"][1] |= job
     scenario = Extended.parse(document)
-    assert type(size_of(model_of(scenario), initial_jobs(scenario)).step) is step
+    assert type(whole_size(scenario).step) is step
     assert baselines.solve(scenario).cost == pytest.approx(REFERENCE["two-server"]["optimal"])

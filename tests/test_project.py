@@ -70,9 +70,10 @@ def test_kernels_are_cached_outside_the_install_and_notice_edits_to_what_they_ca
 def test_a_solve_past_a_memory_cap_is_refused_rather_than_killed():
     code = (
         "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31)); import baselines, qenv\n"
-        "baselines.solve(qenv.load_scenario('two-server').replace(horizon=2000))"
+        "try: baselines.solve(qenv.load_scenario('two-server').replace(horizon=2000))\n"
+        "except qenv.TooLargeError as error: print(error)"
     )
-    assert "TooLargeError: this scenario is too large" in python("-c", code).stderr
+    assert "this scenario is too large" in python("-c", code).stdout
 
 
 @pytest.mark.parametrize(

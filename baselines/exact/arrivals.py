@@ -1,4 +1,4 @@
-"""Arrivals as one short convolution per class, on a flattened grid."""
+"""Each period's arrivals, and their expectation as one short convolution per class."""
 
 import functools
 
@@ -17,37 +17,31 @@ def chances_in(space: Space, t: int) -> list[Floats]:
     return [_chances(space.model.trials, mean, most) for mean, most in pairs]
 
 
-def widened(space: Space, t: int, values: Floats) -> Floats:
-    """Period t + 1's values, extended as far as arrivals reach. Past a cut, the last value stands."""
-    if space.model.trials:
-        return values  # Binomial arrivals are never cut.
-    extra = space.bounds[t] + space.most_arrivals[t] - space.bounds[t + 1]
-    return np.pad(values, [(0, 0), *((0, max(n, 0)) for n in extra)], mode="edge")
+def widened(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
+    """Period t + 1's values as a grid, as far as arrivals reach. Past the edge, each job costs ``overflow``."""
+    known = space.shape(t + 1)
+    if space.model.trials and not space.capped:
+        return values.reshape(known)  # Binomial arrivals are never cut.
+    grid = np.empty(np.maximum(space.bounds[t] + space.most_arrivals[t] + 1, known))
+    kept = np.array([own @ np.arange(len(own)) for own in chances_in(space, t)])
+    past_the_cuts = overflow @ np.maximum(space.model.arrival[t] - kept, 0)
+    np.add(values.reshape(known), past_the_cuts, out=grid[tuple(map(slice, known))])
+    for axis, length in enumerate(known):
+        part = np.moveaxis(grid[(*[slice(None)] * (axis + 1), *map(slice, known[axis + 1 :]))], axis, -1)
+        part[..., length:] = part[..., length - 1 : length] + overflow[axis] * np.arange(
+            1, grid.shape[axis] - length + 1
+        )
+    return grid
 
 
-def _convolve(grid: Floats, chances: list[Floats]) -> Floats:
-    """Σ_j P(j) · grid[x + j] on the flat array, with zeros past its end."""
-    strides = strides_of(grid.shape)[1:]
-    margin = max((len(p) - 1) * stride for p, stride in zip(chances, strides, strict=True))
+def expect_arrivals(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
+    """From values on period t + 1's grid to their expectation on period t's."""
+    grid, chances = widened(space, t, values, overflow), chances_in(space, t)
+    strides = strides_of(grid.shape)
+    margin = max((len(own) - 1) * stride for own, stride in zip(chances, strides, strict=True))
     source, target = np.zeros((2, grid.size + margin))
-    source[: grid.size].reshape(grid.shape)[...] = grid
+    source[: grid.size] = grid.ravel()
     for weights, stride in zip(chances, strides, strict=True):
         blend(target[: grid.size], source, 0, stride, weights)
         source, target = target, source
-    return source[: grid.size].reshape(grid.shape)
-
-
-def corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
-    return (slice(None), *map(slice, shape))
-
-
-def expect_arrivals(space: Space, t: int, values: Floats) -> Floats:
-    """From values on period t + 1's grid to their expectation on period t's. The first axis is kept."""
-    return _convolve(widened(space, t, values), chances_in(space, t))[corner(space.shape(t))]
-
-
-def add_arrivals(space: Space, t: int, mass: Floats) -> Floats:
-    """From a distribution before period t's arrivals to the one after. Mass past a cut is dropped."""
-    grown = np.pad(mass, [(0, 0), *((0, n) for n in space.most_arrivals[t])])
-    # Spreading mass upwards is the same sum as looking ahead, on the mirrored grid.
-    return np.flip(_convolve(np.flip(grown), chances_in(space, t)))[corner(space.shape(t + 1))]
+    return source[: grid.size].reshape(grid.shape)[tuple(map(slice, space.shape(t)))]

@@ -1,213 +1,249 @@
 """The Bellman operator for every scenario, with every action.
 
-Values lie on a grid of (jobs in service, waiting jobs). After the decision the two parts move
-independently, so the expectation is a product of small sparse matrices, each along its own axes.
-Without preemption, the minimum over allocations is taken one started job at a time:
+Values lie on a grid of (jobs in service b, waiting jobs w). After the decision all jobs move independently, so the
+expectation Q is a product of small operators, each along its own axes: arrivals, abandonment, class changes and
+service. The minimum over allocations is then taken one started job at a time:
 
     V(b, w) = min(Q(b, w), min over k that fit of V(b + e_k, w − e_k)).
+
+With preemption every job is waiting between periods, so only V(0, ·) is carried on.
 """
 
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from baselines.exact.arrivals import expect_arrivals
+from baselines.exact import matrices, passes
+from baselines.exact.arrivals import chances_in
+from baselines.exact.lone import holding
+from baselines.exact.matrices import Matrix
 from baselines.exact.space import Space, find_rows, linear_grid
-from baselines.exact.vectors import TIE
-from qenv.periods.feasibility import configurations, count_fitting, room_left
-from qenv.scenario.model import SERVED, WAITING, Floats, Ints, Model
+from baselines.exact.step import Buffers, Step
+from qenv.periods.feasibility import count_fitting, room_left
+from qenv.scenario.model import SERVED, Floats, Ints
+from qenv.support.threads import in_parallel
 
-MAX_CONFIGURATIONS = 20_000
-
-
-def transitions(states: Ints, survival: Floats) -> sparse.csr_array:
-    """The chance of going from each vector of counts to each other, when jobs move independently.
-
-    A state's row is the row of the state with one job less, convolved with that job's own fate.
-    """
-    size, eye = len(states), np.eye(states.shape[1], dtype=np.int64)
-    ups = []
-    for step in eye:
-        target = find_rows(states, states + step)
-        source = np.flatnonzero(target >= 0)
-        ups.append(sparse.csr_array((np.ones(len(source)), (source, target[source])), shape=(size, size)))
-    same = sparse.eye_array(size, format="csr")
-    fates = [
-        sum((p * up for p, up in zip(row, ups, strict=True) if p), start=max(1 - row.sum(), 0) * same)
-        for row in survival
-    ]
-    totals, first = states.sum(axis=1), (states > 0).argmax(axis=1)
-    layers, place = [sparse.csr_array(([1.0], ([0], [0])), shape=(1, size))], np.zeros(size, dtype=np.int64)
-    parent, offsets = find_rows(states, np.maximum(states - eye[first], 0)), [0]
-    for total in range(1, totals.max() + 1):
-        members = [np.flatnonzero((totals == total) & (first == k)) for k in range(len(eye))]
-        parts = [layers[-1][place[parent[m]]] @ fate for m, fate in zip(members, fates, strict=True) if len(m)]
-        offsets.append(offsets[-1] + layers[-1].shape[0])
-        layers.append(sparse.vstack(parts, format="csr"))
-        place[np.concatenate(members)] = np.arange(layers[-1].shape[0])
-    return sparse.vstack(layers, format="csr")[place + np.array(offsets)[totals]]
+_VECTOR = 8
+_PER_THREAD = 40_000  # States. For fewer, waking a thread costs more than it saves.
+_NO_TABLE = np.zeros(0, dtype=np.uint8)
 
 
-def _in_service(model: Model, most_jobs: int) -> Ints | None:
-    """Every vector of jobs in service: what fits, and what class changes can turn that into."""
-    peak, eye = model.capacity.max(axis=0), np.eye(model.n_classes, dtype=np.int64)
-    found = configurations(model.need, peak, np.minimum(model.max_served, most_jobs), MAX_CONFIGURATIONS)
-    changes = [eye[j] - eye[k] for k, j in np.argwhere(model.change[SERVED])]
-    while changes and found is not None:
-        parts = [found, *(found + step for step in (*changes, *-eye))]
-        if not model.preemptive:  # An over-committed resource does not stop jobs that need none of it.
-            fits = count_fitting(model, np.maximum(peak - found @ model.need, 0)) > 0
-            parts += [found[fits[:, k] & (found.sum(axis=1) < most_jobs)] + eye[k] for k in range(len(eye))]
-        grown = np.vstack(parts)
-        grown = np.unique(grown[(grown >= 0).all(axis=1)], axis=0)
-        if len(grown) == len(found):
-            break
-        found = grown if len(grown) <= MAX_CONFIGURATIONS else None
-    return found
-
-
-class GeneralStep:
-    """One period, backwards for the optimum or forwards under a given policy."""
-
+class GeneralStep(Step):
     def __init__(self, space: Space, allocations: Ints) -> None:
-        self.space, self.allocations, self.n_choices = space, allocations, len(allocations)
-        self.busy_states = allocations[:1] if space.model.preemptive else allocations
-        self.first_allocation = np.zeros(space.model.horizon, dtype=np.int64)
+        model = space.model
+        # The longest queue runs along the vectors, and the next longest is shared among threads.
+        by_length = np.argsort(space.bounds[-1], kind="stable").tolist()
+        order = [*by_length[-2:-1], *by_length[:-2], by_length[-1]]
+        lengths = space.bounds + 1
+        lengths[:, order[-1]] = -(-lengths[:, order[-1]] // _VECTOR) * _VECTOR
+        super().__init__(space, allocations, allocations[:1] if model.preemptive else allocations, lengths, order)
+        self.first_allocation = np.zeros(model.horizon, dtype=np.int64)
+        self.n_choices = len(allocations)
+        self._bits = next(bits for bits in (1, 2, 4, 8) if model.n_classes < 2**bits)
+        self.move_bits = 0 if model.preemptive else self._bits
+        self._cache: dict[str, tuple[Any, Any]] = {}
 
     @classmethod
     def of(cls, space: Space) -> "GeneralStep | None":
         """None if there are too many actions to list."""
-        found = _in_service(space.model, sum(int(space.bounds[-1, group[0]]) for group in space.groups))
-        if found is None or np.prod(found.max(axis=0) + 2.0) > 2**62:
-            return None
-        return cls(space, found)
+        found = matrices.in_service(space.model, space.most_jobs)
+        return None if found is None else cls(space, found)
 
-    def _waiting_moves(self) -> Iterator[tuple[tuple[int, ...], Floats]]:
-        """(axes, one job's fate) for abandonment and then for class changes."""
-        model = self.space.model
-        for k in np.flatnonzero(model.abandonment):
-            yield (int(k),), np.array([[1 - model.abandonment[k]]])
-        for group in self.space.groups:
-            moves = model.change[WAITING][np.ix_(group, group)]
-            if moves.any():
-                yield group, moves + np.diag(np.maximum(1 - moves.sum(axis=1), 0))
+    def _in_axes(self, by_class: np.ndarray, absent: float = 0) -> np.ndarray:
+        """In the order of the axes. The kernels need two, so a lone class gets an empty one in front."""
+        ordered = by_class[..., self.order]
+        if len(self.order) > 1:
+            return np.ascontiguousarray(ordered)
+        return np.concatenate([np.full_like(ordered, absent), ordered], axis=-1)
 
-    def _entries(self) -> tuple[float, list[tuple[float, float]]]:
-        """Upper bounds: the entries of the service matrix, and (rows, entries) of each waiting one."""
-        counts, changes = self.allocations + 1.0, self.space.model.change[SERVED].any()
-        service = float(len(counts)) ** 2 if changes else counts.prod(axis=1).sum()
-        waiting = []
-        for axes, _ in self._waiting_moves():
-            top, n = int(self.space.bounds[-2, axes[0]]), len(axes)
-            rows = float(math.comb(top + n, n))
-            waiting.append((rows, rows * (math.comb(top + n - 1, n - 1) if n > 1 else rows / 2)))
-        return service, waiting
+    def _shape(self, t: int) -> tuple[int, ...]:
+        return tuple(self._in_axes(self.lengths[t], 1).tolist())
 
-    def operations(self) -> Floats:
-        """About how many multiplications each period takes, or what else takes as long."""
-        (service, waiting), size = self._entries(), len(self.allocations)
-        per_cell = 3 * service / size + sum(20 + 2 * entries / rows for rows, entries in waiting)
-        per_cell += 25 * (self.space.model.n_classes + 3) + 2 * self.space.most_arrivals.sum(axis=1)
-        return size * (self.space.cells[:-1] * per_cell + 3e4 * self.space.model.n_classes)
+    def _axis_of(self, k: int) -> int:
+        return self.order.index(k) if len(self.order) > 1 else 1
+
+    def plane(self, t: int) -> int:
+        return math.prod(self._shape(t)[1:])
+
+    def _latest(self, name: str, key: Any, make: Any) -> Any:
+        """Most periods need what the one before did."""
+        known = self._cache.get(name)
+        if known is None or known[0] != key:
+            known = self._cache[name] = (key, make())
+        return known[1]
+
+    def nanoseconds(self) -> Floats:
+        model, states = self.space.model, len(self.allocations)
+        if model.change[SERVED].any():
+            service = min(
+                states, (self.allocations.sum(axis=1) + 1.0).mean() ** model.n_classes / math.factorial(model.n_classes)
+            )
+        else:
+            service = np.minimum(self.allocations + 1.0, 8 + 7 * np.sqrt(self.allocations)).sum(axis=1).mean()
+        arrivals = (self.space.most_arrivals + 2).sum(axis=1) * len(self.busy_states) / states
+        waiting = sum(12 + entries for _, entries in self._waiting_entries())
+        per_cell = 0.12 * (service + arrivals + waiting) + 0.5 * model.n_classes + 1.5
+        per_plane = 25 * (model.n_classes + 2) * self.lengths[:-1, self.order[0]]
+        return states * (self.cells[:-1] * per_cell + per_plane)
+
+    def _waiting_entries(self) -> Iterator[tuple[float, float]]:
+        """(rows, entries in each) of the matrices that move waiting jobs."""
+        for classes, fate in matrices.waiting_moves(self.space.model):
+            most = (self.lengths[-1, list(classes)] - 1).tolist()
+            rows = math.prod(n + 1.0 for n in most)
+            if not self.space.capped:
+                rows /= math.factorial(len(classes))
+            yield rows, matrices.entries_per_row(fate, most)
 
     def working_bytes(self) -> float:
-        service, waiting = self._entries()
-        grid = np.prod(self.space.bounds[-2] + self.space.most_arrivals[-1] + 1.0)
-        return 8 * 7 * len(self.allocations) * grid + 48 * (service + sum(entries for _, entries in waiting))
+        states = len(self.allocations)
+        service = states**2 / 4 if self.space.model.change[SERVED].any() else (self.allocations + 1.0).sum()
+        entries = service + sum(rows * entries for rows, entries in self._waiting_entries())
+        return 17 * states * self.cells[-1] + 60 * entries
+
+    def new_buffers(self) -> Buffers:
+        size = len(self.allocations) * int(self.cells[-1])
+        return Buffers(np.empty(size), np.empty(size))
 
     @functools.cached_property
-    def _service(self) -> sparse.csr_array:
-        return transitions(self.allocations, self.space.model.survival(SERVED))
+    def _service(self) -> Matrix:
+        from scipy import sparse
+
+        factors = matrices.service_factors(self.space.model, self.allocations, self.order)
+        return matrices.compressed(sparse.vstack(factors))
 
     @functools.cached_property
-    def _waiting(self) -> list[tuple[tuple[int, ...], Ints, sparse.csr_array]]:
-        factors = []
-        for axes, fate in self._waiting_moves():
-            top, ones = self.space.bounds[-2, axes[0]], np.ones((len(axes), 1), dtype=np.int64)
-            states = configurations(ones, np.array([top]), np.full(len(axes), top), 2**62)
-            assert states is not None
-            factors.append((axes, states, transitions(states, fate)))
-        return factors
+    def ups(self) -> Ints:
+        """(allocation, class): the allocation with one more of that class, or −1."""
+        steps = np.eye(self.space.model.n_classes, dtype=np.int64)
+        return np.column_stack([find_rows(self.allocations, self.allocations + step) for step in steps])
 
-    def _move_waiting(self, t: int, grid: Floats, forwards: bool) -> Floats:
-        for classes, states, matrix in self._waiting if forwards else reversed(self._waiting):
-            axes, front = [k + 1 for k in classes], range(len(classes))
-            inside = np.flatnonzero(states.sum(axis=1) <= self.space.bounds[t, classes[0]])
-            part, cells, turned = (matrix[inside][:, inside], tuple(states[inside].T), np.moveaxis(grid, axes, front))
-            moved = (part.T if forwards else part) @ turned[cells].reshape(len(inside), -1)
-            result = np.zeros(turned.shape)
-            result[cells] = moved.reshape(len(inside), *turned.shape[len(classes) :])
-            grid = np.moveaxis(result, front, axes)
-        return grid
+    @functools.cached_property
+    def _waiting(self) -> list[tuple[tuple[int, ...], Floats, Ints, Any]]:
+        """The matrices on the largest grid, as (classes, fate, states, matrix), in the order of a backward step."""
+        found = []
+        for classes, fate in reversed(matrices.waiting_moves(self.space.model)):
+            most = (self.lengths[-1, list(classes)] - 1).tolist()
+            total = sum(most) if self.space.capped or len(classes) == 1 else int(self.space.bounds[-1, classes[0]])
+            states = matrices.counts_up_to(most, total)
+            found.append((classes, fate, states, matrices.transitions(states, fate)))
+        return found
 
-    def _overlaps(self, shape: tuple[int, ...]) -> Iterator[tuple[int, tuple[slice, ...], tuple[slice, ...]]]:
-        """For each allocation a: the same states, as waiting jobs w and as all jobs w + a."""
-        for c, counts in enumerate(self.allocations.tolist()):
-            if all(a < n for a, n in zip(counts, shape, strict=True)):
-                waiting = tuple(slice(n - a) for a, n in zip(counts, shape, strict=True))
-                yield c, waiting, tuple(slice(a, None) for a in counts)
+    def _waiting_on(self, t: int) -> list[tuple[tuple[int, ...], Ints, Ints, Matrix, Floats]]:
+        """(classes, cells, others, matrix, the mean jobs that pass a cap), on period ``t``'s grid."""
+        found, shape = [], (len(self.allocations), *self._shape(t))
+        for classes, fate, states, matrix in self._waiting:
+            inside = (states < self.lengths[t, list(classes)]).all(axis=1)
+            part, kept = matrix if inside.all() else matrix[inside][:, inside], states[inside]
+            axes = [1 + self._axis_of(k) for k in classes]
+            others = matrices.offsets(shape, [axis for axis in range(len(shape)) if axis not in axes])
+            passing = np.maximum(kept @ fate - part @ kept, 0) if len(classes) > 1 else np.zeros(kept.shape)
+            found.append((classes, kept @ self.strides[t, list(classes)], others, matrices.compressed(part), passing))
+        return found
 
-    def backward(self, t: int, following: Floats, price: Floats) -> tuple[Floats, Ints]:
-        """V_t plus the holding cost at ``price``, and the best action in each state."""
-        model, shape = self.space.model, self.space.shape(t)
-        expected = expect_arrivals(self.space, t, following)
-        if model.preemptive:
-            merged, expected = expected[0], self.new_mass(t)
-            for c, waiting, jobs in self._overlaps(shape):
-                expected[c][waiting] = merged[jobs]
-        expected = self._move_waiting(t, expected, forwards=False)
-        q = (self._service @ expected.reshape(len(expected), -1)).reshape(expected.shape)
-        q += linear_grid(shape, model.abandonment * model.abandonment_cost)
-        values, choices = self._best_afresh(t, q) if model.preemptive else self._best_additions(t, q)
-        values += linear_grid(shape, price)
-        values += (self.busy_states @ price).reshape(-1, *[1] * len(shape))
-        return values, choices
+    def _arrivals(self, t: int, overflow: Floats) -> passes.Arrivals:
+        key = (self.space.model.arrival[t].tobytes(), self.space.most_arrivals[t].tobytes())
+        chances, counts, excess = self._latest("arrivals", key, lambda: self._arrival_tables(t))
+        price = self._in_axes(overflow)
+        return passes.Arrivals(
+            before=np.array(self._shape(t)),
+            after=np.array(self._shape(t + 1)),
+            most=self._in_axes(self.space.most_arrivals[t]),
+            chances=chances,
+            counts=counts,
+            charge=excess * price[:, None],
+            price=float(price[-1]),
+        )
 
-    def _best_afresh(self, t: int, q: Floats) -> tuple[Floats, Ints]:
-        model = self.space.model
-        values, choices = np.full((1, *q.shape[1:]), np.inf), np.zeros((1, *q.shape[1:]), dtype=np.int64)
-        fits = (self.allocations @ model.need <= model.capacity[t]).all(axis=1)
-        for c, waiting, jobs in self._overlaps(q.shape[1:]):
-            if fits[c]:
-                _improve(values[0][jobs], choices[0][jobs], q[c][waiting], c)
-        return values, choices
+    def _arrival_tables(self, t: int) -> tuple[Floats, Ints, Floats]:
+        size, axes = int(self.space.most_arrivals[t].max()) + 1, len(self._shape(t))
+        chances, excess = np.zeros((axes, size, size)), np.zeros((axes, size))
+        chances[:, 0, 0] = 1
+        for k, own in enumerate(chances_in(self.space, t)):
+            axis, n = self._axis_of(k), len(own)
+            at_least = own[::-1].cumsum()[::-1]
+            chances[axis, :n, :n] = np.tril(np.tile(own, (n, 1)), -1) + np.diag(at_least)
+            beyond = max(self.space.model.arrival[t, k] - own @ np.arange(n), 0)
+            excess[axis, :n] = beyond + np.append(at_least[:0:-1].cumsum()[::-1], 0)
+        return chances.ravel(), np.tile(np.arange(size), axes * size), excess
 
-    def _best_additions(self, t: int, values: Floats) -> tuple[Floats, Ints]:
-        model, busy = self.space.model, self.allocations
-        choices = np.empty(values.shape, dtype=np.int64)
-        ups = np.column_stack([find_rows(busy, busy + step) for step in np.eye(model.n_classes, dtype=np.int64)])
-        startable = (count_fitting(model, room_left(model, t, busy)) > 0) & (ups >= 0)
-        for c in reversed(range(len(busy))):
-            choices[c] = c
-            for k in np.flatnonzero(startable[c])[::-1]:
-                here, there = ((*[slice(None)] * k, part) for part in (slice(1, None), slice(-1)))
-                _improve(values[c][here], choices[c][here], values[ups[c, k]][there], choices[ups[c, k]][there])
-        return values, choices
+    def _choice(self, t: int) -> passes.Choice:
+        model, shape = self.space.model, self._shape(t)
+        price = holding(model, t)
+        waiting_price = self._in_axes(price + model.abandonment * model.abandonment_cost)
+        barriers = np.zeros((model.n_classes, *shape[1:]))
+        for k in range(model.n_classes):
+            if self._axis_of(k):
+                np.moveaxis(barriers[k], self._axis_of(k) - 1, 0)[0] = np.inf
+        fits = count_fitting(model, room_left(model, t, self.allocations)) > 0
+        return passes.Choice(
+            service=self._service,
+            first_busy=self._in_axes(self.allocations)[:, 0].copy(),
+            ups=np.where(fits & (self.lengths[t] > 1), self.ups, -1),
+            shifts=self.strides[t].copy(),
+            barriers=barriers.reshape(model.n_classes, -1),
+            busy_cost=self.allocations @ price,
+            first_cost=float(waiting_price[0]),
+            plane_cost=linear_grid(shape[1:], waiting_price[1:]).ravel(),
+            bits=self._bits,
+        )
 
-    def new_mass(self, t: int) -> Floats:
-        return np.zeros((len(self.allocations), *self.space.shape(t)))
+    def _expect(self, t: int, following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
+        """The expectation over everything but service, in ``buffers.spare``."""
+        shape, states, preemptive = self._shape(t), len(self.allocations), self.space.model.preemptive
+        cells, arrivals = math.prod(shape), self._arrivals(t, overflow)
+        expected, planes = buffers.spare[: states * cells], len(self.busy_states) * shape[0]
+        arrived = np.empty(cells) if preemptive else expected
+        room = int(np.prod(arrivals.after[1:-1]) * (arrivals.after[-1] + arrivals.most[-1]))
 
-    def decide(self, into: Floats, jobs: Ints, served: Ints, mass: Floats) -> None:
-        """Add these states to ``into``, as (jobs in service, waiting jobs)."""
-        rows = find_rows(self.allocations, served)
-        known = rows >= 0  # The rest lie past a Poisson cut.
-        np.add.at(into, (rows[known], *(jobs - served)[known].T), mass[known])
+        def arrive(part: int, parts: int) -> None:
+            lo, hi = planes * part // parts, planes * (part + 1) // parts
+            passes.expect_arrivals(arrivals, following, arrived, np.empty((3, room)), lo, hi)
 
-    def forward(self, t: int, decided: Floats) -> Floats:
-        """The distribution just before the arrivals."""
-        mass = (self._service.T @ decided.reshape(len(decided), -1)).reshape(decided.shape)
-        mass = self._move_waiting(t, mass, forwards=True)
-        if not self.space.model.preemptive:
-            return mass
-        merged = np.zeros((1, *mass.shape[1:]))
-        for c, waiting, jobs in self._overlaps(mass.shape[1:]):
-            merged[0][jobs] += mass[c][waiting]
-        return merged
+        def split(part: int, parts: int) -> None:
+            lo, hi = states * part // parts, states * (part + 1) // parts
+            counts, price = self._in_axes(self.allocations), self._in_axes(overflow)
+            passes.split_off(arrived, arrivals.before, counts, price, expected, lo, hi)
 
+        in_parallel(arrive, min(planes, len(arrived) / _PER_THREAD))
+        if preemptive:
+            in_parallel(split, min(states, len(expected) / _PER_THREAD))
+        for classes, places, others, matrix, passing in self._latest("waiting", shape, lambda: self._waiting_on(t)):
+            matrices.transform(expected, places, others, matrix, passing @ overflow[list(classes)])
+        return expected
 
-def _improve(best: Floats, choices: Ints, trial: Floats, choice: Ints | int) -> None:
-    np.copyto(choices, choice, where=trial <= best * TIE)
-    np.minimum(best, trial, out=best)
+    def _serve(self, choice: passes.Choice, expected: Floats, values: Floats, table: passes.Bytes) -> None:
+        def work(part: int, parts: int) -> None:
+            moves = np.empty(len(choice.plane_cost), dtype=np.int32)
+            passes.serve_and_choose(choice, expected, values, table, moves, part, parts)
+
+        tasks = len(values) // len(choice.plane_cost) // len(self.allocations)
+        in_parallel(work, min(tasks, len(values) / _PER_THREAD))
+
+    def _choice_in(self, t: int) -> passes.Choice:
+        key = (self._shape(t), self.space.model.capacity[t].tobytes(), t == 0)
+        return self._latest("choice", key, lambda: self._choice(t))
+
+    def backward(self, t: int, following: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
+        expected, choice = self._expect(t, following, overflow, buffers), self._choice_in(t)
+        values, moves = buffers.values[: len(expected)], table
+        if table is None:
+            moves = _NO_TABLE
+        elif self.space.model.preemptive:
+            moves = np.empty(len(values) * self._bits // 8, dtype=np.uint8)
+        self._serve(choice, expected, values, moves)
+        if table is not None and self.space.model.preemptive:
+            chosen = np.empty(len(table), dtype=np.int64)
+            passes.follow_moves(moves, self._bits, self.plane(t), self.ups, choice.shifts, chosen)
+            table[:] = chosen
+        return values[: len(self.busy_states) * int(self.cells[t])]
+
+    def action_values(self, t: int, following: Floats, overflow: Floats, jobs: Ints, served: Ints) -> Floats:
+        buffers, choice = self.new_buffers(), self._choice_in(t)
+        expected = self._expect(t, following, overflow, buffers)
+        values = buffers.values[: len(expected)]
+        self._serve(choice._replace(ups=np.full_like(choice.ups, -1)), expected, values, _NO_TABLE)
+        return values[find_rows(self.allocations, served) * int(self.cells[t]) + (jobs - served) @ self.strides[t]]

@@ -10,15 +10,18 @@ the first class) at a time, so that all of this stays in cache and no matrix is 
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.exact.arrivals import chances_in, widened
-from baselines.exact.space import Space, binomial_table, strides_of
+from baselines.exact.arrivals import chances_in, expect_arrivals, widened
+from baselines.exact.lone import holding
+from baselines.exact.space import Space, binomial_table, next_combination, strides_of
+from baselines.exact.step import Buffers, Step
 from baselines.exact.vectors import Choices, blend, keep_best
 from qenv.periods.feasibility import configurations, count_fitting
 from qenv.scenario.model import Floats, Ints
+from qenv.support.floats import as_float
 from qenv.support.jit import inlined, kernel
 from qenv.support.threads import in_parallel
 
@@ -68,6 +71,7 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
 
         for row in range(len(sweep.rows)):
             sweep.values[x, row][:] = math.inf
+            sweep.choices[x, row][:] = 0
         for p in range(len(counts)):
             if counts[p, 0] > x:
                 break
@@ -87,7 +91,7 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
             for k in range(1, last):
                 holding += sweep.rows[row, k] * sweep.price[k]
             for i in range(len(values)):
-                values[i] += holding + i * sweep.price[last]
+                values[i] += holding + as_float(i) * sweep.price[last]
 
 
 @inlined
@@ -111,33 +115,28 @@ def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: 
 
 
 @kernel
-def _complete(mass: Floats, cells: Ints, served: Ints, strides: Ints, tables: Floats, done: Ints, out: Floats) -> None:
-    """Spread each state's mass over every combination of completions."""
-    last = len(strides) - 1
-    for i in range(len(mass)):
+def _after_completions(
+    values: Floats, cells: Ints, served: Ints, strides: Ints, tables: Floats, done: Ints, out: Floats
+) -> None:
+    """The mean of ``values`` over every combination of completions, from each of these cells."""
+    for i in range(len(cells)):
         done[:] = 0
-        k = 0
-        while k >= 0:
-            share, cell = mass[i], cells[i]
-            for j in range(last):
-                share *= tables[j, served[i, j], done[j]]
-                cell -= done[j] * strides[j]
-            for count in range(served[i, last] + 1):
-                out[np.uint64(cell - count)] += share * tables[last, served[i, last], count]
-            k = last - 1
-            while k >= 0 and done[k] == served[i, k]:
-                done[k] = 0
-                k -= 1
-            done[k] += 1
+        out[i], more = 0.0, True
+        while more:
+            chance, cell = 1.0, cells[i]
+            for k in range(len(done)):
+                chance *= tables[k, served[i, k], done[k]]
+                cell -= done[k] * strides[k]
+            out[i] += chance * values[cell]
+            more = next_combination(done, served[i], len(done))
 
 
-class MaximalStep:
-    """One period, backwards for the optimum or forwards under a given policy."""
-
+class MaximalStep(Step):
     def __init__(self, space: Space, level: Ints, actions: list[Actions]) -> None:
-        self.space, self._level, self._actions = space, level, actions
-        self.busy_states = np.zeros((1, space.model.n_classes), dtype=np.int64)
-        self.allocations = np.vstack([a.counts for a in actions])[:, -space.model.n_classes :].copy()
+        classes = space.model.n_classes
+        allocations = np.vstack([a.counts for a in actions])[:, -classes:].copy()
+        super().__init__(space, allocations, np.zeros((1, classes), dtype=np.int64), space.bounds + 1, range(classes))
+        self._level, self._actions = level, actions
         self.first_allocation = np.cumsum([0, *(len(a.counts) for a in actions)])[level]
         self.n_choices = max(len(a.counts) for a in actions)
         self._most = int(self.allocations.max())
@@ -161,7 +160,14 @@ class MaximalStep:
             actions.append(Actions(_two_classes(counts), _two_classes(crowds_out)))
         return cls(space, level.ravel(), actions)
 
-    def operations(self) -> Floats:
+    def nanoseconds(self) -> Floats:
+        return 0.2 * self._effort
+
+    def new_buffers(self) -> Buffers:
+        return Buffers(np.empty(0), np.empty(0))  # Its grids are small enough to make afresh.
+
+    @functools.cached_property
+    def _effort(self) -> Floats:
         """About how many multiplications each period takes."""
         each = np.array([(a.counts[:, -1] + 8.0).sum() for a in self._actions])[self._level]
         width = self.space.bounds[:-1, -1] + 1.0
@@ -180,19 +186,18 @@ class MaximalStep:
         return np.array([binomial_table(self._most, chance) for chance in self.space.model.service])
 
     @functools.cached_property
-    def _effort(self) -> Floats:
-        return self.operations()
-
-    @functools.cached_property
     def _service(self) -> Floats:
         service = _two_classes(self.space.model.service[None])[0]
         return np.column_stack([1 - service, service])
 
-    def backward(self, t: int, following: Floats, price: Floats) -> tuple[Floats, Choices]:
-        """V_t plus the holding cost at ``price``, and the best action in each state."""
+    def backward(self, t: int, following: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
         space, actions, shape = self.space, self._actions[self._level[t]], self.space.shape(t)
-        following, chances = widened(space, t, following), chances_in(space, t)
-        grid, outer = following.shape[1:], shape
+        following, chances, price = (
+            widened(space, t, following, overflow),
+            chances_in(space, t),
+            holding(space.model, t),
+        )
+        grid, outer = following.shape, shape
         if len(shape) == 1:  # The sweep needs a first and a last class, so an empty one goes in front.
             grid, outer, chances, price = (1, *grid), (1, *shape), [np.ones(1), *chances], np.append(0.0, price)
         terms = [len(p) for p in chances]
@@ -202,9 +207,17 @@ class MaximalStep:
         rows = _rows(outer[1:-1])
         values = np.empty((outer[0], len(rows), outer[-1]))
         sweep = Sweep(
-            following.ravel(), strides_of(grid), arrivals, np.array(terms), self._service,
-            self._completions[-1], price, rows, values, np.empty(values.shape, dtype=np.int32),
-        )  # fmt: skip
+            following=following.ravel(),
+            strides=strides_of(grid),
+            arrivals=arrivals,
+            terms=np.array(terms),
+            service=self._service,
+            completions=self._completions[-1],
+            price=price,
+            rows=rows,
+            values=values,
+            choices=np.empty(values.shape, dtype=np.int32),
+        )
 
         def work(part: int, parts: int) -> None:
             slabs = np.zeros((2 * (actions.counts[-1, 0] + len(grid) + 1), sweep.strides[0]))
@@ -212,20 +225,17 @@ class MaximalStep:
             _sweep(sweep, actions, slabs, source, outer[0] * part // parts, outer[0] * (part + 1) // parts)
 
         in_parallel(work, min(outer[0], _MOST_THREADS, self._effort[t] / _PER_THREAD))
-        return values.reshape(1, *shape), sweep.choices
+        if table is not None:
+            table[:] = sweep.choices.ravel()
+        return values.ravel()
 
-    def new_mass(self, t: int) -> Floats:
-        return np.zeros((1, *self.space.shape(t)))
-
-    def decide(self, into: Floats, jobs: Ints, served: Ints, mass: Floats) -> None:
-        """Add what becomes of these states to ``into``."""
-        strides = strides_of(into.shape[1:])
-        done = np.zeros(len(strides), dtype=np.int64)
-        _complete(mass, jobs @ strides, np.ascontiguousarray(served), strides, self._completions, done, into.ravel())
-
-    def forward(self, t: int, decided: Floats) -> Floats:
-        """The distribution just before the arrivals."""
-        return decided
+    def action_values(self, t: int, following: Floats, overflow: Floats, jobs: Ints, served: Ints) -> Floats:
+        expected, strides = expect_arrivals(self.space, t, following, overflow).ravel(), self.strides[t].copy()
+        found, done = np.empty(len(jobs)), np.zeros_like(strides)
+        _after_completions(
+            expected, jobs @ strides, np.ascontiguousarray(served), strides, self._completions, done, found
+        )
+        return found + jobs @ holding(self.space.model, t)
 
 
 @functools.lru_cache(maxsize=1)

@@ -1,108 +1,138 @@
-"""The optimal policy as a table, and the backward induction that fills it."""
+"""The optimal policy, with its values and regrets."""
 
+import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.exact.size import size_of, table_type
-from baselines.exact.space import find_rows, linear_grid
-from qenv.periods.dynamics import Lanes, new_lanes
-from qenv.periods.playing import LANES, PERIOD, STEPS, Player, Run, play_period
+from baselines.exact.bounds import Bounds
+from baselines.exact.lone import holding
+from baselines.exact.space import find_rows
+from baselines.exact.table import look_up, play
+from baselines.exact.values import Values
+from qenv.periods.dynamics import new_lanes
+from qenv.periods.feasibility import as_counts, checked_states, infeasible_rows, require_feasible
+from qenv.periods.observation import checked_periods
+from qenv.periods.playing import Player
 from qenv.periods.policy import CompiledPolicy
-from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Ints, Model, initial_jobs
-from qenv.support.jit import kernel
+from qenv.scenario import Scenario
+from qenv.scenario.model import Floats, Ints
+from qenv.support.errors import ResultWarning
 from qenv.support.validation import BadValue
 
-
-class Table(NamedTuple):
-    choices: NDArray[np.integer]  # per period, busy state and grid point; a byte each in most scenarios
-    starts: Ints  # where each period begins in choices
-    bounds: Ints
-    allocations: Ints  # what a choice means, once it is clipped to the jobs present
-    first_allocation: Ints  # per period
-    busy_radix: Ints
-    busy_keys: Ints  # the busy states as sorted numbers in that radix
+Flags = NDArray[np.bool_]
+_DOUBT = 1e-3  # Values are doubtful where their bounds lie this far apart, or ten times as far as at the start.
 
 
-@kernel
-def _look_up(table: Table, t: int, lanes: Lanes, n: int) -> None:
-    """A queue past a Poisson cut counts as one at the cut, whose allocation is feasible for it too."""
-    cell, classes = lanes.ints[0, :n], len(lanes.jobs)
-    cell[:] = 0
-    if len(table.busy_keys) > 1:
-        for i in range(n):
-            key, low, high = 0, 0, len(table.busy_keys) - 1
-            for k in range(classes):
-                key = key * table.busy_radix[k] + lanes.busy[k, i]
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if table.busy_keys[middle] < key else (low, middle)
-            cell[i] = low
-    for k in range(classes):
-        jobs, busy, bound = lanes.jobs[k, :n], lanes.busy[k, :n], table.bounds[t, k]
-        for i in range(n):
-            cell[i] = cell[i] * (bound + 1) + min(jobs[i] - busy[i], bound)
-    for i in range(n):
-        cell[i] = table.first_allocation[t] + table.choices[table.starts[t] + cell[i]]
-    for k in range(classes):
-        jobs, served = lanes.jobs[k, :n], lanes.served[k, :n]
-        for i in range(n):
-            served[i] = min(table.allocations[cell[i], k], jobs[i])
-
-
-@kernel
-def _play(model: Model, table: Table, lanes: Lanes, run: Run) -> None:
-    while run.place[STEPS]:
-        _look_up(table, run.place[PERIOD], lanes, run.place[LANES])
-        play_period(model, lanes, run)
+class Estimates(NamedTuple):
+    values: Floats
+    doubtful: Flags  # The state is so near a cap, or past one, that the bounds do not pin its value down.
 
 
 class OptimalPolicy(CompiledPolicy):
-    """Solves  V_t(x) = min over a of E[cost + V_{t+1}(x′)]  with V_T = 0, on the states that can be reached.
+    """A table of best actions.
 
-    Asked about any other state, it first solves again on a grid that holds that state.
+    Asked about a state that is not on its grid, it first calls ``widen`` for bounds on a grid that holds these
+    jobs. Without ``widen``, a queue past its cap counts as one at the cap.
     """
 
-    def __init__(self, scenario: Scenario, progress: Callable[[float], object] | None = None) -> None:
+    def __init__(self, scenario: Scenario, bounds: Bounds, widen: Callable[[Ints], Bounds] | None) -> None:
         super().__init__(scenario, "optimal")
-        self._solve(initial_jobs(scenario), progress)
+        self._widen, self._widest = widen, np.zeros(self.model.n_classes, dtype=np.int64)
+        self._precision = max(10 * bounds.error, _DOUBT * bounds.cost)
+        self._adopt(bounds)
 
-    def _solve(self, widest_start: Ints, progress: Callable[[float], object] | None = None) -> None:
-        model, step = self.model, size_of(self.model, widest_start).require()
-        space, busy = step.space, step.busy_states
-        starts = np.append(0, np.cumsum(space.cells[:-1] * len(busy))).astype(np.int64)
-        choices = np.empty(starts[-1], dtype=table_type(step))
-        price = model.terminal_weight * model.cost
-        values = np.add.outer(busy @ price, linear_grid(space.shape(model.horizon), price))
-        for t in reversed(range(model.horizon)):
-            values, best = step.backward(t, values, model.cost * (t > 0))
-            choices[starts[t] : starts[t + 1]] = best.ravel()
-            if progress:
-                progress(1 - starts[t] / starts[-1])
-        radix = busy.max(axis=0) + 1
-        keys = np.ravel_multi_index(tuple(busy.T), radix)
-        self._table = Table(choices, starts, space.bounds, step.allocations, step.first_allocation, radix, keys)
-        self._space, self._busy_states, self._start = space, busy, widest_start
-        self.cost = float(values[(0, *initial_jobs(self.scenario))])
-        self.error_bound = space.error_bound
+    def _adopt(self, bounds: Bounds) -> None:
+        self._bounds = bounds
+        self._values: tuple[Values, Values] | None = None
 
-    def covers(self, t: int, jobs: Ints, busy: Ints) -> NDArray[np.bool_]:
-        return self._space.holds(t, jobs - busy) & (find_rows(self._busy_states, busy) >= 0)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_values": None}
+
+    def covers(self, t: int, jobs: Ints, busy: Ints) -> Flags:
+        step = self._bounds.step
+        return step.space.holds(t, jobs - busy) & (find_rows(step.busy_states, busy) >= 0)
+
+    def _make_room(self, t: int, jobs: Ints, busy: Ints) -> None:
+        covered = self.covers(t, jobs, busy)
+        if self._widen and not covered.all():
+            widest = np.maximum(self._widest, jobs[~covered].max(axis=0))
+            self._adopt(self._widen(widest))
+            self._widest = widest
+        unknown = find_rows(self._bounds.step.busy_states, busy) < 0
+        if unknown.any():
+            raise BadValue(busy[unknown.argmax()].tolist(), "these jobs can never be in service together", "busy")
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
-        covered = self.covers(t, jobs, busy)
-        if not covered.all():
-            self._solve(np.maximum(self._start, jobs[~covered].max(axis=0)))
-            covered = self.covers(t, jobs, busy)
-            if not covered.all():
-                raise BadValue(busy[covered.argmin()].tolist(), "these jobs can never be in service together", "busy")
+        self._make_room(t, jobs, busy)
+        return self._as_simulated(t, jobs, busy)
+
+    def _as_simulated(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         lanes = new_lanes(self.model, len(jobs))
         lanes.jobs[:], lanes.busy[:] = jobs.T, busy.T
-        _look_up(self._table, t, lanes, len(jobs))
+        look_up(self.model, self._bounds.table, t, lanes, len(jobs))
         return lanes.served.T.copy()
 
     def _player(self) -> Player:
-        return lambda lanes, run: _play(self.model, self._table, lanes, run)
+        return lambda lanes, run: play(self.model, self._bounds.table, lanes, run)
+
+    def _upper_and_lower(self) -> tuple[Values, Values]:
+        if self._values is None:
+            step, lone = self._bounds.step, self._bounds.lone
+            upper = Values(step, lone.parked)
+            self._values = (upper, Values(step, lone.least) if step.space.capped else upper)
+        return self._values
+
+    def values_at(self, t: int, jobs: Ints, busy: Ints) -> Estimates:
+        """Midway between the bounds. Past a cap, each job adds its price of overflow, so they stay bounds."""
+        step, lone = self._bounds.step, self._bounds.lone
+        waiting = np.minimum(jobs - busy, step.lengths[t] - 1)
+        places, beyond = step.places(t, waiting, busy), jobs - busy - waiting
+        upper, lower = (values.at(t)[places] for values in self._upper_and_lower())
+        upper, lower = upper + beyond @ lone.parked[t], lower + beyond @ lone.least[t]
+        middle = (upper + lower) / 2 - jobs @ holding(self.model, t)
+        return Estimates(middle, (upper - lower) / 2 > np.maximum(self._precision, _DOUBT * middle))
+
+    def regrets_at(self, t: int, jobs: Ints, busy: Ints, served: Ints) -> Estimates:
+        """By the upper bound's values, under which this policy has none. Past a cap, those at the cap stand in."""
+        step, upper = self._bounds.step, self._upper_and_lower()[0]
+        waiting = np.minimum(jobs - busy, step.lengths[t] - 1)
+        action = np.minimum(served, busy + waiting)
+        taken = step.action_values(t, upper.at(t + 1), self._bounds.lone.parked[t + 1], busy + waiting, action)
+        best = upper.at(t)[step.places(t, waiting, busy)]
+        regret = np.where(taken - best > 1e-12 * best, taken - best, 0.0)
+        return Estimates(regret, self.values_at(t, jobs, busy).doubtful | ~self.covers(t, jobs, busy))
+
+    def value(self, t: Any, jobs: Any, busy: Any) -> Floats:
+        jobs, busy = checked_states(self.scenario, self.model, jobs, busy)
+        periods = checked_periods(self.model.horizon, t, len(jobs))
+        return self._by_period(periods, jobs, busy, lambda t, rows: self.values_at(t, jobs[rows], busy[rows]))
+
+    def regret(self, t: Any, jobs: Any, busy: Any, served: Any) -> Floats:
+        jobs, busy = checked_states(self.scenario, self.model, jobs, busy)
+        periods, served = checked_periods(self.model.horizon - 1, t, len(jobs)), as_counts(served, jobs.shape, "served")
+        for i in np.flatnonzero(infeasible_rows(self.model, periods, jobs, busy, served))[:1]:
+            require_feasible(self.scenario, self.model, int(periods[i]), jobs[[i]], busy[[i]], served[[i]], "served")
+        return self._by_period(
+            periods, jobs, busy, lambda t, rows: self.regrets_at(t, jobs[rows], busy[rows], served[rows])
+        )
+
+    def _by_period(self, periods: Ints, jobs: Ints, busy: Ints, estimate: Callable[[int, Ints], Estimates]) -> Floats:
+        order = np.argsort(-periods, kind="stable")  # Backwards, so that one induction serves them all.
+        groups = [rows for rows in np.split(order, np.flatnonzero(np.diff(periods[order])) + 1) if len(rows)]
+        for rows in reversed(groups):
+            self._make_room(int(periods[rows[0]]), jobs[rows], busy[rows])
+        found, doubtful = np.zeros(len(jobs)), np.zeros(len(jobs), dtype=bool)
+        for rows in groups:
+            found[rows], doubtful[rows] = estimate(int(periods[rows[0]]), rows)
+        if doubtful.any():
+            warnings.warn(
+                f"{doubtful.sum():,} of these {len(jobs):,} states, such as jobs = {jobs[doubtful.argmax()].tolist()}, "
+                "lie near or past the solver's caps on the queues, so their figures are rough. Solve to a tighter "
+                "tolerance, or with such a state as the initial jobs",
+                ResultWarning,
+                stacklevel=4,
+            )
+        return found

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from qenv.periods.policy import Policy, checked, is_as_built
+from qenv.periods.policy import CompiledPolicy, Policy, checked, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.scenario import Scenario
 from qenv.scenario.model import Floats, Ints
@@ -26,8 +26,8 @@ class NotDeterministicError(InputError):
 def repeatable(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints, Floats], Ints]:
     """`checked`, for states that have these chances. It also raises unless the answers can be repeated."""
     allocate = checked(scenario, policy)
-    if is_as_built(policy, scenario):
-        return lambda t, jobs, busy, _: allocate(t, jobs, busy)
+    if isinstance(policy, CompiledPolicy) and is_as_built(policy, scenario):
+        return lambda t, jobs, busy, _: policy._as_simulated(t, jobs, busy)
 
     def ask(t: int, jobs: Ints, busy: Ints, chance: Floats) -> Ints:
         served = allocate(t, jobs, busy)

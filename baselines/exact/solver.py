@@ -1,75 +1,178 @@
-"""The optimum, and the exact cost of a given policy."""
+"""The optimum, and the expected cost of a given policy: exactly, or to a tolerance with a proven bound."""
 
-from collections.abc import Callable
+import functools
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from baselines.exact.arrivals import add_arrivals
+from baselines.exact.bounds import Bounds, Progress, solve_on
+from baselines.exact.caps import OutOfBudget, solve_with_caps, whole_space
+from baselines.exact.forward import expected_cost
+from baselines.exact.meter import Meter
 from baselines.exact.optimal import OptimalPolicy
 from baselines.exact.repeats import NotDeterministicError, repeatable
-from baselines.exact.size import size_of
-from qenv.periods.dynamics import expected_next
-from qenv.periods.policy import BasePolicy, Policy
+from baselines.exact.size import Budget, Size, size_of
+from baselines.exact.space import space_of
+from qenv.periods.policy import BasePolicy, Policy, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.scenario import Scenario
 from qenv.scenario.catalog import ScenarioLike, load_scenario
-from qenv.scenario.model import initial_jobs, model_of
+from qenv.scenario.model import Floats, Ints, Model, initial_jobs, model_of
+from qenv.support.errors import TooLargeError
+from qenv.support.validation import at, number
 
-_NEGLIGIBLE = 1e-24  # Even 1e10 states below this chance change no digit that a double holds.
-_BATCH = 65_536
+USUAL_TOLERANCE = 1e-4
+LIMITS = Budget()
+_EXACT_STATES = 2**33  # Without a tolerance, up to this many reachable states are solved exactly.
+_CAPPED_SECONDS = 300  # A search for caps may find only late that it cannot finish, so it gets less time.
+_ALL_BUT_EXACT = 1e-10  # Poisson arrivals are cut in any case, at an error above this.
+_NO_DIGIT = 1e-14  # An error that a double hardly holds.
+_INSTANT = 1.0  # seconds
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     cost: float  # the least expected cost
-    policy: BasePolicy
-    error_bound: float  # |cost − true optimum| is at most this; 0 unless Poisson arrivals were truncated
+    policy: OptimalPolicy
+    error_bound: float  # |cost − true optimum| is at most this; 0 if nothing was cut
+
+    def value(self, t: Any, jobs: Any, busy: Any) -> Floats:
+        """The least expected cost from period ``t`` on, for each row of (batch, classes) arrays.
+
+        ``t`` is one period, or one per row. It warns about states that the caps leave in doubt.
+        """
+        return self.policy.value(t, jobs, busy)
+
+    def regret(self, t: Any, jobs: Any, busy: Any, served: Any) -> Floats:
+        """How much dearer it is to serve these jobs now than the best ones, if all later decisions are optimal.
+
+        A policy's expected sum of regrets is its distance from the optimum.
+        """
+        return self.policy.regret(t, jobs, busy, served)
 
 
-def solve(scenario: ScenarioLike, *, progress: Callable[[float], object] | None = None) -> Solution:
+class Cost(float):
+    """An expected cost. The true one lies within ``error_bound`` of it."""
+
+    error_bound: float = 0.0
+
+
+def checked_tolerance(tolerance: float | None) -> float | None:
+    return None if tolerance is None else at("tolerance", number(1e-11, 1), tolerance)
+
+
+def whole_size(scenario: Scenario) -> Size:
+    """Of solving over every state that can be reached."""
+    return size_of(space_of(model_of(scenario), initial_jobs(scenario)))
+
+
+def solve(scenario: ScenarioLike, *, tolerance: float | None = None, progress: Progress = None) -> Solution:
     """The optimal policy, by backward induction on the paper's problem (2).
 
-    Raises `qenv.TooLargeError` at once if it would not fit. ``progress`` gets the share that is done.
+    With a ``tolerance``, queues are capped as tightly as keeps ``error_bound`` below that share of the cost. Without
+    one, it is exact where every reachable state fits, and otherwise works to 1e-4. It raises `qenv.TooLargeError`
+    rather than start on what would not fit. ``progress`` gets the share that is done.
     """
-    policy = OptimalPolicy(load_scenario(scenario), progress)
-    return Solution(policy.cost, policy, policy.error_bound)
+    return solve_within(load_scenario(scenario), checked_tolerance(tolerance), LIMITS, progress)
+
+
+def solve_within(scenario: Scenario, tolerance: float | None, budget: Budget, progress: Progress = None) -> Solution:
+    model, initial = model_of(scenario), initial_jobs(scenario)
+    whole = whole_size(scenario) if tolerance is None else None
+    exact = whole is not None and _can_be_exact(whole, budget)
+    try:
+        if whole and exact:
+            bounds = _exactly(model, initial, whole, budget, progress)
+        else:
+            budget = Budget(min(budget.seconds, _CAPPED_SECONDS), budget.bytes)
+            bounds = solve_with_caps(model, initial, tolerance or USUAL_TOLERANCE, budget, progress)
+    except OutOfBudget as refusal:
+        raise _refusal(scenario, tolerance or USUAL_TOLERANCE, budget, refusal) from None
+    widen = functools.partial(_widened, model, initial) if exact or not bounds.step.space.capped else None
+    return Solution(bounds.cost, OptimalPolicy(scenario, bounds, widen), bounds.error)
+
+
+def _can_be_exact(whole: Size, budget: Budget) -> bool:
+    return whole.within(budget) and whole.states <= _EXACT_STATES
+
+
+def _exactly(model: Model, initial: Ints, whole: Size, budget: Budget, progress: Progress = None) -> Bounds:
+    if not model.trials and whole.seconds > _INSTANT:
+        return solve_with_caps(model, initial, _ALL_BUT_EXACT, budget, progress)
+    if not whole.within(budget):
+        raise OutOfBudget(whole, math.inf)
+    return solve_on(whole, initial, None, progress)
+
+
+def _widened(model: Model, initial: Ints, jobs: Ints) -> Bounds:
+    start = np.maximum(initial, jobs)
+    try:
+        return _exactly(model, start, size_of(space_of(model, start)), LIMITS)
+    except OutOfBudget as refusal:
+        raise TooLargeError(
+            f"jobs = {jobs.tolist()} lies beyond the solved states, and is too large to solve exactly: it needs "
+            f"{refusal.size}. A policy that is solved to a tolerance answers for any state"
+        ) from None
+
+
+def _refusal(scenario: Scenario, tolerance: float, budget: Budget, refusal: OutOfBudget) -> TooLargeError:
+    ways = []
+    if refusal.reached < 0.5:
+        digit = 10 ** math.floor(math.log10(refusal.reached))
+        ways.append(f"a tolerance of {math.ceil(1.2 * refusal.reached / digit) * digit:.1g}")
+    modest, any_memory = (Budget(min(budget.seconds / 8, 30), min(budget.bytes, most)) for most in (2**31, math.inf))
+    if horizon := _longest_horizon(scenario, tolerance, modest) or _longest_horizon(scenario, tolerance, any_memory):
+        ways.append(f"a horizon of {horizon:,}")
+    advice = f"It would fit with {' or '.join(ways)}" if ways else "No tolerance or horizon is sure to fit"
+    return TooLargeError(
+        f"this scenario is too large to solve to a tolerance of {tolerance:g} within {budget.bytes / 2**30:.1f} GiB "
+        f"and {budget.seconds:,.0f} s. That takes many passes over growing grids, and one pass needs {refusal.size}. "
+        f"{advice}. Simulation works at any size (qbench compare, or qenv.simulate and baselines.fluid_bound)"
+    )
+
+
+def _longest_horizon(scenario: Scenario, tolerance: float, budget: Budget) -> int:
+    """The longest for which even the grid without caps fits, or 0."""
+    model, initial = model_of(scenario), initial_jobs(scenario)
+    fits, too_long = 0, min(scenario.horizon, 5000)
+    while too_long - fits > 1:
+        horizon = min(2 * fits + 1, (fits + too_long) // 2)
+        shorter = model._replace(
+            horizon=horizon, arrival=model.arrival[: horizon + 1], capacity=model.capacity[: horizon + 1]
+        )
+        if size_of(whole_space(shorter, initial, tolerance)).within(budget):
+            fits = horizon
+        else:
+            too_long = horizon
+    return fits
 
 
 def optimal_policy(scenario: Scenario, name: str) -> BasePolicy:
     return solve(scenario).policy
 
 
-def evaluate(scenario: ScenarioLike, policy: Policy) -> float:
-    """The exact expected cost of a deterministic policy, to within `solve`'s ``error_bound``.
+def evaluate(scenario: ScenarioLike, policy: Policy, *, tolerance: float | None = None) -> Cost:
+    """The expected cost of a deterministic policy, as a float that also has an ``error_bound``.
 
-    The state's distribution is carried forwards, so the policy is asked only about states that it reaches.
-    A policy that answers differently when it is asked again raises `qenv.InputError`.
+    ``tolerance`` is as in `solve`. The policy is asked only about states that it reaches. One that answers
+    differently when it is asked again raises `qenv.InputError`.
     """
-    scenario = load_scenario(scenario)
+    return evaluate_within(load_scenario(scenario), policy, checked_tolerance(tolerance), LIMITS)
+
+
+def evaluate_within(scenario: Scenario, policy: Policy, tolerance: float | None, budget: Budget) -> Cost:
     if not getattr(policy, "deterministic", True):
         raise NotDeterministicError(policy)
+    ask = repeatable(scenario, policy)
+    if tolerance is None:
+        tolerance = _NO_DIGIT if _can_be_exact(whole_size(scenario), LIMITS) else USUAL_TOLERANCE
+    if tolerance > _NO_DIGIT:
+        budget = Budget(min(budget.seconds, _CAPPED_SECONDS), budget.bytes)
+    meter = Meter(budget, scenario.horizon, compiled=is_as_built(policy, scenario))
     with watching():
-        return _carry_forwards(scenario, policy)
-
-
-def _carry_forwards(scenario: Scenario, policy: Policy) -> float:
-    model, initial = model_of(scenario), initial_jobs(scenario)
-    allocate, step = repeatable(scenario, policy), size_of(model, initial).require()
-    mass = np.zeros((len(step.busy_states), *step.space.shape(0)))
-    mass[(0, *initial)] = 1
-    total = 0.0
-    for t in range(model.horizon):
-        decided, flat = step.new_mass(t), mass.ravel()
-        reached = np.flatnonzero(flat > _NEGLIGIBLE)
-        for cells in np.split(reached, range(_BATCH, len(reached), _BATCH)):
-            states = np.column_stack(np.unravel_index(cells, mass.shape))
-            inside = step.space.holds(t, states[:, 1:])
-            chance, busy = flat[cells[inside]], step.busy_states[states[inside, 0]]
-            jobs = states[inside, 1:] + busy
-            served = allocate(t, jobs, busy, chance)
-            total += (chance * expected_next(model, t, jobs.astype(float), served.astype(float))[2]).sum()
-            step.decide(decided, jobs, served, chance)
-        if t < model.horizon - 1:
-            mass = add_arrivals(step.space, t, step.forward(t, decided))
-    return float(total)
+        found = expected_cost(model_of(scenario), initial_jobs(scenario), ask, tolerance, meter)
+    cost = Cost(found.cost)
+    cost.error_bound = found.error + 1e-12 * found.cost  # The second term is for rounding.
+    return cost

@@ -1,8 +1,10 @@
 """Which states each period can hold, and what truncating Poisson arrivals can cost.
 
-The grid counts waiting jobs; with preemption every job counts as waiting between periods. Classes that
-jobs move between form a *group*, and only a group's total is bounded: by its initial jobs plus its arrivals
-so far. Binomial arrivals have a maximum, so nothing is cut.
+The grid counts waiting jobs; with preemption every job counts as waiting between periods. A *capped* grid has
+one cap per class, and `baselines.exact.lone` bounds its error. The rest of this text is about the whole grid.
+
+Classes that jobs move between form a *group*, and only a group's total is bounded: by its initial jobs plus its
+arrivals so far. Binomial arrivals have a maximum, so nothing is cut.
 
 Poisson arrivals are cut at high quantiles, of each period's count and of each group's running total. Let E
 be the event that some cut is passed. E depends on arrivals alone, and outside it the true and the truncated
@@ -21,9 +23,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qenv.scenario.grid import reaches
-from qenv.scenario.model import WAITING, Floats, Ints, Model
-
-_RELATIVE_ERROR = 1e-9
+from qenv.scenario.model import SERVED, WAITING, Floats, Ints, Model
+from qenv.support.jit import helper
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,9 @@ class Space:
     together: NDArray[np.bool_]  # (class, class): in one group
     bounds: Ints  # (period 0 … T, class): the most waiting jobs in that class's group
     most_arrivals: Ints  # (period, class)
-    error_bound: float
+    most_jobs: int  # in service at once
+    error_bound: float  # of the cuts that this text is about
+    capped: bool = False
 
     def shape(self, t: int) -> tuple[int, ...]:
         return tuple((self.bounds[t] + 1).tolist())
@@ -43,17 +46,14 @@ class Space:
         return np.asarray((totals <= self.bounds[t]).all(axis=1))
 
     @property
-    def groups(self) -> list[tuple[int, ...]]:
-        return sorted({tuple(np.flatnonzero(row).tolist()) for row in self.together})
-
-    @property
     def cells(self) -> Floats:
         """The size of each period's grid, as floats because it may be astronomical."""
         with np.errstate(over="ignore"):
             return np.prod(self.bounds + 1.0, axis=1)
 
 
-def space_of(model: Model, initial: Ints) -> Space:
+def space_of(model: Model, initial: Ints, relative_error: float = 1e-9) -> Space:
+    """The whole grid."""
     moves = (model.change.sum(axis=0) if model.preemptive else model.change[WAITING]) > 0
     together, mean = reaches(moves | moves.T), model.arrival[:-1]
     if model.trials:
@@ -63,12 +63,28 @@ def space_of(model: Model, initial: Ints) -> Space:
         price = model.weights.sum() * model.cost.max() + model.abandonment_cost.max()
         worst = price * (initial.sum() + mean.sum())
         floor = model.weights @ mean @ model.cost  # Every arrival is paid for at least once.
-        tail = max(_RELATIVE_ERROR * floor / (2 * mean.size * worst), 1e-30) if floor else 1e-18
+        tail = max(relative_error * floor / (2 * mean.size * worst), 1e-30) if floor else 1e-18
         most, single = _poisson_cuts(mean, tail)
         arrived, running = _poisson_cuts(mean.cumsum(axis=0) @ together, tail)
         error = float(worst * (single + running))
     bounds = initial @ together + np.vstack([np.zeros_like(initial), arrived])
-    return Space(model, together, bounds, most, error)
+    groups = {int(row.argmax()) for row in together}
+    return Space(model, together, bounds, most, sum(int(bounds[-1, first]) for first in groups), error)
+
+
+def capped_space(whole: Space, caps: Ints, most_arrivals: Ints) -> Space:
+    model = whole.model
+    most_jobs, error = int(model.max_served.sum()), 0.0
+    if not model.preemptive and model.change[SERVED].any() and whole.most_jobs < most_jobs:
+        most_jobs, error = whole.most_jobs, whole.error_bound  # Jobs that change class can pile up in service.
+    bounds = np.tile(caps, (model.horizon + 1, 1))
+    return Space(model, np.eye(model.n_classes, dtype=bool), bounds, most_arrivals, most_jobs, error, capped=True)
+
+
+def arrival_cuts(trials: int, means: Floats, tail: float) -> Ints:
+    """Counts that arrivals pass with a chance of at most ``tail``. A binomial's tail lies below Poisson's."""
+    cuts = _poisson_cuts(means, tail)[0]
+    return np.minimum(cuts, trials) if trials else cuts
 
 
 def _poisson_cuts(means: Floats, tail: float) -> tuple[Ints, float]:
@@ -86,7 +102,7 @@ def _poisson_cuts(means: Floats, tail: float) -> tuple[Ints, float]:
 
 
 def arrival_chances(trials: int, mean: float, most: int) -> Floats:
-    """P(0), …, P(most). Poisson arrivals (``trials`` = 0) above ``most`` count as ``most``."""
+    """P(0), …, P(most). Arrivals above ``most`` count as ``most``. They are Poisson if ``trials`` is 0."""
     if most == 0 or mean == trials:
         return np.append(np.zeros(most), 1.0)
     counts = np.arange(most)
@@ -95,7 +111,7 @@ def arrival_chances(trials: int, mean: float, most: int) -> Floats:
         steps += np.log((trials - counts) / (trials - mean))
     start = trials * math.log1p(-mean / trials) if trials else -mean
     chances = np.exp(start + np.append(0, steps.cumsum()))
-    if not trials:
+    if most != trials:
         chances[-1] += max(1 - chances.sum(), 0)
     return chances / chances.sum()
 
@@ -128,3 +144,14 @@ def find_rows(table: Ints, rows: Ints) -> Ints:
     keys, wanted = (np.ravel_multi_index(tuple(a.T), radix, mode="clip") for a in (table, rows))
     where = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.where(keys[where] == wanted, where, -1)
+
+
+@helper
+def next_combination(counts: Ints, most: Ints, digits: int) -> bool:
+    """Count upwards in the first ``digits`` places, each from 0 to its ``most``. False after the last."""
+    for k in range(digits - 1, -1, -1):
+        if counts[k] < most[k]:
+            counts[k] += 1
+            return True
+        counts[k] = 0
+    return False

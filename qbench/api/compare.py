@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from baselines import registry
+from baselines.exact.solver import checked_tolerance
 from baselines.names import usual_policies
 from qbench.api.result import Result, checked_episodes, scenario_and_source
 from qbench.studies import compare as study
@@ -50,6 +51,7 @@ def compare(
     *,
     tune: bool = False,
     exact: bool | None = None,
+    tolerance: float | None = None,
     episodes: int | None = None,
     seconds: float | None = None,
     steps: int | None = None,
@@ -69,6 +71,7 @@ def compare(
         scenario,
         entrants(wanted, scenario),
         exact=None if exact is None else at("exact", flag, exact),
+        tolerance=checked_tolerance(tolerance),
         episodes=checked_episodes(episodes),
         seed=at("seed", seed_value, seed),
         budget=Budget(seconds, steps),

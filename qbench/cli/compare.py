@@ -6,16 +6,7 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import (
-    Episodes,
-    Json,
-    Report,
-    Seconds,
-    Seed,
-    Source,
-    Steps,
-    policy_help,
-)
+from qbench.cli.options import Episodes, Json, Report, Seconds, Seed, Source, Steps, Tolerance, policy_help
 
 
 def compare(
@@ -25,8 +16,10 @@ def compare(
     ] = None,
     tune: Annotated[bool, typer.Option("--tune", help="Add idle-aware and max-weight, each tuned.")] = False,
     exact: Annotated[
-        bool | None, typer.Option("--exact/--simulate", help="By default, exact if that is quick.")
+        bool | None,
+        typer.Option("--exact/--simulate", help="By default, the optimum is used if it takes about a minute."),
     ] = None,
+    tolerance: Tolerance = None,
     episodes: Episodes = None,
     seconds: Seconds = None,
     steps: Steps = None,
@@ -49,6 +42,7 @@ def compare(
             policy or None,
             tune=tune,
             exact=exact,
+            tolerance=tolerance,
             episodes=episodes,
             seconds=seconds,
             steps=steps,

@@ -5,15 +5,13 @@ from typing import Annotated
 import typer
 
 from qbench.cli import terminal
-from qbench.cli.options import (
-    Json,
-    Source,
-)
+from qbench.cli.options import Json, Source, Tolerance
 
 
 def solve(
     source: Source,
     period: Annotated[int | None, typer.Option(help="Map this period; the middle one by default.")] = None,
+    tolerance: Tolerance = None,
     json: Json = False,
 ) -> None:
     """Find the optimal policy exactly, and show what it does.
@@ -28,7 +26,7 @@ def solve(
 
         scenario = load_scenario(source)
         period = at("--period", whole(0, scenario.horizon - 1), scenario.horizon // 2 if period is None else period)
-        result = study.solve(scenario, period, progress)
+        result = study.solve(scenario, period, tolerance, progress)
     if json:
         terminal.show_json({"scenario": source} | view.to_dict(result))
     else:

@@ -4,7 +4,6 @@ import contextlib
 import json
 import shutil
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 def working(resumable: bool = False) -> Iterator[Progress]:
     """Show progress on a terminal, and turn a user's mistake into one message and exit status 2."""
     try:
+        from qenv.support.errors import diverted_warnings
         from qenv.support.jit import on_first_compile
 
         # What a user's own policy prints must not land in the JSON.
@@ -30,7 +30,7 @@ def working(resumable: bool = False) -> Iterator[Progress]:
             _mistakes_in_words(),
             _progress_bar() as show,
             on_first_compile(_compiling),
-            _plain_warnings(),
+            diverted_warnings(_warn),
             contextlib.redirect_stdout(sys.stderr),
         ):
             yield show
@@ -93,23 +93,10 @@ def _mistakes_in_words() -> Iterator[None]:
         raise typer.Exit(2) from None
 
 
-@contextlib.contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Print each of our own warnings once, as a sentence with no source line."""
-    from qenv.support.errors import ResultWarning, printable
+def _warn(message: str) -> None:
+    from qenv.support.errors import printable
 
-    usual, said = warnings.showwarning, set()
-
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if not issubclass(category, ResultWarning):
-            usual(message, category, *place, **more)
-        elif str(message) not in said:
-            said.add(str(message))
-            print(f"Warning: {printable(message)}", file=sys.stderr)
-
-    with warnings.catch_warnings(action="always", category=ResultWarning):
-        warnings.showwarning = show
-        yield
+    print(f"Warning: {printable(message)}", file=sys.stderr)
 
 
 def show(*blocks: "Block") -> None:

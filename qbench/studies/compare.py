@@ -11,6 +11,7 @@ from qbench.studies.own import repairs
 from qbench.studies.policies import Budget, Entrant, StudiedPolicy
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, Simulation, TooLargeError
+from qenv.support.errors import diverted_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ def compare(
     entrants: Sequence[Entrant],
     *,
     exact: bool | None = None,
+    tolerance: float | None = None,
     episodes: int | None = None,
     seed: int = 0,
     budget: Budget | None = None,
@@ -52,42 +54,59 @@ def compare(
 ) -> Comparison:
     """Against the optimum if ``exact`` (by default, if that is quick), else against the fluid bound if there is one."""
     episodes = episodes or grading.usual_episodes(scenario)
-    reference, warnings = _reference(scenario, exact, len(entrants), progress)
+    reference, warnings = _reference(scenario, exact, tolerance, progress)
     solution, entries = reference.solution, []
+
+    def warn(text: str) -> None:
+        warnings.append(f"{text}.")
+
     for entrant in entrants:
         if entrant.name == "fluid" and (why := _why_no_fluid(scenario, reference)):
             if len(entrants) == 1:
                 raise TooLargeError(why)
-            warnings.append(f"The policy fluid is left out: {why}.")
+            warnings.append(
+                "The policy fluid is left out" + (", like the bound." if reference.why_none else f": {why}.")
+            )
             continue
         if solution and entrant.name == "optimal":
-            policy: StudiedPolicy = solution.policy
-        else:
+            entries.append(Entry(entrant.label, solution.policy, Grade(solution.cost), 0.0))
+            continue
+        with diverted_warnings(warn):
             policy = entrant.build(scenario, seed, budget, progress)
         report, repaired = functools.partial(progress, f"Grading {entrant.label}"), repairs(policy)
         report(None)
-        grade = grading.grade(scenario, policy, exact=bool(solution), episodes=episodes, seed=seed, progress=report)
+        grade = grading.grade(
+            scenario,
+            policy,
+            exact=bool(solution),
+            episodes=episodes,
+            seed=seed,
+            tolerance=reference.tolerance,
+            if_quick=not exact,
+            progress=report,
+        )
         entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.name in registry.TUNED))
         warnings += grade.shortfall.about(entrant.label)
         if repairs(policy) > repaired:
             warnings.append(
                 f"Some actions of {entrant.label} were infeasible, and were repaired as in the environment."
             )
-        if solution and grade.run and policy.deterministic:
+        if solution and grade.run and policy.deterministic and not grade.too_dear:
             warnings.append(f"{entrant.label} answered differently when asked again, so its cost is simulated.")
     return Comparison(scenario, reference, tuple(entries), episodes, seed, tuple(warnings))
 
 
 def _reference(
-    scenario: Scenario, exact: bool | None, policies: int, progress: Progress
+    scenario: Scenario, exact: bool | None, tolerance: float | None, progress: Progress
 ) -> tuple[Reference, list[str]]:
-    warnings = []
-    if exact or (exact is None and grading.is_exact_quick(scenario, policies)):
+    warnings, solving = [], functools.partial(progress, "Solving")
+    if exact:
+        return grading.reference_for(scenario, True, tolerance=tolerance, progress=solving), []
+    if exact is None:
         try:
-            return grading.reference_for(scenario, True, progress=functools.partial(progress, "Solving")), []
+            if optimum := grading.affordable_optimum(scenario, tolerance, solving):
+                return optimum, []
         except TooLargeError:
-            if exact:
-                raise
             warnings.append("Too little memory is free to solve this exactly, so it is simulated.")
     progress("Solving the fluid program", None)
     return grading.reference_for(scenario, False), warnings

@@ -54,14 +54,22 @@ def check_own(label: str, thing: Any) -> None:
 def own_policy(label: str, thing: Any, scenario: qenv.Scenario) -> BasePolicy | OwnPolicy:
     check_own(label, thing)
     if not is_ready(thing):
-        with users_code(f"policy {quoted(label)} raised while it was being made"):
+        with users_code(f"policy {quoted(label)} raised while it was being made{_hint(thing)}"):
             thing = thing(scenario) if _takes(thing, 1) else thing()
         if not is_ready(thing):
             raise PolicyError(f"policy {quoted(label)} returned {shown(thing)}. It must be {_WANTED}")
     if not callable(getattr(thing, "allocate", None)):
         thing = qenv.as_policy(thing, scenario)
+    if isinstance(thing, BasePolicy) and thing.scenario.names != scenario.names:
+        made_for = ", ".join(thing.scenario.names)
+        raise PolicyError(f"policy {quoted(label)} was made for another scenario, with the classes {made_for}")
     built_in = type(thing).__module__.partition(".")[0] in ("baselines", "agents") and "allocate" not in vars(thing)
     return thing if built_in else OwnPolicy(label, thing, scenario)
+
+
+def _hint(maker: Any) -> str:
+    first = next(iter(inspect.signature(maker).parameters), "")
+    return " (it got the scenario; for a function of observations, use qenv.as_policy)" if "obs" in first else ""
 
 
 def repairs(policy: object) -> int:

@@ -102,6 +102,11 @@ def entrant(label: str, policy: Any, scenario: Scenario, places: tuple[str, ...]
         check_built_in(name, scenario, places)
         return Entrant(label, name)
     if is_saved_agent(name, Path()):
+        if name.endswith(".zip"):
+            raise InputError(
+                f"policy {shown(name)}: loading a Stable-Baselines3 file can run code, so load it yourself, and pass "
+                "the model to qbench.compare or name it as FILE.py:NAME"
+            )
         import agents
 
         return Entrant(label, thing=agents.load(name, scenario))

@@ -17,7 +17,7 @@ class Solved:
     window: Window | None  # for one or two classes
 
 
-def solve(scenario: Scenario, period: int, progress: Progress = quiet) -> Solved:
-    best = baselines.solve(scenario, progress=functools.partial(progress, "Solving"))
+def solve(scenario: Scenario, period: int, tolerance: float | None, progress: Progress = quiet) -> Solved:
+    best = baselines.solve(scenario, tolerance=tolerance, progress=functools.partial(progress, "Solving"))
     view = window(scenario, period, best.policy, most=10) if len(scenario.classes) <= 2 else None
     return Solved(scenario, best, tuple(common_dilemmas(scenario, best.policy)), view)

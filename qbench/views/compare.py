@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from baselines import grading
+from baselines import Solution, grading
 from qbench.studies.compare import Comparison, Entry
 from qbench.views.text import Block, Table, warned
 from qenv.scenario.catalog import describe
@@ -23,14 +23,30 @@ def method(comparison: Comparison) -> str:
             f"Costs are {simulated}, not solved exactly. Gaps are to the fluid bound, {reference.cost:,.4f}. "
             "No policy can beat that bound and the optimum may lie well above it, so gaps overstate the loss."
         )
-    error = f" (± {solution.error_bound:.1g} from truncating arrivals)" if solution.error_bound else ""
-    rest = f" Random policies are {simulated}." if any(entry.grade.run for entry in comparison.entries) else ""
-    return f"Costs are exact. The optimum is {reference.cost:,.4f}{error}.{rest}"
+    sampled = [entry for entry in comparison.entries if entry.grade.run]
+    if not any(entry.grade.too_dear for entry in sampled):
+        rest = f" Random policies are {simulated}." if sampled else ""
+        exact = "exact" if reference.tolerance is None else f"exact to a tolerance of {reference.tolerance:g}"
+        return f"Costs are {exact}. The optimum is {optimum_text(solution)}.{rest}"
+    return (
+        f"The optimum is {optimum_text(solution)}. Costs with an interval are {simulated}, since exact ones would "
+        "take long; --exact computes them."
+    )
+
+
+def optimum_text(solution: Solution) -> str:
+    error = f" (± {solution.error_bound:.2g} at most, from cutting off long queues)" if solution.error_bound else ""
+    return f"{solution.cost:,.4f}{error}"
 
 
 def cost_text(entry: Entry) -> str:
     grade = entry.grade
     return f"{grade.cost:,.2f} ± {grade.ci95:,.2f}" if grade.run else f"{grade.cost:,.4f}"
+
+
+def _behind(entry: Entry, best: Entry) -> str:
+    mean, ci95 = entry.grade.minus(best.grade)
+    return f"+{mean:,.2f} ± {ci95:,.2f}" if entry.grade.run or best.grade.run else f"+{mean:,.2f}"
 
 
 def table(comparison: Comparison) -> Table:
@@ -40,8 +56,7 @@ def table(comparison: Comparison) -> Table:
         title = "above optimal" if comparison.reference.solution else "above bound"
         columns[title] = ["n/a" if entry.gap is None else f"{entry.gap:z.2%}" for entry in ranking]
     if any(entry.grade.run for entry in ranking):
-        behind = (entry.grade.minus(ranking[0].grade) for entry in ranking[1:])
-        columns["above best (95%)"] = ["best", *(f"+{mean:,.2f} ± {ci95:,.2f}" for mean, ci95 in behind)]
+        columns["above best (95%)"] = ["best", *(_behind(entry, ranking[0]) for entry in ranking[1:])]
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
@@ -56,6 +71,8 @@ def rows(comparison: Comparison) -> list[dict[str, Any]]:
     for entry in comparison.entries:
         grade = entry.grade
         row = {"policy": entry.name, "cost": grade.cost, "method": grade.method, "ci95": grade.ci95, "gap": entry.gap}
+        if grade.error_bound:
+            row["error_bound"] = grade.error_bound
         if entry.tuned:
             row["tuned"] = entry.policy.name
         if grade.shortfall.cut_short:

@@ -12,7 +12,8 @@ from matplotlib.patches import Rectangle
 import qenv
 from qbench.studies.compare import Comparison, Entry, with_runs
 from qbench.studies.decisions import window
-from qbench.views import charts, plotting
+from qbench.studies.losses import find_losses
+from qbench.views import charts, losses, plotting
 from qbench.views import compare as words
 from qbench.views.page import Section, write_page
 from qbench.views.plotting import short
@@ -57,6 +58,12 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
             figure=charts.cost_by_class(scenario.names, labels, np.array([run.cost_by_class for run in runs])),
         ),
     ]
+    solution = comparison.reference.solution
+    if solution and (others := [entry for entry in entries if entry.policy is not solution.policy]):
+        names = [entry.label for entry in others]
+        found = find_losses(scenario, solution, [entry.policy for entry in others], comparison.seed)
+        text, table = losses.explanation(names, found), losses.table(scenario, names, found)
+        sections.insert(1, Section("Where each policy loses most", text, table, prose=True))
     if any(hasattr(entry.policy, "training") for entry in entries):
         sections.append(_learning(entries, looks))
     if len(scenario.classes) == 2:
@@ -125,7 +132,11 @@ def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
     scenario, solution = comparison.scenario, comparison.reference.solution
     view = window(scenario, scenario.horizon // 2, solution.policy if solution else None, most=8)
     best = view.decisions(solution.policy) if solution else None
-    entries = [entry for entry in entries if entry.policy.deterministic and not (solution and entry.grade.run)]
+    entries = [
+        entry
+        for entry in entries
+        if entry.policy.deterministic and (not solution or not entry.grade.run or entry.grade.too_dear)
+    ]
     first, second = map(short, scenario.names)
     text = (
         f"Whom each policy serves in period {view.period}, with nobody in service yet. A cell reads "

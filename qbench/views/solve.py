@@ -5,6 +5,7 @@ from typing import Any
 
 from qbench.studies.decisions import Dilemma, Window
 from qbench.studies.solve import Solved
+from qbench.views.compare import optimum_text
 from qbench.views.text import Block, Table
 from qenv.scenario.catalog import describe
 
@@ -17,10 +18,9 @@ def counts(values: Sequence[int]) -> str:
 
 def blocks(solved: Solved, source: str) -> list[Block]:
     scenario, best = solved.scenario, solved.solution
-    error = f" (± {best.error_bound:.1g} from truncating arrivals)" if best.error_bound else ""
     return [
         f"{source}: {describe(scenario)}",
-        f"The optimal expected cost is {best.cost:,.4f}{error}.",
+        f"The optimal expected cost is {optimum_text(best)}.",
         "",
         f"Counts below are in the order {', '.join(scenario.names)}.",
         *(_map(solved, solved.window) if solved.window else []),

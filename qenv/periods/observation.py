@@ -63,11 +63,11 @@ def observe(scenario: ScenarioLike, t: Any, jobs: Any, busy: Any) -> Observation
     """
     scenario = load_scenario(scenario)
     jobs, busy = checked_states(scenario, model_of(scenario), jobs, busy)
-    periods = _checked_periods(scenario.horizon, t, len(jobs))
+    periods = checked_periods(scenario.horizon, t, len(jobs))
     return np.hstack([jobs, busy, period_table(scenario)[periods]], dtype=np.float32)
 
 
-def _checked_periods(horizon: int, t: Any, rows: int) -> Ints:
+def checked_periods(horizon: int, t: Any, rows: int) -> Ints:
     given = t if isinstance(t, np.ndarray) else np.array(t, dtype=object)
     if given.ndim == 0:
         return np.full(rows, at("t", whole(0, horizon), given.item()))

@@ -80,6 +80,10 @@ class CompiledPolicy(BasePolicy):
     def _player(self) -> Player:
         """A player for one thread."""
 
+    def _as_simulated(self, t: int, jobs: Ints, busy: Ints) -> Ints:
+        """What its player would do in states that its own scenario has led to."""
+        return self._allocate(t, jobs, busy)
+
 
 def is_as_built(policy: object, scenario: Scenario) -> bool:
     """Whether a policy's compiled loops stand for its choices: it was made for this scenario, and not overridden."""
@@ -92,9 +96,9 @@ def is_as_built(policy: object, scenario: Scenario) -> bool:
 
 def checked(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints], Ints]:
     """The policy's ``allocate``, raising on an infeasible answer. It gets copies, so it cannot alter the state."""
-    if not callable(getattr(policy, "allocate", None)):
+    if isinstance(policy, type) or not callable(getattr(policy, "allocate", None)):
         raise InputError(
-            f"policy = {shown(policy)}: must have a method allocate(t, jobs, busy). "
+            f"policy = {shown(policy)}: must be an object with a method allocate(t, jobs, busy). "
             "For a built-in one, use baselines.make_policy(name, scenario)"
         )
     if isinstance(policy, BasePolicy) and (misfit := policy.misfit(scenario)):

@@ -1,9 +1,12 @@
 """The errors that bad input raises, and helpers that word them."""
 
+import contextlib
 import difflib
 import re
 import reprlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 
 class InputError(ValueError):
@@ -20,6 +23,23 @@ class TooLargeError(InputError):
 
 class ResultWarning(UserWarning):
     """A result was produced, and there is a reason to doubt it. The message gives the reason."""
+
+
+@contextlib.contextmanager
+def diverted_warnings(tell: Callable[[str], object]) -> Iterator[None]:
+    """Pass the text of each distinct `ResultWarning` inside this block to ``tell``, in place of showing it."""
+    usual, told = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, ResultWarning):
+            usual(message, category, *place, **more)
+        elif str(message) not in told:
+            told.add(str(message))
+            tell(str(message))
+
+    with warnings.catch_warnings(action="always", category=ResultWarning):
+        warnings.showwarning = show
+        yield
 
 
 class MissingExtraError(ImportError):

@@ -22,7 +22,7 @@ LOG_BYTES = 512 * 2**20  # after decompression
 LOG_ROWS = 10_000_000
 SWEEP_CELLS = 1_000_000
 SOLVER_BYTES = 8 * 2**30
-SOLVER_OPERATIONS = 1e13
+SOLVER_SECONDS = 3600  # as the solver's own estimate counts them
 FLUID_CELLS = 200_000  # horizon × classes in the linear program
 
 

@@ -139,6 +139,11 @@ class Blocks:
         empty, zeros = ir.VectorType(value.type, self.width)(None), ir.VectorType(ir.IntType(32), self.width)(None)
         return self.builder.shuffle_vector(self.builder.insert_element(empty, value, ir.IntType(32)(0)), empty, zeros)
 
+    def _add_product(self, total: Any, weight: Any, terms: Any) -> None:
+        """As one instruction, where the processor has it."""
+        product = self.builder.fmul(weight, terms, flags=["contract"])
+        self.builder.store(self.builder.fadd(self.builder.load(total), product, flags=["contract"]), total)
+
     def weighted_sum(self, kinds: Any, values: Any) -> Any:
         """Σ weights[j] · source[start + j · stride], from (source, start, stride, weights) and their types."""
         builder, (source, start, stride, weights) = self.builder, values
@@ -147,5 +152,18 @@ class Blocks:
         with _cgutils.for_range(builder, weights.nitems) as j:
             terms = self.load(kinds[0], source, builder.add(start, builder.mul(j.index, stride)))
             weight = self.repeated(builder.load(builder.gep(weights.data, [j.index])))
-            builder.store(builder.fadd(builder.load(total), builder.fmul(weight, terms)), total)
+            self._add_product(total, weight, terms)
         return builder.load(total)
+
+    def gathered_sum(self, kinds: Any, values: Any) -> Any:
+        """constant + Σ weights[j] · source[start + index[j] · stride] for j in lo:hi, with the values in that order."""
+        builder, (constant, source, start, stride, weights, index, lo, hi) = self.builder, values
+        weights = self.context.make_array(kinds[4])(self.context, builder, weights).data
+        index = self.context.make_array(kinds[5])(self.context, builder, index).data
+        total = _cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), self.width)(None))
+        with _cgutils.for_range(builder, hi, start=lo) as j:
+            offset = builder.mul(builder.load(builder.gep(index, [j.index])), stride)
+            terms = self.load(kinds[1], source, builder.add(start, offset))
+            weight = self.repeated(builder.load(builder.gep(weights, [j.index])))
+            self._add_product(total, weight, terms)
+        return builder.fadd(builder.load(total), self.repeated(constant))

@@ -38,7 +38,7 @@ def test_the_same_steps_and_seed_give_the_same_agent_at_any_scale_of_costs(agent
 
 
 def test_training_never_calls_the_solver(monkeypatch):
-    monkeypatch.delattr("baselines.exact.optimal.size_of")
+    monkeypatch.delattr("baselines.exact.caps.size_of")
     monkeypatch.delattr("baselines.exact.solver.size_of")
     assert tiny("icu-shifts").curve[-1].steps == 4096
 

@@ -5,7 +5,10 @@ from twin import Twin
 
 import baselines
 import qenv
-from baselines.exact import space
+from baselines.exact.bounds import solve_on
+from baselines.exact.size import size_of
+from baselines.exact.space import space_of
+from qenv.scenario.model import initial_jobs, model_of
 
 
 @pytest.mark.parametrize("name", [*SMALL, *EXTENDED])
@@ -66,7 +69,7 @@ def test_four_classes_on_two_resources_agree_with_brute_force(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_error_bound_covers_a_coarse_truncation(seed, monkeypatch):
+def test_the_error_bound_covers_a_coarse_truncation(seed):
     scenario = qenv.load_scenario(random_spec(seed, extended=seed % 2) | {"arrival_law": "poisson"})
     scenario = scenario.replace(
         horizon=2, terminal_weight=2, arrival=[0.2] * len(scenario.names), cost=[1] * len(scenario.names)
@@ -74,9 +77,9 @@ def test_the_error_bound_covers_a_coarse_truncation(seed, monkeypatch):
     fine = baselines.solve(scenario)
     run = qenv.simulate(scenario, fine.policy, 50_000)
     assert run.mean == pytest.approx(fine.cost, abs=2.2 * run.ci95)
-    monkeypatch.setattr(space, "_RELATIVE_ERROR", 0.3)
-    coarse = baselines.solve(scenario)
-    assert 0 < abs(coarse.cost - fine.cost) <= coarse.error_bound
+    initial = initial_jobs(scenario)
+    coarse = solve_on(size_of(space_of(model_of(scenario), initial, relative_error=0.3)), initial, None)
+    assert 0 < abs(coarse.cost - fine.cost) <= coarse.error
 
 
 def test_a_lone_job_costs_its_geometric_series():
@@ -93,7 +96,7 @@ def test_the_optimal_policy_answers_for_states_that_the_start_cannot_reach(name,
     assert (baselines.solve(name).policy.allocate(0, jobs, [busy] * 3) == wide.allocate(0, jobs, [busy] * 3)).all()
 
 
-@pytest.mark.parametrize("name", ["gpu-cluster", "icu-week", "mass-casualty", "icu-shifts"])
+@pytest.mark.parametrize("name", ["gpu-cluster", "icu-week", "mass-casualty"])
 def test_what_cannot_fit_is_refused_with_its_size_and_the_alternative(name):
     with pytest.raises(qenv.TooLargeError, match=r"\de\+\d+ states.*fluid_bound"):
         baselines.solve(name)

@@ -4,9 +4,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from samples import HOSTILE, REFERENCE, named, one_class
+from samples import CAPPED, HOSTILE, REFERENCE, named, one_class
 
 import qenv
+from baselines import grading
+from baselines.exact.size import Budget
 from qbench.cli import app
 
 
@@ -38,8 +40,32 @@ def test_compare_is_paired_against_the_fluid_bound_where_it_does_not(qbench):
 def test_every_built_in_can_be_printed_and_compared(qbench, name):
     Path("copy.toml").write_text(qbench("scenarios", name).stdout)
     assert qenv.load_scenario("copy.toml") == named(name) and name in qbench("scenarios").stdout
-    rows = qbench.json("compare", "copy.toml", "--episodes", 100)["policies"]
+    rows = qbench.json("compare", "copy.toml", "--episodes", 100, *(["--simulate"] if name in CAPPED else []))[
+        "policies"
+    ]
     assert len(rows) >= 6 and all(row["gap"] > -0.02 for row in rows)
+
+
+def test_solve_and_compare_work_to_a_tolerance(qbench):
+    solved = qbench.json("solve", "one-or-all", "--tolerance", 1e-3)
+    assert abs(solved["cost"] - CAPPED["one-or-all"]) <= solved["error_bound"] <= 1e-3 * solved["cost"]
+    result = qbench.json("compare", "one-or-all", "--tolerance", 1e-3, "--policy", "cmu")
+    assert result["reference"] == {"kind": "optimal", "cost": solved["cost"], "error_bound": solved["error_bound"]}
+    (row,), run = (
+        result["policies"],
+        qbench.json("compare", "one-or-all", "--simulate", "--policy", "cmu")["policies"][0],
+    )
+    assert row["method"] == "exact" and 0 < row["error_bound"] <= 1e-3 * row["cost"]
+    assert row["cost"] == pytest.approx(run["cost"], abs=2 * run["ci95"])
+    assert "tolerance" in qbench.error("solve", "two-server", "--tolerance", 0)
+
+
+def test_a_policy_that_is_too_dear_to_evaluate_is_simulated_against_the_optimum(qbench, monkeypatch):
+    monkeypatch.setattr(grading, "_PER_POLICY", Budget(seconds=0.001))
+    result = qbench.json("compare", "two-server", "--policy", "cmu")
+    (row,), optimum = result["policies"], REFERENCE["two-server"]["optimal"]
+    assert row["method"] == "simulated" and row["gap"] == pytest.approx(row["cost"] / optimum - 1)
+    assert qbench.json("compare", "two-server", "--policy", "cmu", "--exact")["policies"][0]["method"] == "exact"
 
 
 @pytest.mark.parametrize(("name", "options"), [("heavy-load", []), ("light-load", []), ("heavy-load", ["--simulate"])])

@@ -170,7 +170,7 @@ def test_a_stock_model_costs_what_it_loses_in_the_environment_in_every_study(qbe
     expected = qenv.as_policy(model, SCENARIO).allocate(0, [[3, 1]], [[0, 0]])[0].tolist()
     assert qbench.json("decide", "s.json", "--policy", "saved.py:model", "--jobs", "3,1")["allocation"] == expected
     assert len(api.replay(stays(20, names=SCENARIO.names), SCENARIO, model, period="30d").records()) == 20
-    assert "does not fit this scenario" in qbench.error("staff", "s.json", "--policy", "saved.py:model")
+    assert "fits only the capacity" in qbench.error("staff", "s.json", "--policy", "saved.py:model")
 
 
 @pytest.mark.parametrize("name", ["mine.py:Mine", "mine:Mine"])

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from samples import HOSTILE, named
 
+import qenv
+
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
@@ -21,6 +23,7 @@ def test_the_page_has_every_section_and_loads_nothing(qbench):
     page = report(qbench, named("two-server").replace(horizon=8), "--policy", "cmu", "--policy", "ppo", "--steps", 1000)
     titles = [
         "Ranking",
+        "Where each policy loses most",
         "Queues over time",
         "Waiting and stranded capacity",
         "Cost by class",
@@ -70,3 +73,16 @@ def test_a_browser_shows_awkward_class_names_as_text(qbench, tmp_path, scenario)
     for name in scenario.names[:2]:
         text = name.replace("<", "&lt;").replace(">", "&gt;")
         assert f"<td>{text}</td>" in shown and f">{text}</text>" in shown
+
+
+def test_the_report_names_the_costliest_mistake_in_words_and_counts(qbench):
+    # One period, no arrivals: serving the lone small job leaves the big one, which costs 5 where 1 was possible.
+    jobs = [
+        {"name": "big", "need": 2, "arrival": 0, "service": 1, "cost": 5, "initial": 1},
+        {"name": "small", "need": 1, "arrival": 0, "service": 1, "cost": 1, "initial": 1},
+    ]
+    scenario = qenv.load_scenario({"servers": 2, "horizon": 1, "classes": jobs})
+    page = report(qbench, scenario, "--policy", "priority:small>big", "--policy", "cmu")
+    assert "Serves too many small, and too few big" in page and "4 (100%)" in page
+    assert "With 1 big, 1 small present, it serves 1 small. Best: 1 big." in page
+    assert "No costly mistake was seen" in page

@@ -12,6 +12,7 @@ import qenv
 DATA = Path(__file__).parent.parent / "data"
 CASES = DATA / "cases"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
+CAPPED = json.loads((DATA / "reference-capped.json").read_text())["total"]
 SMALL = [name for name, costs in REFERENCE.items() if "idle-avoid" in costs]
 EXTENDED = [name for name in REFERENCE if "/" in name]
 HOSTILE = ["<script>alert(1)</script>", "$5 to $10", "重症 Ωμέγα", "=SUM(A1)", "[bold]\x1b[31m_"]

@@ -95,7 +95,8 @@ class Study:
             rules = [Entrant(name, name) for name in usual_policies(scenario) if name != "fluid"]
             seed = derived_seed(self.seed, 200)
             return min(rules, key=lambda rule: measure(scenario, rule.build(scenario), self.episodes, seed).cost.mean)
-        if entrant.name == "ppo" or hasattr(entrant.thing, "require_fit"):
+        is_trained = hasattr(entrant.thing, "require_fit") or hasattr(entrant.thing, "observation_space")
+        if entrant.name == "ppo" or is_trained:
             raise qenv.InputError(
                 f"--policy {entrant.label}: an agent fits only the capacity that it was trained for. Use a rule"
             )

@@ -1,0 +1,91 @@
+"""One solve on one grid: the policy's table, and bounds on the optimum."""
+
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.exact.lone import LoneCosts
+from baselines.exact.size import Size
+from baselines.exact.step import Step, induction
+from baselines.exact.table import Table, new_table
+from qenv.scenario.model import Floats, Ints
+from qenv.support import limits
+from qenv.support.errors import TooLargeError
+from qenv.support.threads import in_parallel, sharing_threads
+
+Progress = Callable[[float], object] | None
+_ROUNDING = 1e-12  # relative; it covers the negligible chances too
+
+
+class ShortOfMemoryError(TooLargeError):
+    """It is within the limits, but this machine has too little memory free."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    step: Step
+    table: Table  # the policy behind the upper bound
+    lone: LoneCosts  # the prices of overflow; all 0 on a grid without caps
+    lower: float
+    upper: float
+
+    @property
+    def cost(self) -> float:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def error(self) -> float:
+        if not self.step.space.capped:
+            return self.step.space.error_bound
+        return abs(self.upper - self.lower) / 2 + _ROUNDING * self.upper + self.step.space.error_bound
+
+
+def solve_on(size: Size, initial: Ints, lone: LoneCosts | None, progress: Progress = None) -> Bounds:
+    step = size.step
+    assert step is not None
+    if size.bytes > limits.free_memory():
+        raise ShortOfMemoryError(
+            f"this scenario is too large for the free memory: solving it needs {size}, and "
+            f"{limits.free_memory() / 2**30:.1f} GiB is free. Give a tolerance, or a wider one"
+        )
+    table = new_table(step)
+    if lone is None:
+        free = np.broadcast_to(0.0, step.lengths.shape)
+        (cost,) = optima(size, initial, [free], table, progress)
+        return Bounds(step, table, LoneCosts(free, free), cost, cost)
+    upper, lower = optima(size, initial, [lone.parked, lone.least], table, progress)
+    return Bounds(step, table, lone, lower, upper)
+
+
+def optima(size: Size, initial: Ints, prices: Sequence[Floats], table: Table | None, progress: Progress) -> list[float]:
+    """The optimal cost under each of these prices of overflow. The first one's policy goes into the ``table``."""
+    step, costs, failed = size.step, [0.0] * len(prices), threading.Event()
+    assert step is not None
+    horizon, work = step.space.model.horizon, step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
+
+    def table_of(t: int) -> np.ndarray:
+        assert table is not None
+        return table.choices[table.starts[t] : table.starts[t + 1]]
+
+    def run(part: int, parts: int) -> None:
+        mine = range(part, len(prices), parts)
+        try:
+            for done, i in enumerate(mine):
+                periods = induction(
+                    step, prices[i], horizon, step.final_values(), table_of if table and i == 0 else None
+                )
+                with sharing_threads(parts):
+                    for t, values in itertools.takewhile(lambda _: not failed.is_set(), periods):
+                        if t == 0:
+                            costs[i] = float(values[initial @ step.strides[0]])
+                        if progress and part == 0:
+                            progress(float(done + work[t]) / len(mine))
+        except BaseException:
+            failed.set()
+            raise
+
+    in_parallel(run, min(len(prices), size.abreast))
+    return costs

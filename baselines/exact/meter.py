@@ -1,0 +1,34 @@
+"""Stopping an evaluation that would pass its budget. Its grid follows the policy, so its size is not known ahead."""
+
+from baselines.exact.size import Budget
+from qenv.support import limits
+from qenv.support.errors import TooLargeError
+
+_SECONDS_PER_STATE, _SECONDS_PER_CELL, _SECONDS_PER_PERIOD = 2e-7, 1e-8, 5e-4
+
+
+class Meter:
+    """Stops once it is clear that the work, as `baselines.exact.size` would count it, passes the budget."""
+
+    def __init__(self, budget: Budget, horizon: int, compiled: bool) -> None:
+        self._budget, self._horizon, self._spent = budget, horizon, 0.0
+        self._per_state = _SECONDS_PER_STATE if compiled else 10 * _SECONDS_PER_STATE
+
+    def spend(self, t: int, states: int, cells: int) -> None:
+        seconds = states * self._per_state + cells * _SECONDS_PER_CELL + _SECONDS_PER_PERIOD
+        self._spent += seconds
+        # A distribution can narrow again, so only half of what this period's size foretells is counted.
+        if self._spent + seconds * (self._horizon - 1 - t) / 2 > self._budget.seconds:
+            raise too_large(f"period {t} has {states:.2g} states, so it would take over {self._budget.seconds:,.0f} s")
+
+    def require(self, cells: float) -> None:
+        memory = min(self._budget.bytes, limits.free_memory())
+        if 32 * cells > memory:
+            raise too_large(f"one period has {cells:.2g} states, which need over {memory / 2**30:.1f} GiB")
+
+
+def too_large(cause: str) -> TooLargeError:
+    return TooLargeError(
+        f"this scenario is too large to evaluate exactly: {cause}. Give a wider tolerance, shorten the horizon, or "
+        "use qenv.simulate and baselines.fluid_bound"
+    )

@@ -1,0 +1,118 @@
+"""The best action in every state and period, and looking it up."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from baselines.exact.general import GeneralStep
+from baselines.exact.passes import move_at
+from baselines.exact.step import Step
+from qenv.periods.dynamics import Lanes
+from qenv.periods.feasibility import fitting, occupy
+from qenv.periods.playing import LANES, PERIOD, STEPS, Run, play_period
+from qenv.scenario.model import Ints, Model
+from qenv.support.jit import helper, kernel
+
+
+class Table(NamedTuple):
+    """With preemption, each state has the number of an allocation. Without it, a move of a few bits."""
+
+    choices: NDArray[np.integer]
+    starts: Ints  # where each period begins in choices
+    lengths: Ints  # (period, class), of the grid
+    strides: Ints
+    allocations: Ints  # What a number means, once it is clipped to the jobs present. For moves: the busy states.
+    first_allocation: Ints  # per period
+    move_bits: int
+    planes: Ints  # per period: the cells whose moves are packed together
+    ups: Ints  # (busy state, class): the state with one more of that class
+
+
+def new_table(step: Step) -> Table:
+    starts = np.append(0, np.cumsum(step.table_lengths())).astype(np.int64)
+    planes, ups = np.zeros(0, dtype=np.int64), np.zeros((0, 0), dtype=np.int64)
+    if step.move_bits and isinstance(step, GeneralStep):
+        planes = step.strides[:, step.order[0]] if len(step.order) > 1 else step.lengths[:, 0]
+        ups = step.ups
+    return Table(
+        choices=np.empty(starts[-1], dtype=step.table_type()),
+        starts=starts,
+        lengths=step.lengths,
+        strides=step.strides,
+        allocations=step.allocations,
+        first_allocation=step.first_allocation,
+        move_bits=step.move_bits,
+        planes=planes.copy(),
+        ups=ups,
+    )
+
+
+@kernel
+def look_up(model: Model, table: Table, t: int, lanes: Lanes, n: int) -> None:
+    """Fill ``lanes.served``. A queue past the edge of the grid counts as one at the edge."""
+    if table.move_bits:
+        for i in range(n):
+            _follow_moves(table, t, lanes.jobs[:, i], lanes.busy[:, i], lanes.served[:, i])
+        return
+    cell, beyond = lanes.ints[0, :n], lanes.ints[1, :n]
+    cell[:], beyond[:] = table.starts[t], 0
+    for k in range(len(lanes.jobs)):
+        jobs, edge, stride = lanes.jobs[k, :n], table.lengths[t, k] - 1, table.strides[t, k]
+        for i in range(n):
+            cell[i] += min(jobs[i], edge) * stride
+            beyond[i] |= jobs[i] > edge
+    for i in range(n):
+        cell[i] = table.first_allocation[t] + table.choices[cell[i]]
+    for k in range(len(lanes.jobs)):
+        jobs, served = lanes.jobs[k, :n], lanes.served[k, :n]
+        for i in range(n):
+            served[i] = min(table.allocations[cell[i], k], jobs[i])
+    for i in range(n):
+        if beyond[i]:
+            _serve_the_rest(
+                model.need, model.capacity[t], table.lengths[t], lanes.jobs[:, i], lanes.served[:, i], lanes.room[:, i]
+            )
+
+
+@helper
+def _serve_the_rest(need: Ints, capacity: Ints, lengths: Ints, jobs: Ints, served: Ints, room: Ints) -> None:
+    """Where every job that the table knows of is served, those past the edge are too, as far as they fit."""
+    for r in range(len(room)):
+        room[r] = capacity[r]
+    for k in range(len(jobs)):
+        occupy(need[k], room, served[k])
+    for k in range(len(jobs)):
+        if served[k] >= lengths[k] - 1:
+            more = fitting(need[k], room, jobs[k] - served[k])
+            occupy(need[k], room, more)
+            served[k] += more
+
+
+@helper
+def _follow_moves(table: Table, t: int, jobs: Ints, busy: Ints, served: Ints) -> None:
+    state, cells = 0, 1
+    for k in range(len(jobs)):
+        served[k], cells = busy[k], cells * table.lengths[t, k]
+    for k in range(len(jobs)):
+        for _ in range(busy[k]):
+            state = table.ups[state, k]
+            if state < 0:  # More jobs are in service than any that the grid reaches.
+                return
+    moves = table.choices[table.starts[t] :]
+    while True:
+        cell = state * cells
+        for k in range(len(jobs)):
+            cell += min(jobs[k] - served[k], table.lengths[t, k] - 1) * table.strides[t, k]
+        move = move_at(moves, table.move_bits, table.planes[t], cell)
+        if move == 0:
+            return
+        served[move - 1] += 1
+        state = table.ups[state, move - 1]
+
+
+@kernel
+def play(model: Model, table: Table, lanes: Lanes, run: Run) -> None:
+    while run.place[STEPS]:
+        look_up(model, table, run.place[PERIOD], lanes, run.place[LANES])
+        play_period(model, lanes, run)
