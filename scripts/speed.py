@@ -1,4 +1,4 @@
-"""Speed and peak memory, each beside its peer in the same run:  make bench [ONLY="peers scaling …"]
+"""Speed and peak memory, each beside its peer in the same run:  make bench [ONLY="peers scaling …"] [ROUNDS=5]
 
 Run it while nothing else does. Every measurement has a process of its own, so its peak memory is its own.
 """
@@ -7,6 +7,7 @@ import json
 import math
 import os
 import random
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 CASES = str(Path(__file__).with_name("speed_cases.py"))
+ROUNDS = int(os.environ.get("ROUNDS", 5))
 OURS, CARTPOLE = "ResourceQueue-v0", "CartPole-v1"
 
 
@@ -36,11 +38,16 @@ def run(*arguments: object) -> Run:
     return Run(time.perf_counter() - began, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output)
 
 
-def case(words: str) -> tuple[float, float, Any]:
-    """Its rate, its peak memory and its answer."""
+class Case(NamedTuple):
+    rate: float
+    megabytes: float
+    answer: Any
+
+
+def case(words: str) -> Case:
     result = run(CASES, *words.split())
     rate, answer = json.loads(result.output)
-    return rate, result.megabytes, answer
+    return Case(rate, result.megabytes, answer)
 
 
 def qbench(*arguments: object) -> Run:
@@ -57,8 +64,18 @@ def table(*header: str) -> None:
     row(*["---"] * len(header))
 
 
+def spread(values: list[float], digits: int = 1) -> str:
+    """The median and the range."""
+    return f"{statistics.median(values):,.{digits}f} ({min(values):,.{digits}f} to {max(values):,.{digits}f})"
+
+
+def agree(ours: Any, peers: Any) -> bool:
+    pairs = zip(ours, peers, strict=True) if isinstance(ours, list) else [(ours, peers)]
+    return all(math.isclose(a, b, rel_tol=1e-8, abs_tol=1e-8) for a, b in pairs)
+
+
 def peers(_: Path) -> None:
-    table("Work", "Ours per second", "Peer", "Peer per second", "Ratio", "Peak MB, ours / peer")
+    table("Work", "Ours per second", "Peer", "Peer per second", "Ratio (range)", "Peak MB, ours / peer")
     for work, ours, peer_name, peer, same in (
         ("Single environment steps", f"single {OURS}", "CartPole", f"single {CARTPOLE}", False),
         ("Vector steps, 4,096 copies", f"vector {OURS}", "Vector CartPole", f"vector {CARTPOLE}", False),
@@ -67,21 +84,21 @@ def peers(_: Path) -> None:
             (f"Knapsacks, `{s}`", f"knapsack {s} ours", "SciPy's `milp`", f"knapsack {s} peer", True)
             for s in ("gpu-cluster", "mass-casualty")
         ),
-        ("Solves, N = 10", "solve", "QuantEcon", "quantecon", True),
+        ("Solves with preemption", "solve", "QuantEcon", "quantecon", True),
+        ("Solves without preemption", "capped", "QuantEcon", "capped_quantecon", True),
         ("Jobs replayed, `fcfs`", "replay ours", "Ciw", "replay peer", True),
     ):
-        (rate, memory, answer), (peer_rate, peer_memory, expected) = case(ours), case(peer)
-        pairs = zip(answer, expected, strict=True) if isinstance(answer, list) else [(answer, expected)]
-        if same and not all(math.isclose(a, b, rel_tol=1e-8, abs_tol=1e-8) for a, b in pairs):
+        rounds = [(case(ours), case(peer)) for _ in range(ROUNDS)]
+        if same and not all(agree(own.answer, other.answer) for own, other in rounds):
             sys.exit(f"{work}: our answer differs from that of {peer_name}")
-        rates = (f"{float(f'{r:.3g}'):,.12g}" for r in (rate, peer_rate))
+        own_rate, peer_rate = (statistics.median(one.rate for one in side) for side in zip(*rounds, strict=True))
         row(
             work,
-            next(rates),
+            f"{float(f'{own_rate:.3g}'):,.12g}",
             peer_name,
-            next(rates),
-            f"{rate / peer_rate:,.1f}×",
-            f"{memory:,.0f} / {peer_memory:,.0f}",
+            f"{float(f'{peer_rate:.3g}'):,.12g}",
+            spread([own.rate / other.rate for own, other in rounds]),
+            " / ".join(f"{one.megabytes:,.0f}" for one in rounds[0]),
         )
 
 
@@ -125,6 +142,8 @@ def scaling(folder: Path) -> None:
     table("Ten times the work", "Seconds", "Ratio", "Peak MB")
     for work, measure, size in (
         ("episodes", lambda n: timed(f"simulate {n}", 50 * n), 300_000),
+        ("periods of `two-server`, solved to 1e-4", lambda n: timed(f"to_tolerance two-server:{n}", 1), 1000),
+        ("periods of `no-preemption`, solved to 1e-4", lambda n: timed(f"to_tolerance no-preemption:{n}", 1), 1000),
         ("copies, 1,000 steps", lambda n: timed(f"vector {OURS} {n}", 1000 * n), 4096),
         ("log rows, fitted and replayed under six policies", log, 100_000),
         ("sweep cells in one process", sweep, 1000),
@@ -151,6 +170,7 @@ def commands(_: Path) -> None:
     for words in (
         "--help",
         "compare two-server",
+        "compare ward-week",
         "compare gpu-cluster",
         "compare icu-shifts",
         "staff icu-shifts --price nurses=8 --price beds=2",
@@ -159,21 +179,50 @@ def commands(_: Path) -> None:
         row(f"`qbench {words}`", f"{best.seconds:.2f}", f"{best.megabytes:,.0f}")
 
 
-def largest(_: Path) -> None:
-    table("`baselines.solve`, start-up included", "Cost", "Seconds", "Peak MB")
-    for label, classes, eta in (
-        ("`two-server`", 2, 10),
-        ("`two-server`", 2, 60),
-        ("`three-class`", 3, 11),
-        ("`three-class` with a class of need 3 added", 4, 4),
+def threads(_: Path) -> None:
+    table("Solved to 1e-4", "Optimum", "Seconds (range)", "Peak MB", "Two threads against one (range)")
+    for name in ("one-or-all", "small-cluster", "ward-week"):
+        rounds = [(case(f"to_tolerance {name} 2"), case(f"to_tolerance {name} 1")) for _ in range(ROUNDS)]
+        if any(two.answer != one.answer for two, one in rounds):
+            sys.exit(f"{name}: the result depends on the number of threads")
+        (cost, error), memory = rounds[0][0].answer, rounds[0][0].megabytes
+        seconds, gains = [1 / two.rate for two, _ in rounds], [two.rate / one.rate for two, one in rounds]
+        row(f"`{name}`", f"{cost:,.2f} ± {error:.2f}", spread(seconds), f"{memory:,.0f}", spread(gains, 2))
+
+
+def estimates(_: Path) -> None:
+    table("Scenario and caps", "Seconds, real / estimated", "MB, real / estimated")
+    for words in (
+        "small-cluster 20 32 90",
+        "ward-week 24 14 45",
+        "icu-shifts 5 5 5",
+        "two-server 1000 1000",
+        "three-class 100 100 100",
+        "no-preemption 20 20",
     ):
-        result = run(CASES, "solve_once", classes, eta)
-        cost = json.loads(result.output)
-        row(f"{label}, scaled by {eta}", f"{cost:.9f}", f"{result.seconds:.1f}", f"{result.megabytes:,.0f}")
+        rate, _memory, (seconds, estimated, real) = case(f"estimated {words}")
+        row(f"`{words}`", f"{1 / rate:.2g} / {seconds:.2g}", f"{real / 2**20:.3g} / {estimated / 2**20:.3g}")
+        if not 1 / 3 < rate * seconds < 3:
+            print(f"The estimate for {words} is off by more than a factor of three.", file=sys.stderr)
+
+
+def largest(_: Path) -> None:
+    table("`baselines.solve`", "Optimum", "Seconds", "Peak MB")
+    for label, words in (
+        ("A week on a ward of 120 nurses, two classes", "to_tolerance ward:120:2"),
+        ("A week on a ward of 14 nurses, three classes", "to_tolerance ward:14:3"),
+        ("`small-cluster` with 32 GPUs", "to_tolerance cluster:2"),
+        ("`two-server` scaled by 60, every state", "every_state 2 60"),
+        ("`three-class` scaled by 9, every state", "every_state 3 9"),
+    ):
+        rate, memory, (cost, error) = case(words)
+        row(label, f"{cost:,.2f} ± {error:.2g}", f"{1 / rate:.1f}", f"{memory:,.0f}")
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (peers, scaling, workers, commands, largest)}
+    sections = {
+        section.__name__: section for section in (peers, threads, estimates, scaling, workers, commands, largest)
+    }
     if unknown := set(sys.argv[1:]) - sections.keys():
         sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(sections)}")
     with tempfile.TemporaryDirectory() as scratch:

@@ -80,11 +80,15 @@ def solve(eta: str = "5") -> Result:
     return fastest(lambda: baselines.solve(scenario).cost, 1, 200)
 
 
-def solve_once(classes: str, eta: str) -> float:
-    spec = qenv.load_scenario("two-server" if classes == "2" else "three-class").to_dict()
-    if classes == "4":
-        spec["classes"].insert(1, {"name": "fourth", "need": 3, "arrival": 0.1, "service": 0.5, "cost": 2})
-    return baselines.solve(qenv.load_scenario(spec).scaled(int(eta))).cost
+def every_state(classes: str, eta: str) -> Result:
+    return once(qenv.load_scenario("two-server" if classes == "2" else "three-class").scaled(int(eta)), None)
+
+
+def once(scenario: qenv.Scenario, tolerance: float | None) -> Result:
+    baselines.solve(scenario.replace(horizon=1, initial=[0] * len(scenario.classes)))  # Loads the kernels.
+    began = time.perf_counter()
+    best = baselines.solve(scenario, tolerance=tolerance)
+    return 1 / (time.perf_counter() - began), [best.cost, best.error_bound]
 
 
 def quantecon() -> Result:
@@ -113,6 +117,101 @@ def quantecon() -> Result:
     problem = DiscreteDP(-(matrix @ holding), matrix, 1.0, np.concatenate(states), np.concatenate(actions))
     final = -(scenario.terminal_weight - 1) * holding
     return fastest(lambda: -backward_induction(problem, 50, final)[0][0, 10 * size + 10], 1, 3)
+
+
+def ward(nurses: int, classes: int = 2) -> qenv.Scenario:
+    """Without preemption, at a load of about 0.85."""
+    jobs = [
+        {"name": "ventilated", "need": 1, "arrival": 0.004 * nurses, "service": 0.012, "cost": 3},
+        {"name": "post-operative", "need": "1/2", "arrival": 0.3 * nurses, "service": 0.3, "cost": 2},
+    ]
+    if classes == 3:
+        jobs[1]["arrival"] /= 2
+        jobs.append({"name": "emergency", "need": 1, "arrival": 0.0375 * nurses, "service": 0.15, "cost": 5})
+    top = {"servers": nurses, "horizon": 168, "arrival_law": "poisson", "preemptive": False}
+    return qenv.load_scenario(top | {"classes": jobs})
+
+
+def sized(name: str) -> qenv.Scenario:
+    """ward:NURSES:CLASSES, cluster:SCALE of small-cluster, or a built-in with perhaps :HORIZON."""
+    kind, *numbers = name.split(":")
+    if kind == "ward":
+        return ward(*map(int, numbers))
+    if kind == "cluster":
+        return qenv.load_scenario("small-cluster").scaled(int(numbers[0]))
+    return qenv.load_scenario(kind).replace(horizon=int(numbers[0])) if numbers else qenv.load_scenario(kind)
+
+
+def to_tolerance(name: str, threads: str = "2") -> Result:
+    qenv.set_threads(int(threads))
+    return once(sized(name), 1e-4)
+
+
+def estimated(name: str, *caps: str) -> Result:
+    """Both bounds on one grid. The answer is the estimated seconds, and the estimated and real bytes."""
+    import tracemalloc
+
+    from baselines.exact.bounds import solve_on
+    from baselines.exact.lone import lone_costs
+    from baselines.exact.size import size_of
+    from baselines.exact.space import arrival_cuts, capped_space, space_of
+    from qenv.scenario.model import initial_jobs, model_of
+
+    model, initial = model_of(sized(name)), initial_jobs(sized(name))
+    cuts = arrival_cuts(model.trials, model.arrival[:-1], 1e-8)
+    space = capped_space(space_of(model, initial), np.array(caps, dtype=np.int64), cuts)
+    rate, _ = fastest(lambda: solve_on(size_of(space), initial, lone_costs(model)).cost, 1, 1)
+    tracemalloc.start()
+    solve_on(size_of(space), initial, lone_costs(model))
+    return rate, [2 * size_of(space).seconds, size_of(space).bytes, tracemalloc.get_traced_memory()[1]]
+
+
+CAPS, MOST_ARRIVALS = (11, 23), (3, 9)
+
+
+def capped() -> Result:
+    """One induction with its policy table, on six nurses. Arrivals past a cap are dropped."""
+    from baselines.exact.bounds import solve_on
+    from baselines.exact.size import size_of
+    from baselines.exact.space import capped_space, space_of
+    from qenv.scenario.model import model_of
+
+    model, nobody = model_of(ward(6)), np.zeros(2, dtype=np.int64)
+
+    def work() -> float:
+        space = capped_space(space_of(model, nobody), np.array(CAPS), np.tile(MOST_ARRIVALS, (model.horizon, 1)))
+        return solve_on(size_of(space), nobody, None).cost
+
+    return fastest(work, 1, 100)
+
+
+def capped_quantecon() -> Result:
+    """The same states and actions, with a sparse matrix built beforehand."""
+    from quantecon.markov import DiscreteDP, backward_induction
+    from scipy import sparse, stats
+
+    scenario = ward(6)
+    in_service = [(a, b) for a in range(7) for b in range(13) if 2 * a + b <= 12]
+    arrivals = []
+    for job, cap, most in zip(scenario.classes, CAPS, MOST_ARRIVALS, strict=True):
+        chances = np.append(stats.poisson.pmf(range(most), job.arrival), stats.poisson.sf(most - 1, job.arrival))
+        rows, counts = np.indices((cap + 1, most + 1)).reshape(2, -1)
+        arrivals.append(sparse.csr_array((chances[counts], (rows, np.minimum(rows + counts, cap)))))
+    staying = [1 - job.service for job in scenario.classes]
+    service = np.array([stats.binom.pmf(in_service, served, staying).prod(axis=1) for served in in_service])
+    after_decision = sparse.kron(sparse.csr_array(service), sparse.kron(*arrivals), format="csr")
+
+    states = list(itertools.product(in_service, itertools.product(*(range(cap + 1) for cap in CAPS))))
+    number, pairs = {state: i for i, state in enumerate(states)}, []
+    for (busy, waiting), (action, served) in itertools.product(states, enumerate(in_service)):
+        left = tuple(w + b - a for w, b, a in zip(waiting, busy, served, strict=True))
+        if min(left) >= 0 and all(a >= b for a, b in zip(served, busy, strict=True)):
+            pairs.append((number[busy, waiting], action, number[served, left]))
+    state, action, decided = np.array(pairs).T
+    matrix = sparse.csr_matrix(after_decision[decided])
+    holding = np.sum(states, axis=1) @ [job.cost for job in scenario.classes]
+    problem = DiscreteDP(-(matrix @ holding), matrix, 1.0, state, action)
+    return fastest(lambda: -backward_induction(problem, scenario.horizon)[0][0, 0], 1, 1)
 
 
 def replay(who: str) -> Result:
