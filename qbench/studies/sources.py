@@ -1,6 +1,7 @@
 """The user's own code, named as ``FILE.py:NAME`` or ``MODULE:NAME``. Nothing else ever runs it."""
 
 import ast
+import builtins
 import contextlib
 import importlib
 import importlib.abc
@@ -9,7 +10,7 @@ import linecache
 import re
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -22,7 +23,8 @@ from qenv.support.files import read_bytes
 
 _SPELLING = re.compile(r"(.+\.py|[^\W\d]\w*(?:\.[^\W\d]\w*)*):([^\W\d]\w*)")
 _OUR_ROOT = Path(__file__).parent.parent.parent
-_OUR_FOLDERS = [_OUR_ROOT / package for package in ("qenv", "baselines", "agents", "qbench")]
+OUR_PACKAGES = ("qenv", "baselines", "agents", "qbench")
+_OUR_FOLDERS = [_OUR_ROOT / package for package in OUR_PACKAGES]
 
 
 class PolicyError(InputError):
@@ -72,7 +74,7 @@ class Source:
     def load(self) -> Any:
         """Run the code afresh, and return what has the name."""
         with users_code(f"policy {quoted(self.spelling)} failed to import"):
-            module = self._import_installed() if self.in_package else _Neighbours(self).run()
+            module = self._import_installed() if self.in_package else _Neighbours(self, self.path).run()
         if not hasattr(module, self.name):
             defined = [name for name, value in vars(module).items() if name[0] != "_" and type(value) is not ModuleType]
             raise PolicyError(
@@ -82,10 +84,15 @@ class Source:
         return getattr(module, self.name)
 
     def _import_installed(self) -> ModuleType:
-        module = importlib.import_module(self.module)
-        if Path(str(module.__file__)).read_bytes() != self.texts[self.module]:
+        spec = importlib.util.find_spec(self.module)
+        if spec is None or spec.origin is None:
+            raise InputError(f"the module {self.module} is not installed here")
+        path = Path(spec.origin)
+        if path.read_bytes() != self.texts[self.module]:
             raise InputError(f"the module {self.module} that is installed here is not the one that was named")
-        return module
+        if path.suffix != ".py":  # Compiled code cannot be run a second time.
+            return importlib.import_module(self.module)
+        return _Neighbours(self, path).run_as(f"{spec.parent}.qbench_policy_{path.stem}", self.module)
 
 
 def is_spelled_as_source(name: str) -> bool:
@@ -130,35 +137,55 @@ def _with_neighbours(path: Path, texts: dict[str, bytes]) -> dict[str, bytes]:
     return texts
 
 
-class _Neighbours(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Serves a source's modules from memory. The source that was loaded last decides what their names mean."""
+class _Neighbours(importlib.abc.Loader):
+    """One run of a source's modules, from memory.
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    Their import statements get this run's copies of each other. What ``sys.modules`` has under such a name may be
+    from before an edit, or belong to another source.
+    """
+
+    def __init__(self, source: Source, path: Path) -> None:
+        self.source, self.path = source, path
+        self.modules: dict[str, ModuleType] = {}
 
     def run(self) -> ModuleType:
-        source = self.source
-        for name in source.texts:
-            if isinstance(getattr(sys.modules.get(name), "__loader__", None), _Neighbours):
-                del sys.modules[name]
-        others = [f for f in sys.meta_path if not (isinstance(f, _Neighbours) and f.source.path == source.path)]
-        sys.meta_path[:] = [self, *others]
-        if str(source.path.parent) not in sys.path:  # For packages beside the file, as if it were run as a script.
-            sys.path.append(str(source.path.parent))
-        # Under a name of its own, so that a file called random.py or agents.py replaces nothing.
-        module = importlib.util.module_from_spec(self._spec(f"qbench_policy_{source.module}", source.module))
-        sys.modules[module.__name__] = module
-        self.exec_module(module)
-        return module
+        if str(self.path.parent) not in sys.path:  # For packages beside the file, as if it were run as a script.
+            sys.path.append(str(self.path.parent))
+        with self._older_copies_aside():
+            # Under a name of its own, so that a file called random.py or agents.py replaces nothing.
+            return self.run_as(f"qbench_policy_{self.source.module}", self.source.module)
 
-    def _spec(self, name: str, stem: str) -> ModuleSpec:
-        spec = ModuleSpec(name, self, origin=str(self.source.path.with_name(f"{stem}.py")), loader_state=stem)
+    @contextlib.contextmanager
+    def _older_copies_aside(self) -> Iterator[None]:
+        """For what finds a module by its name, as unpickling does. Those that the user imported are put back."""
+        theirs = {}
+        for name in filter(self._is_served, self.source.texts):
+            module = sys.modules.get(name)
+            if _is_from_memory(module):
+                sys.modules.pop(name, None)
+            elif getattr(module, "__file__", None) == str(self._file(name)):
+                theirs[name] = sys.modules.pop(name)
+        try:
+            yield
+        finally:
+            sys.modules.update(theirs)
+
+    def run_as(self, name: str, key: str) -> ModuleType:
+        """Run the text that the source has under ``key``, as a module called ``name``."""
+        spec = ModuleSpec(name, self, origin=str(self._file(key)), loader_state=key)
         spec.has_location = True
-        return spec
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        is_neighbour = name in self.source.texts and name != self.source.module
-        return self._spec(name, name) if is_neighbour else None
+        module = self.modules[key] = importlib.util.module_from_spec(spec)
+        vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._import}
+        if name not in sys.modules or _is_from_memory(sys.modules.get(name)):
+            sys.modules[name] = module
+        try:
+            self.exec_module(module)
+        except BaseException:
+            del self.modules[key]
+            if sys.modules.get(name) is module:
+                del sys.modules[name]
+            raise
+        return module
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
@@ -166,3 +193,29 @@ class _Neighbours(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         code = compile(text, file, "exec", dont_inherit=True)
         linecache.cache[file] = (len(text), None, importlib.util.decode_source(text).splitlines(True), file)
         exec(code, vars(module))
+
+    def _file(self, key: str) -> Path:
+        return self.path if key == self.source.module else self.path.with_name(f"{key}.py")
+
+    def _is_served(self, name: str) -> bool:
+        is_taken = name in sys.stdlib_module_names or (name in OUR_PACKAGES and name == self.source.module)
+        return name in self.source.texts and not self.source.in_package and not is_taken
+
+    def _import(
+        self,
+        name: str,
+        globals: Mapping[str, object] | None = None,
+        locals: Mapping[str, object] | None = None,
+        fromlist: Sequence[str] = (),
+        level: int = 0,
+    ) -> ModuleType:
+        """A file that imports its own name means the installed module of that name."""
+        if level or not self._is_served(name) or (globals or {}).get("__file__") == str(self._file(name)):
+            return builtins.__import__(name, globals, locals, fromlist, level)
+        if name not in self.modules:
+            self.run_as(name, name)
+        return self.modules[name]
+
+
+def _is_from_memory(module: ModuleType | None) -> bool:
+    return isinstance(getattr(module, "__loader__", None), _Neighbours)
