@@ -1,21 +1,17 @@
 """A sweep's policies in a form that has an identity, and that can travel to workers."""
 
-import contextlib
 import functools
 import hashlib
-import inspect
 import pickle
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import cloudpickle
 
 from qbench.studies import policies
 from qbench.studies.own import check_own
 from qbench.studies.policies import Budget, Entrant
 from qbench.studies.sources import Source, find_source, is_spelled_as_source, users_code
+from qbench.studies.sweep.pickling import pickled_with_code
 from qenv import InputError, Scenario
 from qenv.support.errors import quoted
 from qenv.support.validation import at
@@ -76,27 +72,10 @@ def _of_ppo(label: str, ppo: Budget) -> Portable:
 
 def _of_object(label: str, thing: Any) -> Portable:
     check_own(label, thing)
-    module = inspect.getmodule(thing if hasattr(thing, "__qualname__") else type(thing))
     refusal = f"policy {quoted(label)} cannot be pickled for a sweep, so name it as FILE.py:NAME"
-    with users_code(refusal), _with_its_code(module):
-        data = cloudpickle.dumps(thing)
+    with users_code(refusal):
+        data = pickled_with_code(thing)
     return Portable(functools.partial(_from_pickle, label, data), label, hashlib.sha256(data).hexdigest())
-
-
-@contextlib.contextmanager
-def _with_its_code(module: Any) -> Iterator[None]:
-    """A pickle names an importable class and no more. The user's own must be in it whole."""
-    file = Path(getattr(module, "__file__", None) or "")
-    ours = module is not None and module.__name__.partition(".")[0] in ("qenv", "baselines", "agents", "qbench")
-    installed = {"site-packages", "dist-packages"} & set(file.parts) or file.is_relative_to(sys.base_prefix)
-    if module is None or ours or installed or module.__name__ in cloudpickle.list_registry_pickle_by_value():
-        yield
-        return
-    cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        cloudpickle.unregister_pickle_by_value(module)
 
 
 def _built_in(label: str, name: str, scenario: Scenario) -> Entrant:
