@@ -15,7 +15,7 @@ from qenv.periods.observation import observation_space
 from qenv.periods.policy import BasePolicy
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Ints
+from qenv.scenario.model import Ints, model_of, real_capacity, real_needs
 from qenv.support.errors import InputError, ResultWarning, shown
 from qenv.support.validation import at, flag
 
@@ -63,6 +63,18 @@ class ModelPolicy(BasePolicy):
                 f"the model does not fit this scenario: its actions are {theirs}, and the scenario's are {ours}. "
                 "Give the scenario that it was trained on"
             )
+
+    def misfit(self, scenario: Scenario) -> str | None:
+        had, wanted = _what_a_model_meets(self.scenario), _what_a_model_meets(scenario)
+        different = [key for key in had if not np.array_equal(had[key], wanted[key])]
+        if not different:
+            return None
+        if "horizon" in different:  # Schedules of two lengths always differ.
+            different = ["horizon"]
+        return (
+            "the model sees and acts in the scenario that as_policy was given, and this one differs in its "
+            f"{' and '.join(different)}. Call as_policy with this scenario"
+        )
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         cells = int((self.model.max_served + 1).sum())
@@ -127,6 +139,17 @@ def as_policy(
     ``action_space`` to show it.
     """
     return ModelPolicy(model, load_scenario(scenario), normalize, at("configurations", flag, configurations))
+
+
+def _what_a_model_meets(scenario: Scenario) -> dict[str, Any]:
+    """All of a scenario that shows in the observations, or decides which actions are feasible."""
+    return {
+        "horizon": scenario.horizon,
+        "arrival rates": model_of(scenario).arrival[:-1].astype(np.float32),
+        "capacities": real_capacity(scenario)[:-1],
+        "needs": real_needs(scenario),
+        "preemption": scenario.preemptive,
+    }
 
 
 def _parameter_names(function: Any) -> set[str]:
