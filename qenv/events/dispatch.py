@@ -1,6 +1,5 @@
 """Any policy, on any set of jobs, through the replay engine."""
 
-import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
@@ -11,6 +10,7 @@ import numpy as np
 from qenv.events import engine
 from qenv.events.disciplines import Discipline, Replayer, Replaying
 from qenv.events.engine import Problem, State, View, describe, run_jobs
+from qenv.events.remembering import Remembering
 from qenv.periods.policy import Policy, checked, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario, as_schedule
@@ -130,7 +130,7 @@ def _python_replayer(scenario: Scenario, policy: Policy, problem: Problem) -> Re
         held = np.minimum([busy], model.max_served)  # Jobs smaller than their class can outnumber its limit.
         return (allocate(t, held + np.array(waiting, dtype=np.int64), held) - held)[0]
 
-    decide = functools.lru_cache(maxsize=200_000)(to_start) if getattr(policy, "deterministic", True) else to_start
+    decide = Remembering(to_start) if getattr(policy, "deterministic", True) else to_start
 
     def replay(problem: Problem, state: State, view: View) -> int:
         while (status := run_jobs(problem, state)) == engine.DECIDE:
