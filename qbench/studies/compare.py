@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from baselines import grading, registry
 from baselines.fluid.program import fluid_program
 from baselines.grading import Grade, Reference
-from qbench.studies.own import repairs
+from qbench.studies.doubts import noting_doubts
 from qbench.studies.policies import Budget, Entrant, StudiedPolicy
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, Simulation, TooLargeError
-from qenv.support.errors import diverted_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +55,6 @@ def compare(
     episodes = episodes or grading.usual_episodes(scenario)
     reference, warnings = _reference(scenario, exact, tolerance, progress)
     solution, entries = reference.solution, []
-
-    def warn(text: str) -> None:
-        warnings.append(f"{text}.")
-
     for entrant in entrants:
         if entrant.name == "fluid" and (why := _why_no_fluid(scenario, reference)):
             if len(entrants) == 1:
@@ -71,26 +66,23 @@ def compare(
         if solution and entrant.name == "optimal":
             entries.append(Entry(entrant.label, solution.policy, Grade(solution.cost), 0.0))
             continue
-        with diverted_warnings(warn):
+        with noting_doubts(entrant.label, warnings):
             policy = entrant.build(scenario, seed, budget, progress)
-        report, repaired = functools.partial(progress, f"Grading {entrant.label}"), repairs(policy)
+        report = functools.partial(progress, f"Grading {entrant.label}")
         report(None)
-        grade = grading.grade(
-            scenario,
-            policy,
-            exact=bool(solution),
-            episodes=episodes,
-            seed=seed,
-            tolerance=reference.tolerance,
-            if_quick=not exact,
-            progress=report,
-        )
+        with noting_doubts(entrant.label, warnings):
+            grade = grading.grade(
+                scenario,
+                policy,
+                exact=bool(solution),
+                episodes=episodes,
+                seed=seed,
+                tolerance=reference.tolerance,
+                if_quick=not exact,
+                progress=report,
+            )
         entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.name in registry.TUNED))
         warnings += grade.shortfall.about(entrant.label)
-        if repairs(policy) > repaired:
-            warnings.append(
-                f"Some actions of {entrant.label} were infeasible, and were repaired as in the environment."
-            )
         if solution and grade.run and policy.deterministic and not grade.too_dear:
             warnings.append(f"{entrant.label} answered differently when asked again, so its cost is simulated.")
     return Comparison(scenario, reference, tuple(entries), episodes, seed, tuple(warnings))

@@ -1,6 +1,9 @@
 """The user's own object as a policy, with its failures put in words."""
 
+import functools
 import inspect
+import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,24 +14,32 @@ from qenv.envs.adapter import ModelPolicy
 from qenv.periods.feasibility import as_counts, checked_states, require_feasible
 from qenv.periods.policy import BasePolicy, Policy
 from qenv.scenario.model import Ints, model_of
-from qenv.support.errors import quoted, shown
+from qenv.support.errors import ResultWarning, quoted, shown
 
 _WANTED = (
     "a policy with a method allocate(t, jobs, busy), a model with Stable-Baselines3's predict, or a callable that "
     "takes the scenario and returns one of those. For a function of observations, use qenv.as_policy"
 )
+_REPAIRED = "some actions were infeasible, and were repaired as in the environment"
 
 
 class OwnPolicy:
     def __init__(self, name: str, inner: Policy, scenario: qenv.Scenario) -> None:
         self.name, self.inner, self.scenario, self._model = name, inner, scenario, model_of(scenario)
         self.deterministic = bool(getattr(inner, "deterministic", True))
+        self._told_of_repairs = False
+        if isinstance(inner, BasePolicy) and (misfit := inner.misfit(scenario)):
+            warnings.warn(misfit, ResultWarning, stacklevel=2)
 
     def allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         who = f"policy {quoted(self.name)}"
         jobs, busy = checked_states(self.scenario, self._model, jobs, busy)
+        repaired = _repairs(self.inner)
         with users_code(f"{who} raised in period {t}"):
             answer = self.inner.allocate(t, jobs.copy(), busy.copy())
+        if _repairs(self.inner) > repaired and not self._told_of_repairs:
+            self._told_of_repairs = True
+            warnings.warn(_REPAIRED, ResultWarning, stacklevel=2)
         shape = tuple(answer.shape) if hasattr(answer, "shape") else np.array(answer, dtype=object).shape
         if shape != jobs.shape:
             what = f"the shape {shape}" if shape else shown(answer)
@@ -47,7 +58,7 @@ def is_ready(thing: Any) -> bool:
 
 
 def check_own(label: str, thing: Any) -> None:
-    if not is_ready(thing) and not (callable(thing) and (_takes(thing, 1) or _takes(thing, 0))):
+    if not is_ready(thing) and not _is_maker(thing):
         raise PolicyError(f"policy {quoted(label)} is {shown(thing)}. It must be {_WANTED}")
 
 
@@ -55,7 +66,8 @@ def own_policy(label: str, thing: Any, scenario: qenv.Scenario) -> BasePolicy | 
     check_own(label, thing)
     if not is_ready(thing):
         with users_code(f"policy {quoted(label)} raised while it was being made{_hint(thing)}"):
-            thing = thing(scenario) if _takes(thing, 1) else thing()
+            given = _arguments(thing, scenario)
+            thing = thing(*given.args, **given.kwargs)
         if not is_ready(thing):
             raise PolicyError(f"policy {quoted(label)} returned {shown(thing)}. It must be {_WANTED}")
     if not callable(getattr(thing, "allocate", None)):
@@ -68,19 +80,49 @@ def own_policy(label: str, thing: Any, scenario: qenv.Scenario) -> BasePolicy | 
 
 
 def _hint(maker: Any) -> str:
-    first = next(iter(inspect.signature(maker).parameters), "")
-    return " (it got the scenario; for a function of observations, use qenv.as_policy)" if "obs" in first else ""
+    parameter = _scenario_parameter(maker)
+    name = parameter.name if parameter else ""
+    return " (it got the scenario; for a function of observations, use qenv.as_policy)" if "obs" in name else ""
 
 
-def repairs(policy: object) -> int:
+def _repairs(policy: Policy) -> int:
     """How many of a model's actions were infeasible."""
-    inner = policy.inner if isinstance(policy, OwnPolicy) else policy
-    return inner.repaired if isinstance(inner, ModelPolicy) else 0
+    return policy.repaired if isinstance(policy, ModelPolicy) else 0
 
 
-def _takes(function: Any, count: int) -> bool:
+def takes_scenario(thing: Any) -> bool:
+    """Whether it makes a policy for the scenario that it is given."""
+    return not is_ready(thing) and _scenario_parameter(thing) is not None
+
+
+def _scenario_parameter(maker: Any) -> inspect.Parameter | None:
+    """The one that is named or annotated as a scenario, or else the first if that is required."""
+    bound = maker.keywords if isinstance(maker, functools.partial) else {}
+    parameters = [
+        parameter
+        for parameter in inspect.signature(maker).parameters.values()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) and parameter.name not in bound
+    ]
+    for parameter in parameters:
+        if parameter.name == "scenario" or re.search(r"\bScenario(Like)?\b", str(parameter.annotation)):
+            return parameter
+    first = parameters[0] if parameters else None
+    return first if first and first.default is first.empty and first.kind != first.KEYWORD_ONLY else None
+
+
+def _arguments(maker: Any, scenario: qenv.Scenario | None) -> inspect.BoundArguments:
+    """The scenario if the maker takes it, and nothing else."""
+    signature, parameter = inspect.signature(maker), _scenario_parameter(maker)
+    if parameter is None:
+        return signature.bind()
+    if parameter.kind == parameter.POSITIONAL_ONLY and parameter.name == next(iter(signature.parameters)):
+        return signature.bind(scenario)
+    return signature.bind(**{parameter.name: scenario})
+
+
+def _is_maker(thing: Any) -> bool:
     try:
-        inspect.signature(function).bind(*[None] * count)
+        _arguments(thing, None)
     except (TypeError, ValueError):
         return False
     return True

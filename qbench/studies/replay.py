@@ -10,6 +10,7 @@ import numpy as np
 from qbench.logs.classes import match_classes
 from qbench.logs.jobs import Log
 from qbench.logs.units import spelled
+from qbench.studies.doubts import noting_doubts
 from qbench.studies.policies import Budget, Entrant
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, TooLargeError
@@ -65,11 +66,13 @@ def replay(
     """Rows of ``log`` that the scenario cannot hold are dropped from it."""
     jobs, origin = _logged_jobs(log, scenario, period)
     periods = range(int(jobs.arrival[0] // period), int(jobs.arrival[-1] // period) + 1)
-    censored, outcomes, shortfalls = log.jobs["unfinished"].to_numpy(), [], []
+    censored, outcomes = log.jobs["unfinished"].to_numpy(), []
+    doubts: list[str] = []
     for entrant in entrants:
         name = entrant.label
-        policy = entrant.discipline(scenario) or entrant.build(scenario, seed, budget, progress)
-        with watching(pass_on=False) as watch:
+        with noting_doubts(name, doubts):
+            policy = entrant.discipline(scenario) or entrant.build(scenario, seed, budget, progress)
+        with noting_doubts(name, doubts), watching(pass_on=False) as watch:
             progress(f"Replaying {name}", None)
             schedule = dispatch(scenario, policy, jobs, period, functools.partial(progress, f"Replaying {name}"))
             progress(f"Predicting {name}", None)
@@ -80,11 +83,11 @@ def replay(
                 draws.append(
                     measure(scenario, period, drawn, dispatch(scenario, policy, drawn, period), log.end - origin)
                 )
-        shortfalls += watch.total.about(name)
+        doubts += watch.total.about(name)
         predicted = Measures(*(_mean([vars(draw)[field] for draw in draws]) for field in vars(draws[0])))
         replayed = measure(scenario, period, jobs, schedule, log.end - origin, censored)
         outcomes.append(Outcome(name, schedule, replayed, predicted, half_width(np.array([d.cost for d in draws]))))
-    warnings = (*_caveats(log, scenario, period, jobs, outcomes), *shortfalls)
+    warnings = (*_caveats(log, scenario, period, jobs, outcomes), *doubts)
     return Replay(scenario, log, period, jobs, tuple(outcomes), warnings)
 
 

@@ -14,7 +14,6 @@ from twin import Twin
 
 import qbench as api
 import qenv
-from qbench.studies.sources import _Neighbours
 
 SCENARIO = named("two-server").replace(horizon=6)
 RULE = "priority:small>big"  # What every policy here does.
@@ -38,8 +37,8 @@ def make(scenario):
 
 
 class SmallFirst:
-    def __init__(self, servers=2):
-        self.servers = int(getattr(servers, "servers", servers))
+    def __init__(self, scenario=2):
+        self.servers = int(getattr(scenario, "servers", scenario))
 
     def allocate(self, t, jobs, busy):
         small = np.minimum(jobs[:, 1], self.servers)
@@ -59,7 +58,6 @@ def files(qbench, monkeypatch):
     Path("my_needs.py").write_text("BIG = 2")
     Path("s.json").write_text(json.dumps(SCENARIO.to_dict()))
     yield
-    sys.meta_path[:] = [finder for finder in sys.meta_path if not isinstance(finder, _Neighbours)]
     for name in ("mine", "my_needs", "my_package", "my_package.rules"):
         sys.modules.pop(name, None)
 

@@ -14,7 +14,8 @@ from baselines import registry
 from baselines.fluid.policy import FluidPolicy
 from baselines.grading import usual_episodes
 from baselines.names import usual_policies
-from qbench.studies.own import is_ready
+from qbench.studies.doubts import noting_doubts
+from qbench.studies.own import takes_scenario
 from qbench.studies.policies import Entrant
 from qbench.studies.staff.outcomes import Outcome, joining, measure
 from qbench.studies.staff.plans import Plan, Shift, staffed
@@ -27,7 +28,7 @@ from qenv.support.errors import quoted
 
 _BATCHES = 20
 _CURVE_POINTS = 9
-_FIXED = "A policy object is not told of each plan's capacity: give its class, or a function that takes the scenario"
+_FIXED = "This policy is not told of each plan's capacity: give a class or a function that takes the scenario"
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,9 @@ class Study:
             return Entrant(name, name)
         return entrant
 
+    def _is_fixed(self) -> bool:
+        return self.policy.name is None and not takes_scenario(self.policy.thing)
+
     def _measure(self, plan: Plan, seed: int, batches: int) -> Row | None:
         scenario = staffed(self.scenario, self.shifts, plan)
         if scenario is None:
@@ -113,7 +117,7 @@ class Study:
         try:
             outcome = measure(scenario, self.policy.build(scenario), self.episodes, seed, batches)
         except qenv.InfeasibleActionError as error:
-            if not is_ready(self.policy.thing):
+            if not self._is_fixed():
                 raise
             raise qenv.InfeasibleActionError(f"{error}. {_FIXED}") from error
         return Row(plan, outcome, self._bill(plan, outcome, self.prices))
@@ -136,14 +140,15 @@ class Study:
                 raise qenv.InputError(f"--max-wait: no job arrives as {quoted(name)}, so it has no mean wait")
         with watching(pass_on=False):
             self.policy = self._settle_policy()
-        with watching(pass_on=False) as watch:
+        warnings: list[str] = []
+        with noting_doubts(self.policy.label, warnings), watching(pass_on=False) as watch:
             current = self._reported(self.current)
             assert current is not None
             curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
             advice = self._recommend(exhaustive) if self.prices or self.targets else None
             bottleneck = self._bottleneck(self.current)
-        warnings = watch.total.about(self.policy.label)
-        if is_ready(self.policy.thing):
+        warnings += watch.total.about(self.policy.label)
+        if self._is_fixed():
             warnings.append(f"{self.policy.label} may leave added capacity unused. {_FIXED}.")
         return Staffing(
             scenario=self.scenario,

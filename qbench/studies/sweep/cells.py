@@ -13,6 +13,7 @@ from typing import Any
 
 import qenv
 from baselines import grading
+from qbench.studies.doubts import noting_doubts
 from qbench.studies.sources import PolicyError
 from qbench.studies.sweep.entrants import Portable
 from qenv.scenario.keys import JobClass
@@ -126,13 +127,18 @@ def run_cell(cell: Cell) -> Row:
 def _measure(cell: Cell) -> Row:
     setup, scenario = cell.setup, varied(cell.setup.scenario, cell.point)
     reference, episodes = _reference(scenario, setup.method), setup.episodes or usual_episodes(scenario)
-    policy = setup.portable.make(scenario).build(scenario, cell.seed, setup.portable.budget)
-    grade = grading.grade(scenario, policy, exact=reference.kind == grading.OPTIMAL, episodes=episodes, seed=cell.seed)
+    warnings: list[str] = []
+    with noting_doubts(setup.policy, warnings):  # Apart, since a user's file may turn warnings off as it loads.
+        entrant = setup.portable.make(scenario)
+    with noting_doubts(setup.policy, warnings):
+        policy = entrant.build(scenario, cell.seed, setup.portable.budget)
+        exact = reference.kind == grading.OPTIMAL
+        grade = grading.grade(scenario, policy, exact=exact, episodes=episodes, seed=cell.seed)
     row: Row = {"status": "ok", "cost": grade.cost, "ci95": grade.ci95, "method": grade.method}
     if grade.run:
         row["episodes"] = episodes
     row |= {"gap": reference.gap(grade.cost), "reference": reference.cost, "reference_kind": reference.kind}
-    warnings = grade.shortfall.about(setup.policy)
+    warnings += grade.shortfall.about(setup.policy)
     if reference.why_none:
         warnings.append(f"There is no gap: {reference.why_none}.")
     if warnings:
