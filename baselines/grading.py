@@ -49,7 +49,8 @@ class Reference:
         if self.cost is None:
             return None
         if self.cost > 0:
-            return cost / self.cost - 1
+            gap = cost / self.cost - 1
+            return max(gap, 0.0) if gap >= -(self.tolerance or 0) else gap  # Within its error, nothing beats it.
         return 0.0 if cost == 0 else None
 
 
@@ -131,6 +132,8 @@ def grade(
     With ``if_quick``, it is also simulated if evaluating it would take more than some seconds.
     """
     too_dear = False
+    if tolerance is not None:  # An evaluation errs low, and a tight one takes hardly longer.
+        tolerance = min(tolerance, USUAL_TOLERANCE)
     if exact:
         try:
             with watching(pass_on=False) as watch:

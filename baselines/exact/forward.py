@@ -38,7 +38,8 @@ def expected_cost(model: Model, initial: Ints, ask: Ask, tolerance: float, meter
     for t in range(model.horizon):
         most_jobs = spread.least.sum() + sum(spread.mass.shape[1:]) + mover.most_busy
         at_stake = worst_job[t] * (most_jobs + to_come[t])
-        allowed = (tolerance * (cost + floor[t]) - error) / (model.horizon - t) / (at_stake or 1.0)  # in mass
+        spare = (tolerance * (cost + floor[t]) - error) / (model.horizon - t)
+        allowed = spare / at_stake if at_stake else 1e-9  # in mass
         cells, left_out = _likely_cells(spread.mass, 0.9 * allowed)
         meter.spend(t, len(cells), spread.mass.size)
         decided = mover.begin(spread, cells, meter)

@@ -19,11 +19,12 @@ from qenv.periods.playing import Player
 from qenv.periods.policy import CompiledPolicy
 from qenv.scenario import Scenario
 from qenv.scenario.model import Floats, Ints
-from qenv.support.errors import ResultWarning
+from qenv.support.errors import ResultWarning, TooLargeError
+from qenv.support.statistics import share_of
 from qenv.support.validation import BadValue
 
 Flags = NDArray[np.bool_]
-_DOUBT = 1e-3  # Values are doubtful where their bounds lie this far apart, or ten times as far as at the start.
+_LEAST_DOUBT = 1e-6  # A value is doubtful if its bounds lie ten times as far apart as at the start, and this far.
 
 
 class Estimates(NamedTuple):
@@ -35,13 +36,15 @@ class OptimalPolicy(CompiledPolicy):
     """A table of best actions.
 
     Asked about a state that is not on its grid, it first calls ``widen`` for bounds on a grid that holds these
-    jobs. Without ``widen``, a queue past its cap counts as one at the cap.
+    jobs. Without ``widen``, a queue past its cap counts as one at the cap. Unless it is ``exact``, it also decides
+    that way where widening would take too long.
     """
 
-    def __init__(self, scenario: Scenario, bounds: Bounds, widen: Callable[[Ints], Bounds] | None) -> None:
+    def __init__(self, scenario: Scenario, bounds: Bounds, widen: Callable[[Ints], Bounds] | None, exact: bool) -> None:
         super().__init__(scenario, "optimal")
         self._widen, self._widest = widen, np.zeros(self.model.n_classes, dtype=np.int64)
-        self._precision = max(10 * bounds.error, _DOUBT * bounds.cost)
+        self._exact, self._cost = exact, bounds.cost
+        self._doubt = max(10 * float(share_of(bounds.error, bounds.cost)), _LEAST_DOUBT)
         self._adopt(bounds)
 
     def _adopt(self, bounds: Bounds) -> None:
@@ -66,7 +69,11 @@ class OptimalPolicy(CompiledPolicy):
             raise BadValue(busy[unknown.argmax()].tolist(), "these jobs can never be in service together", "busy")
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
-        self._make_room(t, jobs, busy)
+        try:
+            self._make_room(t, jobs, busy)
+        except TooLargeError:
+            if self._exact:
+                raise
         return self._as_simulated(t, jobs, busy)
 
     def _as_simulated(self, t: int, jobs: Ints, busy: Ints) -> Ints:
@@ -93,7 +100,7 @@ class OptimalPolicy(CompiledPolicy):
         upper, lower = (values.at(t)[places] for values in self._upper_and_lower())
         upper, lower = upper + beyond @ lone.parked[t], lower + beyond @ lone.least[t]
         middle = (upper + lower) / 2 - jobs @ holding(self.model, t)
-        return Estimates(middle, (upper - lower) / 2 > np.maximum(self._precision, _DOUBT * middle))
+        return Estimates(middle, (upper - lower) / 2 > self._doubt * np.maximum(self._cost, middle))
 
     def regrets_at(self, t: int, jobs: Ints, busy: Ints, served: Ints) -> Estimates:
         """By the upper bound's values, under which this policy has none. Past a cap, those at the cap stand in."""

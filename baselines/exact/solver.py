@@ -29,6 +29,7 @@ _EXACT_STATES = 2**33  # Without a tolerance, up to this many reachable states a
 _CAPPED_SECONDS = 300  # A search for caps may find only late that it cannot finish, so it gets less time.
 _ALL_BUT_EXACT = 1e-10  # Poisson arrivals are cut in any case, at an error above this.
 _NO_DIGIT = 1e-14  # An error that a double hardly holds.
+_QUICK_WIDENING = Budget(seconds=5, bytes=2**30)
 _INSTANT = 1.0  # seconds
 
 
@@ -90,8 +91,9 @@ def solve_within(scenario: Scenario, tolerance: float | None, budget: Budget, pr
             bounds = solve_with_caps(model, initial, tolerance or USUAL_TOLERANCE, budget, progress)
     except OutOfBudget as refusal:
         raise _refusal(scenario, tolerance or USUAL_TOLERANCE, budget, refusal) from None
-    widen = functools.partial(_widened, model, initial) if exact or not bounds.step.space.capped else None
-    return Solution(bounds.cost, OptimalPolicy(scenario, bounds, widen), bounds.error)
+    widen = functools.partial(_widened, model, initial, LIMITS if exact else _QUICK_WIDENING)
+    policy = OptimalPolicy(scenario, bounds, widen if exact or not bounds.step.space.capped else None, exact)
+    return Solution(bounds.cost, policy, bounds.error)
 
 
 def _can_be_exact(whole: Size, budget: Budget) -> bool:
@@ -106,14 +108,14 @@ def _exactly(model: Model, initial: Ints, whole: Size, budget: Budget, progress:
     return solve_on(whole, initial, None, progress)
 
 
-def _widened(model: Model, initial: Ints, jobs: Ints) -> Bounds:
+def _widened(model: Model, initial: Ints, budget: Budget, jobs: Ints) -> Bounds:
     start = np.maximum(initial, jobs)
     try:
-        return _exactly(model, start, size_of(space_of(model, start)), LIMITS)
+        return _exactly(model, start, size_of(space_of(model, start)), budget)
     except OutOfBudget as refusal:
         raise TooLargeError(
             f"jobs = {jobs.tolist()} lies beyond the solved states, and is too large to solve exactly: it needs "
-            f"{refusal.size}. A policy that is solved to a tolerance answers for any state"
+            f"{refusal.size}. With a tolerance, the policy decides in any state"
         ) from None
 
 
@@ -128,8 +130,9 @@ def _refusal(scenario: Scenario, tolerance: float, budget: Budget, refusal: OutO
     advice = f"It would fit with {' or '.join(ways)}" if ways else "No tolerance or horizon is sure to fit"
     return TooLargeError(
         f"this scenario is too large to solve to a tolerance of {tolerance:g} within {budget.bytes / 2**30:.1f} GiB "
-        f"and {budget.seconds:,.0f} s. That takes many passes over growing grids, and one pass needs {refusal.size}. "
-        f"{advice}. Simulation works at any size (qbench compare, or qenv.simulate and baselines.fluid_bound)"
+        f"and {budget.seconds:,.0f} s. That takes dozens of passes over growing grids, and one pass needs "
+        f"{refusal.size}. {advice}. Simulation works at any size (qbench compare, or qenv.simulate and "
+        "baselines.fluid_bound)"
     )
 
 
@@ -174,5 +177,5 @@ def evaluate_within(scenario: Scenario, policy: Policy, tolerance: float | None,
     with watching():
         found = expected_cost(model_of(scenario), initial_jobs(scenario), ask, tolerance, meter)
     cost = Cost(found.cost)
-    cost.error_bound = found.error + 1e-12 * found.cost  # The second term is for rounding.
+    cost.error_bound = float(found.error + 1e-12 * found.cost)  # The second term is for rounding.
     return cost

@@ -27,6 +27,7 @@ class Table(NamedTuple):
     move_bits: int
     planes: Ints  # per period: the cells whose moves are packed together
     ups: Ints  # (busy state, class): the state with one more of that class
+    priority: Ints  # the classes by cμ/m, for queues past the edge
 
 
 def new_table(step: Step) -> Table:
@@ -35,6 +36,8 @@ def new_table(step: Step) -> Table:
     if step.move_bits and isinstance(step, GeneralStep):
         planes = step.strides[:, step.order[0]] if len(step.order) > 1 else step.lengths[:, 0]
         ups = step.ups
+    model = step.space.model
+    sizes = (model.need / np.maximum(model.capacity.max(axis=0), 1)).sum(axis=1)
     return Table(
         choices=np.empty(starts[-1], dtype=step.table_type()),
         starts=starts,
@@ -45,17 +48,27 @@ def new_table(step: Step) -> Table:
         move_bits=step.move_bits,
         planes=planes.copy(),
         ups=ups,
+        priority=np.argsort(-model.cost * model.service / sizes, kind="stable"),
     )
 
 
 @kernel
 def look_up(model: Model, table: Table, t: int, lanes: Lanes, n: int) -> None:
-    """Fill ``lanes.served``. A queue past the edge of the grid counts as one at the edge."""
+    """Fill ``lanes.served``. A queue past the edge of the grid is looked up as one at the edge."""
+    beyond = lanes.ints[1, :n]
     if table.move_bits:
         for i in range(n):
-            _follow_moves(table, t, lanes.jobs[:, i], lanes.busy[:, i], lanes.served[:, i])
-        return
-    cell, beyond = lanes.ints[0, :n], lanes.ints[1, :n]
+            beyond[i] = _follow_moves(table, t, lanes.jobs[:, i], lanes.busy[:, i], lanes.served[:, i])
+    else:
+        _read_allocations(table, t, lanes, beyond, n)
+    for i in range(n):
+        if beyond[i]:
+            _serve_the_rest(model, table, t, lanes.jobs[:, i], lanes.busy[:, i], lanes.served[:, i], lanes.room[:, i])
+
+
+@helper
+def _read_allocations(table: Table, t: int, lanes: Lanes, beyond: Ints, n: int) -> None:
+    cell = lanes.ints[0, :n]
     cell[:], beyond[:] = table.starts[t], 0
     for k in range(len(lanes.jobs)):
         jobs, edge, stride = lanes.jobs[k, :n], table.lengths[t, k] - 1, table.strides[t, k]
@@ -68,47 +81,49 @@ def look_up(model: Model, table: Table, t: int, lanes: Lanes, n: int) -> None:
         jobs, served = lanes.jobs[k, :n], lanes.served[k, :n]
         for i in range(n):
             served[i] = min(table.allocations[cell[i], k], jobs[i])
-    for i in range(n):
-        if beyond[i]:
-            _serve_the_rest(
-                model.need, model.capacity[t], table.lengths[t], lanes.jobs[:, i], lanes.served[:, i], lanes.room[:, i]
-            )
 
 
 @helper
-def _serve_the_rest(need: Ints, capacity: Ints, lengths: Ints, jobs: Ints, served: Ints, room: Ints) -> None:
-    """Where every job that the table knows of is served, those past the edge are too, as far as they fit."""
+def _serve_the_rest(model: Model, table: Table, t: int, jobs: Ints, busy: Ints, served: Ints, room: Ints) -> None:
+    """Where the table starts every job of a class that it knows of, those past the edge may start too.
+
+    It cannot see them compete, so then the room goes by priority.
+    """
     for r in range(len(room)):
-        room[r] = capacity[r]
+        room[r] = model.capacity[t, r]
     for k in range(len(jobs)):
-        occupy(need[k], room, served[k])
-    for k in range(len(jobs)):
-        if served[k] >= lengths[k] - 1:
-            more = fitting(need[k], room, jobs[k] - served[k])
-            occupy(need[k], room, more)
-            served[k] += more
+        occupy(model.need[k], room, busy[k])
+    for r in range(len(room)):
+        room[r] = max(room[r], 0)
+    for k in table.priority:
+        wanted = jobs[k] if served[k] - busy[k] >= table.lengths[t, k] - 1 else served[k]
+        started = fitting(model.need[k], room, wanted - busy[k])
+        occupy(model.need[k], room, started)
+        served[k] = busy[k] + started
 
 
 @helper
-def _follow_moves(table: Table, t: int, jobs: Ints, busy: Ints, served: Ints) -> None:
-    state, cells = 0, 1
+def _follow_moves(table: Table, t: int, jobs: Ints, busy: Ints, served: Ints) -> bool:
+    """Returns whether the state lies beyond the grid."""
+    state, cells, cell, beyond = 0, 1, 0, False
     for k in range(len(jobs)):
+        waiting, edge = jobs[k] - busy[k], table.lengths[t, k] - 1
         served[k], cells = busy[k], cells * table.lengths[t, k]
+        cell, beyond = cell + min(waiting, edge) * table.strides[t, k], beyond or waiting > edge
     for k in range(len(jobs)):
         for _ in range(busy[k]):
             state = table.ups[state, k]
-            if state < 0:  # More jobs are in service than any that the grid reaches.
-                return
+            if state < 0:  # More jobs are in service than any that the grid reaches, so none is held back.
+                for j in range(len(jobs)):
+                    served[j] = jobs[j]
+                return True
     moves = table.choices[table.starts[t] :]
     while True:
-        cell = state * cells
-        for k in range(len(jobs)):
-            cell += min(jobs[k] - served[k], table.lengths[t, k] - 1) * table.strides[t, k]
-        move = move_at(moves, table.move_bits, table.planes[t], cell)
+        move = move_at(moves, table.move_bits, table.planes[t], state * cells + cell)
         if move == 0:
-            return
+            return beyond
         served[move - 1] += 1
-        state = table.ups[state, move - 1]
+        state, cell = table.ups[state, move - 1], cell - table.strides[t, move - 1]
 
 
 @kernel

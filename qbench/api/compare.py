@@ -14,6 +14,7 @@ from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
 from qbench.views import compare as view
 from qbench.views.text import Block
+from qenv import InputError
 from qenv.support.files import PathLike
 from qenv.support.validation import at, flag, seed_value
 
@@ -65,6 +66,8 @@ def compare(
     """
     scenario, source = scenario_and_source(scenario)
     wanted = labelled(usual_policies(scenario) if policies is None else policies)
+    if exact is False and tolerance is not None:
+        raise InputError("--tolerance is for exact costs, so it does not go with --simulate")
     if at("tune", flag, tune):
         wanted |= labelled(registry.TUNED)
     result = study.compare(

@@ -2,10 +2,11 @@
 
 import re
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
-from samples import CAPPED, REFERENCE, named, one_class, random_spec
+from samples import CAPPED, REFERENCE, named, one_class, random_spec, system
 from twin import Twin
 
 import baselines
@@ -103,6 +104,30 @@ def test_past_its_caps_the_policy_still_fills_the_servers(preemptive):
     assert best.policy.allocate(0, [[250], [5000]], [[0], [0]]).tolist() == [[250], [300]]
     with pytest.warns(qenv.ResultWarning, match="caps"):
         best.value(0, [[5000]], [[0]])
+
+
+@pytest.mark.parametrize("preemptive", [True, False])
+def test_past_caps_that_never_saw_the_servers_full_the_dearer_class_goes_first(preemptive):
+    top = {"horizon": 300, "preemptive": preemptive, "arrival_law": "poisson"}
+    scenario = system([20], [[1], [1]], top, arrival=[0.3, 0.3], cost=[1, 20])
+    policy, jobs = baselines.solve(scenario, tolerance=1e-4).policy, [[50, 50], [50, 2], [2, 50]]
+    assert policy.allocate(0, jobs, [[0, 0]] * 3).tolist() == [[0, 20], [18, 2], [0, 20]]
+
+
+def test_a_policy_to_a_tolerance_decides_in_any_state_even_if_no_cap_was_needed():
+    best = baselines.solve("two-server", tolerance=1e-4)
+    assert best.error_bound == 0 and best.policy.allocate(0, [[10**5, 10**5]], [[0, 0]]).tolist() == [[0, 2]]
+
+
+def test_a_value_without_a_warning_is_within_ten_times_the_optimums_error():
+    scenario = system([3], [[1], [2]], {"horizon": 1000}, arrival=[0.3, 0.2], service=[0.5, 0.4], cost=[1, 3])
+    best, exact, warned = baselines.solve(scenario, tolerance=1e-6), baselines.solve(scenario.replace(horizon=25)), 0
+    for jobs in ([1, 1], [4, 4], [8, 10], [12, 16]):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            error = abs(best.value(975, [jobs], [[0, 0]]) - exact.value(0, [jobs], [[0, 0]]))
+        assert caught or error <= 1e-5 * best.cost
+        warned += bool(caught)
+    assert 0 < warned < 4
 
 
 @pytest.mark.parametrize("seed", range(30))

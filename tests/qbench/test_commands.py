@@ -57,6 +57,8 @@ def test_solve_and_compare_work_to_a_tolerance(qbench):
     )
     assert row["method"] == "exact" and 0 < row["error_bound"] <= 1e-3 * row["cost"]
     assert row["cost"] == pytest.approx(run["cost"], abs=2 * run["ci95"])
+    loose = qbench.json("compare", "two-server", "--tolerance", 0.1, "--policy", "idle-avoid")["policies"][0]
+    assert loose["cost"] == pytest.approx(REFERENCE["two-server"]["idle-avoid"], rel=1e-4) and loose["gap"] >= 0
     assert "tolerance" in qbench.error("solve", "two-server", "--tolerance", 0)
 
 
