@@ -14,7 +14,7 @@ from qenv.periods.policy import Policy
 from qenv.periods.simulation import Simulation, simulate
 from qenv.scenario.catalog import builtin_scenarios, load_scenario
 from qenv.scenario.keys import Scenario
-from qenv.support.errors import InfeasibleActionError, InputError, ResultWarning, TooLargeError
+from qenv.support.errors import InfeasibleActionError, InputError, ResultWarning, TooLargeError, UnstableError
 from qenv.support.threads import set_threads
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "Scenario",
     "Simulation",
     "TooLargeError",
+    "UnstableError",
     "as_policy",
     "builtin_scenarios",
     "load_scenario",

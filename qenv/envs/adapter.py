@@ -69,8 +69,8 @@ class ModelPolicy(BasePolicy):
         different = [key for key in had if not np.array_equal(had[key], wanted[key])]
         if not different:
             return None
-        if "horizon" in different:  # Schedules of two lengths always differ.
-            different = ["horizon"]
+        if different[0] in ("objective", "horizon"):  # Schedules of two lengths always differ.
+            different = different[:1]
         return (
             "the model sees and acts in the scenario that as_policy was given, and this one differs in its "
             f"{' and '.join(different)}. Call as_policy with this scenario"
@@ -144,7 +144,8 @@ def as_policy(
 def _what_a_model_meets(scenario: Scenario) -> dict[str, Any]:
     """All of a scenario that shows in the observations, or decides which actions are feasible."""
     return {
-        "horizon": scenario.horizon,
+        "objective": scenario.objective,
+        "horizon": None if scenario.long_run else scenario.horizon,
         "arrival rates": model_of(scenario).arrival[:-1].astype(np.float32),
         "capacities": real_capacity(scenario)[:-1],
         "needs": real_needs(scenario),

@@ -79,7 +79,8 @@ class Copy(QueueAttributes, gym.Env[Observations, Ints]):
         ended = bool(episodes.front.t[i] == episodes.model.horizon)
         self._set_ended(ended)
         seen, info = self._observe()
-        return seen, -cost, ended, False, info
+        goes_on = bool(episodes.model.cycle)
+        return seen, -cost, ended and not goes_on, ended and goes_on, info
 
     def _set_ended(self, ended: bool) -> None:
         flags = self._envs._started().copy()  # After unpickling they can be read-only.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Floats, Ints, real_capacity, real_needs
+from qenv.scenario.model import Floats, Ints, capacity_in, real_needs
 from qenv.support.errors import ResultWarning, printable
 from qenv.support.fonts import GLYPH_WARNINGS, choose_fonts
 from qenv.support.validation import at, one_of
@@ -32,7 +32,7 @@ def checked_mode(mode: str | None) -> str | None:
 def render(scenario: Scenario, snapshot: Snapshot, mode: str) -> str | NDArray[np.uint8]:
     t, jobs, served = snapshot
     use = served[:, None] * real_needs(scenario)
-    capacity = real_capacity(scenario)[t]
+    capacity = capacity_in(scenario, t)
     spare = np.maximum(capacity - use.sum(axis=0), 0).round(9)
     draw = _text if mode == "ansi" else _picture
     return draw(scenario, snapshot, use, capacity, spare, "stranded" if (jobs > served).any() else "idle")

@@ -42,7 +42,8 @@ class ResourceQueueEnv(QueueAttributes, gym.Env[Observations, Ints]):
     ``reset(options={"scenario": other})`` brings other rates, costs and initial jobs, until another is given.
 
     ## Episode end
-    Terminated at the horizon; never truncated.
+    Terminated at the horizon. In the long run it is truncated there instead, and the observation holds the share of
+    the cycle that has gone in place of the time left.
 
     ## Information
     ``jobs``, ``busy``, ``repaired``, and ``action_mask`` in the form of ``action_space.sample(mask=...)``.
@@ -108,7 +109,9 @@ class ResourceQueueEnv(QueueAttributes, gym.Env[Observations, Ints]):
             self._shown = rendering.Snapshot(t, jobs, episodes.lanes.served.flatten())
         self._periods_left -= 1
         seen, info = self._observe()
-        return seen, -cost, self._periods_left == 0, False, info
+        if self._periods_left:
+            return seen, -cost, False, False, info
+        return seen, -cost, not episodes.model.cycle, bool(episodes.model.cycle), info
 
     def _follow_generator(self) -> None:
         self._followed = self.np_random

@@ -7,7 +7,7 @@ import numpy as np
 from qenv.periods.observation import period_bounds, period_table
 from qenv.scenario.catalog import load_scenario
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import initial_jobs, model_of, real_capacity, real_needs
+from qenv.scenario.model import episode_model, initial_jobs, model_of, real_capacity, real_needs
 from qenv.support.errors import InputError, shown
 
 
@@ -16,7 +16,7 @@ class Variant:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.model = model_of(scenario)
+        self.model = episode_model(scenario)
         self.periods = period_table(scenario)
         self.initial = initial_jobs(scenario)
 
@@ -56,6 +56,8 @@ def _shape(scenario: Scenario) -> dict[str, Any]:
         "the number of classes": len(scenario.classes),
         "the number of resources": len(scenario.capacities),
         "the horizon": scenario.horizon,
+        "the objective": scenario.objective,
+        "the cycle": scenario.periods,
         "preemption": scenario.preemptive,
         "the needs": real_needs(scenario),
         "the capacities": real_capacity(scenario),

@@ -115,7 +115,9 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
         episodes, ended = self._episodes, self._started()
         restarting = bool(ended.any())
         if restarting and self.autoreset_mode is not AutoresetMode.NEXT_STEP:
-            raise gym.error.ResetNeeded("an episode has ended: call reset(options={'reset_mask': terminated})")
+            raise gym.error.ResetNeeded(
+                "an episode has ended: call reset(options={'reset_mask': terminated | truncated})"
+            )
         episodes.front.actions[:] = as_counts(actions, episodes.front.actions.shape, "actions")
         if self._np_random is not self._followed:
             self._follow_generator()
@@ -125,23 +127,25 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
         if restarting:
             episodes.restart(slice(None) if ended.all() else ended)
         rewards = 0.0 - episodes.lanes.cost  # Plain negation would give -0.0.
-        terminated = episodes.front.t == episodes.model.horizon
+        over = episodes.front.t == episodes.model.horizon
         observations, info = episodes.front.observations.copy(), self._info()
-        self._ended = terminated.copy()
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and terminated.any():
+        self._ended = over.copy()
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and over.any():
             final = np.full(self.num_envs, None, dtype=object)
-            final[terminated] = np.fromiter(observations[terminated], dtype=object)
-            final_info = {key: terminated.copy() if key.startswith("_") else value for key, value in info.items()}
-            episodes.restart(terminated)
+            final[over] = np.fromiter(observations[over], dtype=object)
+            final_info = {key: over.copy() if key.startswith("_") else value for key, value in info.items()}
+            episodes.restart(over)
             self._ended[:] = False
             observations = episodes.front.observations.copy()
             info = self._info() | {
                 "final_obs": final,
-                "_final_obs": terminated.copy(),
+                "_final_obs": over.copy(),
                 "final_info": final_info,
-                "_final_info": terminated.copy(),
+                "_final_info": over.copy(),
             }
-        return observations, rewards, terminated, np.zeros(self.num_envs, dtype=bool), info
+        never = np.zeros(self.num_envs, dtype=bool)
+        terminated, truncated = (never, over) if episodes.model.cycle else (over, never)
+        return observations, rewards, terminated, truncated, info
 
     def _started(self) -> Flags:
         if self._ended is None:

@@ -13,7 +13,7 @@ from qenv.events.engine import Problem, State, View, describe, run_jobs
 from qenv.events.remembering import Remembering
 from qenv.periods.policy import Policy, checked, is_as_built
 from qenv.periods.shortfall import watching
-from qenv.scenario.keys import Scenario, as_schedule
+from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, model_of, real_needs
 
 
@@ -35,9 +35,7 @@ class Schedule(NamedTuple):
 
 def cycle_of(scenario: Scenario) -> int:
     """After how many periods all schedules repeat, or the horizon if that is sooner and they never would."""
-    schedules = [*scenario.capacities.values(), *(as_schedule(job.arrival) for job in scenario.classes)]
-    cycle = math.lcm(*map(len, schedules))
-    return cycle if cycle <= 1_000_000 else scenario.horizon
+    return scenario.cycle if scenario.cycle <= 1_000_000 else scenario.horizon
 
 
 def capacity_cycle(scenario: Scenario) -> Floats:
@@ -124,7 +122,7 @@ def _python_replayer(scenario: Scenario, policy: Policy, problem: Problem) -> Re
     model, cycle, allocate = model_of(scenario), cycle_of(scenario), checked(scenario, policy)
     fits = problem.arrival.max(initial=0) < scenario.horizon * problem.period
     usable = scenario.horizon if fits else scenario.horizon // 2
-    lap = min(max(usable // cycle, 1) * cycle, scenario.horizon)
+    lap = cycle if scenario.long_run else min(max(usable // cycle, 1) * cycle, scenario.horizon)
 
     def to_start(t: int, waiting: tuple[int, ...], busy: tuple[int, ...]) -> Ints:
         held = np.minimum([busy], model.max_served)  # Jobs smaller than their class can outnumber its limit.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qenv.periods.dynamics import CHOOSE, ORDER, Lanes
 from qenv.periods.sampling import counter, uniform
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Ints, Model, real_capacity, real_needs
+from qenv.scenario.model import Ints, Model, capacity_in, real_needs
 from qenv.support import limits
 from qenv.support.errors import InfeasibleActionError, InputError, printable, quoted, shown
 from qenv.support.jit import helper, inlined, kernel
@@ -209,7 +209,7 @@ def require_feasible(scenario: Scenario, model: Model, t: int, jobs: Ints, busy:
         r = int(over[i].argmax())
         cause = (
             f"it uses {served[i] @ real_needs(scenario)[:, r]:g} {list(scenario.capacities)[r]}, "
-            f"and the capacity is {real_capacity(scenario)[t, r]:g}"
+            f"and the capacity is {capacity_in(scenario, t)[r]:g}"
         )
     raise InfeasibleActionError(
         f"{what} {served[i].tolist()} is infeasible in period {t} with jobs = {jobs[i].tolist()} "

@@ -1,4 +1,4 @@
-"""The observation: jobs, busy, share of the horizon left, mean arrivals, capacities."""
+"""The observation: jobs, busy, share of the horizon left (or of the cycle gone), mean arrivals, capacities."""
 
 import functools
 import itertools
@@ -14,6 +14,7 @@ from qenv.periods.feasibility import as_counts, checked_states
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints, Model, model_of, real_capacity
+from qenv.support import limits
 from qenv.support.errors import InputError
 from qenv.support.validation import BadValue, at, whole
 
@@ -23,8 +24,11 @@ Observations = NDArray[np.float32]
 @functools.lru_cache(maxsize=8)
 def period_table(scenario: Scenario) -> Observations:
     """(period 0 … T, entry): the part of the observation that depends on the period alone. Never write to it."""
-    left = 1 - np.arange(scenario.horizon + 1) / scenario.horizon
-    return np.column_stack([left, model_of(scenario).arrival, real_capacity(scenario)]).astype(np.float32)
+    t = np.arange(max(scenario.horizon, scenario.periods) + 1)
+    if scenario.long_run:
+        t %= scenario.cycle
+    clock = t / scenario.cycle if scenario.long_run else 1 - t / scenario.horizon
+    return np.column_stack([clock, model_of(scenario).arrival[t], real_capacity(scenario)[t]]).astype(np.float32)
 
 
 def period_bounds(scenario: Scenario) -> Observations:
@@ -63,11 +67,18 @@ def observe(scenario: ScenarioLike, t: Any, jobs: Any, busy: Any) -> Observation
     """
     scenario = load_scenario(scenario)
     jobs, busy = checked_states(scenario, model_of(scenario), jobs, busy)
-    periods = checked_periods(scenario.horizon, t, len(jobs))
+    periods = checked_periods(model_of(scenario), t, len(jobs))
     return np.hstack([jobs, busy, period_table(scenario)[periods]], dtype=np.float32)
 
 
-def checked_periods(horizon: int, t: Any, rows: int) -> Ints:
+def checked_periods(model: Model, t: Any, rows: int, ended: bool = True) -> Ints:
+    """One period for each row, which if ``ended`` may be the horizon. In the long run, any becomes its place."""
+    if model.cycle:
+        return _periods_up_to(limits.PERIOD, t, rows) % model.cycle
+    return _periods_up_to(model.horizon if ended else model.horizon - 1, t, rows)
+
+
+def _periods_up_to(horizon: int, t: Any, rows: int) -> Ints:
     given = t if isinstance(t, np.ndarray) else np.array(t, dtype=object)
     if given.ndim == 0:
         return np.full(rows, at("t", whole(0, horizon), given.item()))
@@ -85,5 +96,9 @@ def decode(model: Model, observations: NDArray[np.floating]) -> tuple[Ints, Ints
     """The period, jobs and busy in a (batch, entry) array. A final observation counts as the last period."""
     k = model.n_classes
     counts = np.rint(observations[:, : 2 * k]).astype(np.int64)
-    t = np.rint((1 - observations[:, 2 * k].astype(float)) * model.horizon).astype(np.int64)
-    return t.clip(0, model.horizon - 1), counts[:, :k], counts[:, k:]
+    clock = observations[:, 2 * k].astype(float)
+    if model.cycle:
+        t = np.rint(clock * model.cycle).astype(np.int64) % model.cycle
+    else:
+        t = np.rint((1 - clock) * model.horizon).astype(np.int64).clip(0, model.horizon - 1)
+    return t, counts[:, :k], counts[:, k:]

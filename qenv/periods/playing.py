@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.periods.dynamics import Lanes, advance
-from qenv.periods.sampling import Keys
+from qenv.periods.sampling import Keys, move_on
 from qenv.scenario.model import Floats, Ints, Model
-from qenv.support.jit import inlined, kernel
+from qenv.support.jit import helper, inlined, kernel
 
 FIRST, LANES, PERIOD, STEPS = range(4)  # Places in Run.place.
 STRANDED_UNITS, STRANDED_CASES, OVERDRAWN_UNITS, OVERDRAWN_CASES = range(4)  # The last axis of Tally.slack.
+PRESENT, WAITED, IN_SERVICE, ABANDONED = range(4)  # The first axis of Run.totals.
 
 
 class Tally(NamedTuple):
@@ -31,6 +32,7 @@ class Run(NamedTuple):
     costs: Floats  # per episode
     paths: Ints  # (episode, period 0 … T, jobs or busy or served, class), or empty
     tally: Tally
+    totals: Ints  # (4, class, episode): sums over periods. Only the long run keeps them
     place: Ints  # The batch's FIRST episode, its LANES (0 at the end), its PERIOD, and the STEPS left until a pause.
 
 
@@ -68,6 +70,9 @@ def play_period(model: Model, lanes: Lanes, run: Run) -> None:
     first, n, t = run.place[FIRST], run.place[LANES], run.place[PERIOD]
     tally, costs, paths = run.tally, run.costs[first : first + n], run.paths[first : first + n]
     _record_allocation(model, t, lanes, tally, paths, n)
+    if model.cycle:
+        _add(run.totals[WAITED], lanes.jobs, 1)
+        _add(run.totals[WAITED], lanes.served, -1)
     advance(model, t, lanes, 0, n)
     for i in range(n):
         costs[i] += lanes.cost[i]
@@ -77,13 +82,28 @@ def play_period(model: Model, lanes: Lanes, run: Run) -> None:
                 tally.abandoned[t, k] += lanes.abandoned[k, i]
     run.place[PERIOD] += 1
     run.place[STEPS] -= 1
-    if t == model.horizon - 1:
+    if model.cycle:
+        _add(run.totals[PRESENT], lanes.jobs, 1)
+        _add(run.totals[IN_SERVICE], lanes.served, 1)
+        _add(run.totals[ABANDONED], lanes.abandoned, 1)
+        if t == model.cycle - 1:  # These episodes never end.
+            run.place[PERIOD] = 0
+            move_on(lanes.keys, model.cycle)
+    elif t == model.horizon - 1:
         for k in range(len(model.need)):
             for i in range(n):
                 tally.jobs[t + 1, k] += lanes.jobs[k, i]
             for i in range(len(paths)):
                 paths[i, t + 1, 0, k], paths[i, t + 1, 1, k] = lanes.jobs[k, i], lanes.busy[k, i]
         start_batch(lanes, run, first + n)
+
+
+@helper
+def _add(totals: Ints, counts: Ints, sign: int) -> None:
+    for k in range(len(totals)):
+        total, count = totals[k], counts[k]
+        for i in range(len(total)):
+            total[i] += count[i] if sign > 0 else -count[i]
 
 
 @inlined

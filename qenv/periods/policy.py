@@ -11,7 +11,8 @@ from qenv.periods.feasibility import as_counts, checked_states, require_feasible
 from qenv.periods.observation import decode
 from qenv.periods.playing import Player
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Ints, model_of
+from qenv.scenario.model import Ints, Model, model_of
+from qenv.support import limits
 from qenv.support.errors import InputError, ResultWarning, shown
 from qenv.support.validation import BadValue, at, whole
 
@@ -20,8 +21,18 @@ class Policy(Protocol):
     """Any object with this method is a policy."""
 
     def allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
-        """Jobs to serve in period ``t``. All three arrays have the shape (batch, classes)."""
+        """Jobs to serve in period ``t``. All three arrays have the shape (batch, classes).
+
+        In the long run, ``t`` is the place in the cycle.
+        """
         ...
+
+
+def checked_period(model: Model, t: Any, name: str = "t") -> int:
+    """A period in which a decision is made. In the long run any will do, and it becomes its place in the cycle."""
+    if model.cycle:
+        return at(name, whole(0, limits.PERIOD), t) % model.cycle
+    return at(name, whole(0, model.horizon - 1), t)
 
 
 class BasePolicy(ABC):
@@ -44,7 +55,7 @@ class BasePolicy(ABC):
 
     def allocate(self, t: int, jobs: Any, busy: Any) -> Ints:
         """Jobs to serve in period ``t``. All three arrays have the shape (batch, classes)."""
-        t = at("t", whole(0, self.model.horizon - 1), t)
+        t = checked_period(self.model, t)
         jobs, busy = checked_states(self.scenario, self.model, jobs, busy)
         if len(jobs) == 0:
             return jobs.copy()

@@ -64,6 +64,14 @@ def counter(t: int, k: int, purpose: int) -> int:
 
 
 @helper
+def move_on(keys: Keys, periods: int) -> None:
+    """From now on, period t draws what period t + ``periods`` would have."""
+    shift = np.uint64(counter(periods, 0, 0) - counter(0, 0, 0)) * _GOLDEN
+    for i in range(len(keys)):
+        keys[i] += shift
+
+
+@helper
 def uniform(key: np.uint64, draw: int) -> float:
     """Strictly between 0 and 1."""
     bits = mix(key + np.uint64(draw) * _GOLDEN)  # type: ignore[arg-type]

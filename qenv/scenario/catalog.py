@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qenv.scenario.keys import Scenario
+from qenv.scenario.keys import LONG_RUN, Scenario
 from qenv.support.errors import InputError, choices, quoted, shown
 from qenv.support.files import PathLike, read_document
+from qenv.support.validation import at, flag
 
 ScenarioLike = Scenario | Mapping[str, Any] | PathLike
 _FOLDER = Path(__file__).parent / "builtin"
@@ -45,6 +46,11 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     return Scenario.parse(read_document(source), os.fspath(source))
 
 
+def with_objective(scenario: Scenario, long_run: bool) -> Scenario:
+    """The scenario for the long run if that is asked for, and otherwise as it is."""
+    return scenario.replace(objective=LONG_RUN) if at("long_run", flag, long_run) else scenario
+
+
 def describe(scenario: Scenario) -> str:
     """The system in a few words."""
     capacities = (
@@ -52,7 +58,7 @@ def describe(scenario: Scenario) -> str:
         for name, s in scenario.capacities.items()
     )
     classes = counted(len(scenario.classes), "class", "classes")
-    periods = counted(scenario.horizon, "period", "periods")
+    periods = "long run" if scenario.long_run else counted(scenario.horizon, "period", "periods")
     kind = "preemptive" if scenario.preemptive else "not preemptive"
     return f"{classes}, {', '.join(capacities)}, {periods}, {kind}"
 

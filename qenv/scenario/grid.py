@@ -36,7 +36,12 @@ def reaches(moves: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 
 def grid_of(
-    names: Sequence[str], needs: Needs, capacities: Capacities, horizon: int, becomes: Sequence[Sequence[bool]] | None
+    names: Sequence[str],
+    needs: Needs,
+    capacities: Capacities,
+    horizon: int,
+    becomes: Sequence[Sequence[bool]] | None,
+    endless: bool,
 ) -> Grid:
     """Raises if a class can never be served. ``becomes`` (from, to) is for jobs that stay in service as they change."""
     columns = [
@@ -51,7 +56,7 @@ def grid_of(
         rule = f"{quoted(names[k])} can never fit: no period has enough of all its resources at once"
         raise BadValue(dict(zip(capacities, map(float, needs[k]), strict=True)), rule, f"classes[{k}].need")
     if becomes is not None:
-        most = _most_after_changes(need, capacity[:-1], most, reaches(np.array(becomes)))
+        most = _most_after_changes(need, capacity[:-1], most, reaches(np.array(becomes)), endless)
     if most.max() > limits.SERVED_AT_ONCE:
         k = int(most.argmax())
         rule = (
@@ -82,7 +87,11 @@ def _in_units(
 
 
 def _most_after_changes(
-    need: NDArray[np.int64], capacity: NDArray[np.int64], fits: NDArray[np.int64], reach: NDArray[np.bool_]
+    need: NDArray[np.int64],
+    capacity: NDArray[np.int64],
+    fits: NDArray[np.int64],
+    reach: NDArray[np.bool_],
+    endless: bool,
 ) -> NDArray[np.int64]:
     """Jobs in service change class without asking, so a class can hold more than would fit."""
     most = fits.copy()
@@ -90,6 +99,9 @@ def _most_after_changes(
         least = need[sources].min(axis=0)
         if sources.sum() > 1 and least.any():
             most[k] = (capacity.max(axis=0)[least > 0] // least[least > 0]).min()
+        elif sources.sum() > 1 and endless:
+            rule = "needs a limit on the jobs in service, so classes that jobs change between must share a resource"
+            raise BadValue("long-run", rule, "objective")
         elif sources.sum() > 1:
             most[k] = fits[sources].sum() * len(capacity)
     return most

@@ -1,5 +1,6 @@
 """A scenario: one immutable, validated description of a system. docs/scenarios.md lists the keys."""
 
+import math
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Annotated, Any, ClassVar, Self
@@ -12,6 +13,7 @@ from qenv.support import validation as v
 from qenv.support.errors import choices
 from qenv.support.validation import BadValue, Record, Table
 
+TOTAL, LONG_RUN = "total", "long-run"
 Capacity = Fraction | tuple[Fraction, ...]
 Chance = Annotated[float, PlainValidator(v.chance)]
 Price = Annotated[float, PlainValidator(v.number(0, limits.COST))]
@@ -50,13 +52,13 @@ class JobClass(Record):
 
 
 class Scenario(Record):
-    """A system of servers and job classes over a finite horizon. Make one with `load_scenario`.
+    """A system of servers and job classes, over a finite horizon or for ever. Make one with `load_scenario`.
 
     In the paper: ``servers`` N, ``horizon`` T, ``terminal_weight`` ξ, ``arrival_trials`` η. The model
     ignores ``log``, which records how a scenario was fitted so that the log can be replayed.
     """
 
-    FORMAT_VERSION: ClassVar[int] = 1
+    FORMAT_VERSION: ClassVar[int] = 2  # Version 2 adds ``objective``.
 
     servers: Annotated[Capacity | Mapping[str, Capacity], PlainValidator(v.table(v.schedule(v.amount), or_single=True))]
     horizon: Annotated[int, PlainValidator(v.whole(1, limits.HORIZON))]
@@ -64,6 +66,7 @@ class Scenario(Record):
     arrival_trials: Annotated[int, PlainValidator(v.whole(1, limits.ARRIVALS))] = 1
     arrival_law: Annotated[str, PlainValidator(v.one_of("binomial", "poisson"))] = "binomial"
     preemptive: Annotated[bool, PlainValidator(v.flag)] = True
+    objective: Annotated[str, PlainValidator(v.one_of(TOTAL, LONG_RUN))] = TOTAL
     classes: tuple[JobClass, ...]
     log: Annotated[Mapping[str, str | float], PlainValidator(v.table(_setting))] = Table()
 
@@ -87,10 +90,25 @@ class Scenario(Record):
             for job in self.classes
         )
 
+    @property
+    def long_run(self) -> bool:
+        return self.objective == LONG_RUN
+
+    @property
+    def cycle(self) -> int:
+        """After how many periods all schedules repeat."""
+        return math.lcm(*map(len, self.capacities.values()), *(len(as_schedule(job.arrival)) for job in self.classes))
+
+    @property
+    def periods(self) -> int:
+        """How many periods a policy tells apart: those of the horizon, or in the long run those of the cycle."""
+        return self.cycle if self.long_run else self.horizon
+
     def grid(self) -> Grid:
         """Needs and capacities as whole numbers."""
         becomes = [[job.becomes.get(name, 0) > 0 for name in self.names] for job in self.classes]
-        return grid_of(self.names, self.needs, self.capacities, self.horizon, None if self.preemptive else becomes)
+        changes = None if self.preemptive else becomes
+        return grid_of(self.names, self.needs, self.capacities, self.periods, changes, self.long_run)
 
     def keys_in_use(self) -> set[str]:
         """The keys, the classes' included, that are set to anything but their default. Fast paths go by this."""
@@ -106,7 +124,9 @@ class Scenario(Record):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON, which `load_scenario` turns back into an equal scenario."""
-        return {"format_version": self.FORMAT_VERSION, **_plain(self)}
+        if self.long_run:
+            return {"format_version": self.FORMAT_VERSION, **_plain(self)}
+        return {"format_version": 1} | {key: value for key, value in _plain(self).items() if key != "objective"}
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed.
@@ -151,6 +171,10 @@ class Scenario(Record):
         if self.horizon * (len(self.classes) + len(self.capacities)) > limits.SCHEDULE_CELLS:
             rule = f"horizon × (classes + resources) must be at most {limits.SCHEDULE_CELLS:,}"
             raise BadValue(self.horizon, rule, "horizon")
+        most = min(limits.HORIZON, limits.SCHEDULE_CELLS // (len(self.classes) + len(self.capacities)))
+        if self.long_run and self.cycle > most:
+            rule = f"needs schedules that repeat together within {most:,} periods, and these take {self.cycle:,}"
+            raise BadValue(self.objective, rule, "objective")
         for k, job in enumerate(self.classes):
             if job.name in self.names[:k]:
                 raise BadValue(job.name, "is repeated; each class needs its own name", f"classes[{k}].name")

@@ -18,14 +18,18 @@ SERVED, WAITING = 0, 1
 # turns `Model.work_conserving` off, and so sends it to the general solver.
 _UNDERSTOOD = frozenset(
     {"servers", "horizon", "terminal_weight", "arrival_trials", "arrival_law", "preemptive", "classes", "log"}
-    | {"name", "need", "arrival", "service", "cost", "initial", "abandonment_cost"}
+    | {"name", "need", "arrival", "service", "cost", "initial", "abandonment_cost", "objective"}
 )
 
 
 class Model(NamedTuple):
-    """Arrays over periods 0 … T, classes and resources. They are shared, so never write to them."""
+    """Arrays over periods 0 … T, classes and resources. They are shared, so never write to them.
+
+    In the long run, T is the length of the cycle, and period T is period 0 again.
+    """
 
     horizon: int
+    cycle: int  # 0 unless the objective is the long run
     preemptive: bool
     trials: int  # η for binomial arrivals; 0 means Poisson
     terminal_weight: float
@@ -68,7 +72,7 @@ class Model(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def model_of(scenario: Scenario) -> Model:
-    classes, periods = scenario.classes, scenario.horizon + 1
+    classes, periods = scenario.classes, scenario.periods + 1
     grid = scenario.grid()
     change = np.zeros((2, len(classes), len(classes)))
     for k, job in enumerate(classes):
@@ -77,10 +81,11 @@ def model_of(scenario: Scenario) -> Model:
                 change[status, k, scenario.names.index(target)] = 0 if target == job.name else chance
     arrival = np.column_stack([np.resize(as_schedule(job.arrival), periods) for job in classes])
     return Model(
-        horizon=scenario.horizon,
+        horizon=scenario.periods,
+        cycle=scenario.cycle if scenario.long_run else 0,
         preemptive=scenario.preemptive,
         trials=scenario.arrival_trials if scenario.arrival_law == "binomial" else 0,
-        terminal_weight=scenario.terminal_weight,
+        terminal_weight=1.0 if scenario.long_run else scenario.terminal_weight,
         has_changes=bool(change.any()),
         has_departures_only=scenario.keys_in_use() <= _UNDERSTOOD,
         need=grid.need,
@@ -95,6 +100,15 @@ def model_of(scenario: Scenario) -> Model:
     )
 
 
+def episode_model(scenario: Scenario) -> Model:
+    """For environments. In the long run its arrays repeat the cycle, so that they cover an episode too."""
+    model = model_of(scenario)
+    if not model.cycle:
+        return model
+    places = np.arange(max(scenario.horizon, model.cycle) + 1) % model.cycle
+    return model._replace(horizon=scenario.horizon, capacity=model.capacity[places], arrival=model.arrival[places])
+
+
 def initial_jobs(scenario: Scenario) -> Ints:
     return np.array([job.initial for job in scenario.classes], dtype=np.int64)
 
@@ -107,11 +121,16 @@ def real_needs(scenario: Scenario) -> Floats:
 def real_capacity(scenario: Scenario) -> Floats:
     """(period 0 … T, resource), in servers."""
     schedules = scenario.capacities.values()
-    return np.column_stack([np.resize(np.array(s, dtype=float), scenario.horizon + 1) for s in schedules])
+    return np.column_stack([np.resize(np.array(s, dtype=float), scenario.periods + 1) for s in schedules])
+
+
+def capacity_in(scenario: Scenario, t: int) -> Floats:
+    """Per resource, in servers."""
+    return np.array([schedule[t % len(schedule)] for schedule in scenario.capacities.values()], dtype=float)
 
 
 def _exact_sizes(scenario: Scenario) -> list[Fraction]:
-    peaks = [max(s[: scenario.horizon]) for s in scenario.capacities.values()]
+    peaks = [max(s[: scenario.periods]) for s in scenario.capacities.values()]
     unit = next(peak for peak in peaks if peak) / sum(peak > 0 for peak in peaks)
     return [
         unit * sum(need / peak for need, peak in zip(needs, peaks, strict=True) if peak) for needs in scenario.needs

@@ -23,6 +23,10 @@ class TooLargeError(InputError):
     """A request lies past a stated limit, or would not fit in memory."""
 
 
+class UnstableError(InputError):
+    """There is no long-run cost, because a queue grows without end."""
+
+
 class ResultWarning(UserWarning):
     """A result was produced, and there is a reason to doubt it. The message gives the reason."""
 

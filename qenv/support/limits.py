@@ -18,6 +18,7 @@ NAME_LENGTH = 200
 EPISODES = 100_000_000
 FILE_BYTES = 8 * 2**20
 NESTING = 16
+PERIOD = 10**15  # that a policy can be asked about in the long run
 LOG_BYTES = 512 * 2**20  # after decompression
 LOG_ROWS = 10_000_000
 SWEEP_CELLS = 1_000_000

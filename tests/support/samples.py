@@ -12,7 +12,8 @@ import qenv
 DATA = Path(__file__).parent.parent / "data"
 CASES = DATA / "cases"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
-CAPPED = json.loads((DATA / "reference-capped.json").read_text())["total"]
+_CAPPED = json.loads((DATA / "reference-capped.json").read_text())
+CAPPED, LONG_RUN = _CAPPED["total"], _CAPPED["long-run"]
 SMALL = [name for name, costs in REFERENCE.items() if "idle-avoid" in costs]
 EXTENDED = [name for name in REFERENCE if "/" in name]
 HOSTILE = ["<script>alert(1)</script>", "$5 to $10", "重症 Ωμέγα", "=SUM(A1)", "[bold]\x1b[31m_"]
@@ -77,6 +78,16 @@ def system(servers, needs, top=None, **columns):
     ]
     capacities = {f"r{r}": capacity for r, capacity in enumerate(servers)}
     return qenv.load_scenario({"servers": capacities, "horizon": 2, "classes": classes, **(top or {})})
+
+
+def for_ever(name):
+    return named(name).replace(objective="long-run")
+
+
+def ward(beds, load, stay, **job):
+    """M/M/c, for the long run."""
+    top = {"arrival_law": "poisson", "preemptive": False, "objective": "long-run"}
+    return one_class(beds, 100, top, arrival=load / stay, service=1 / stay, **job)
 
 
 def stays(count=200, seed=0, names=("high", "low")):
