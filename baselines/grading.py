@@ -4,6 +4,7 @@ Every choice here follows from the scenario alone, and never from the machine or
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,12 +15,14 @@ from baselines.exact.solver import LIMITS, USUAL_TOLERANCE, Solution, evaluate_w
 from baselines.fluid.program import fluid_bound
 from baselines.names import make_policy
 from baselines.rules.knapsack import worst_effort
+from qenv.periods.long_run import PATIENCE, simulate_long_run
 from qenv.periods.policy import Policy
 from qenv.periods.shortfall import Shortfall, watching
 from qenv.periods.simulation import Simulation, simulate
+from qenv.periods.summary import Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.model import model_of
-from qenv.support.errors import TooLargeError
+from qenv.support.errors import TooLargeError, UnstableError
 from qenv.support.statistics import half_width
 
 FLUID_SECONDS = 20.0
@@ -46,7 +49,7 @@ class Reference:
 
     def gap(self, cost: float) -> float | None:
         """cost / reference − 1. None without a reference, and where it is 0 and the cost is not."""
-        if self.cost is None:
+        if self.cost is None or not math.isfinite(cost):
             return None
         if self.cost > 0:
             gap = cost / self.cost - 1
@@ -61,6 +64,7 @@ class Grade:
     shortfall: Shortfall = dataclasses.field(default_factory=Shortfall)
     error_bound: float = 0.0  # of a cost that is exact to a tolerance
     too_dear: bool = False  # It is simulated because evaluating it would have taken too long.
+    verdict: Verdict | None = None  # In the long run. Unless the policy keeps up, the cost is not finite.
 
     @property
     def method(self) -> str:
@@ -70,14 +74,27 @@ class Grade:
     def ci95(self) -> float:
         return self.run.ci95 if self.run else 0.0
 
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """To sort by: those with a cost, then those that may keep up, then those that cannot."""
+        unknown = math.isnan(self.cost)
+        return math.isinf(self.cost), unknown, 0.0 if unknown else self.cost
+
     def minus(self, other: "Grade") -> tuple[float, float]:
         """The difference in cost and its 95% half-width, paired by episode where both were simulated."""
+        if not math.isfinite(self.cost + other.cost):
+            return math.nan, math.nan
         paired = half_width(self.run.costs - other.run.costs) if self.run and other.run else self.ci95 + other.ci95
         return self.cost - other.cost, paired
 
 
 def is_exact_quick(scenario: Scenario, policies: int = 1, share: float = 1.0) -> bool:
-    """Whether solving, and evaluating this many policies, takes at most this ``share`` of about a minute."""
+    """Whether solving, and evaluating this many policies, takes at most this ``share`` of about a minute.
+
+    In the long run that cannot be told without trying.
+    """
+    if scenario.long_run:
+        return False
     size = whole_size(scenario)
     in_all = size.seconds + policies * (size.seconds + _EVALUATION * size.states)
     return size.within(Budget(share * _QUICK.seconds, _QUICK.bytes)) and in_all <= share * _MINUTE.seconds
@@ -85,12 +102,14 @@ def is_exact_quick(scenario: Scenario, policies: int = 1, share: float = 1.0) ->
 
 def affordable_optimum(scenario: Scenario, tolerance: float | None, progress: Progress = None) -> Reference | None:
     """The optimum, if it can be had in about a minute: exactly if that is quick, or else to a tolerance."""
-    if tolerance is None and not whole_size(scenario).within(_QUICK):
+    if tolerance is None and (scenario.long_run or not whole_size(scenario).within(_QUICK)):
         tolerance = USUAL_TOLERANCE
     try:
         solution = solve_within(scenario, tolerance, _MINUTE, progress)
     except ShortOfMemoryError:
         raise
+    except UnstableError as error:
+        return Reference(NONE, None, why_none=str(error))
     except TooLargeError:
         return None
     return Reference(OPTIMAL, solution.cost, solution, tolerance=tolerance)
@@ -105,15 +124,17 @@ def reference_for(
     progress: Progress = None,
 ) -> Reference:
     """The optimum if ``exact``. Otherwise the fluid bound, unless that is too large or takes over ``seconds``."""
-    if exact:
-        solution = solve(scenario, tolerance=tolerance, progress=progress)
-        if tolerance is None and solution.error_bound > _ROUNDING * solution.cost:
-            tolerance = USUAL_TOLERANCE
-        return Reference(OPTIMAL, solution.cost, solution, tolerance=tolerance)
     try:
-        return Reference(FLUID_BOUND, fluid_bound(scenario, seconds=seconds))
-    except TooLargeError as error:
+        if not exact:
+            return Reference(FLUID_BOUND, fluid_bound(scenario, seconds=seconds))
+        solution = solve(scenario, tolerance=tolerance, progress=progress)
+    except (TooLargeError, UnstableError) as error:
+        if exact and isinstance(error, TooLargeError):
+            raise
         return Reference(NONE, None, why_none=str(error))
+    if tolerance is None and solution.error_bound > _ROUNDING * solution.cost:
+        tolerance = USUAL_TOLERANCE
+    return Reference(OPTIMAL, solution.cost, solution, tolerance=tolerance)
 
 
 def grade(
@@ -125,30 +146,36 @@ def grade(
     seed: int = 0,
     tolerance: float | None = None,
     if_quick: bool = False,
+    patience: float = PATIENCE,
     progress: Progress = None,
 ) -> Grade:
     """A policy's expected cost: exactly if that is asked for and the policy is deterministic, else by simulation.
 
     With ``if_quick``, it is also simulated if evaluating it would take more than some seconds.
+    In the long run a simulation comes first, to see whether it keeps up.
     """
-    too_dear = False
     if tolerance is not None:  # An evaluation errs low, and a tight one takes hardly longer.
         tolerance = min(tolerance, USUAL_TOLERANCE)
-    if exact:
+    run, too_dear = None, False
+    if scenario.long_run:
+        with watching(pass_on=False):
+            run = simulate_long_run(scenario, policy, episodes, seed, patience=patience, progress=progress)
+    if exact and (run is None or run.stable):
         try:
             with watching(pass_on=False) as watch:
-                cost = evaluate_within(scenario, policy, tolerance, _PER_POLICY if if_quick else LIMITS)
+                cost = evaluate_within(scenario, policy, tolerance, _PER_POLICY if if_quick else LIMITS, run)
             error = cost.error_bound if cost.error_bound > _ROUNDING * cost else 0.0
-            return Grade(float(cost), None, watch.total, error_bound=error)
+            return Grade(float(cost), None, watch.total, error_bound=error, verdict=run.verdict if run else None)
         except NotDeterministicError:
             pass
         except TooLargeError:
             if not if_quick:
                 raise
             too_dear = True
-    with watching(pass_on=False):
-        run = simulate(scenario, policy, episodes, seed, progress=progress)
-    return Grade(run.mean, run, run.shortfall, too_dear=too_dear)
+    if run is None:
+        with watching(pass_on=False):
+            run = simulate(scenario, policy, episodes, seed, progress=progress)
+    return Grade(run.mean, run, run.shortfall, too_dear=too_dear, verdict=run.verdict)
 
 
 def usual_episodes(scenario: Scenario, periods: int = 2_000_000, most: int = 10_000) -> int:
@@ -165,10 +192,14 @@ def usual_episodes(scenario: Scenario, periods: int = 2_000_000, most: int = 10_
 
 def _effort_per_decision(scenario: Scenario) -> float:
     """Of the rule whose knapsacks are the hardest, in one short episode."""
-    pilot = scenario
-    if scenario.horizon > _PILOT_PERIODS:
+    pilot = (
+        scenario.replace(objective="total", horizon=max(scenario.cycle, _PILOT_PERIODS))
+        if scenario.long_run
+        else scenario
+    )
+    if pilot.horizon > _PILOT_PERIODS:
         peaks = {resource: max(schedule) for resource, schedule in scenario.capacities.items()}
-        pilot = scenario.replace(horizon=_PILOT_PERIODS, servers=peaks)
+        pilot = pilot.replace(horizon=_PILOT_PERIODS, servers=peaks)
     with watching(pass_on=False) as watch:
         simulate(pilot, make_policy("idle-avoid", pilot), episodes=1)
     return watch.total.effort / watch.total.decisions

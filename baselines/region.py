@@ -87,7 +87,7 @@ def _long_run(source: ScenarioLike) -> tuple[Scenario, Model, Ints, Floats]:
     cycle = min(cycle, limits.HORIZON, limits.SCHEDULE_CELLS // (len(scenario.classes) + len(scenario.capacities)))
     model = model_of(scenario.replace(horizon=cycle))
     levels, periods = np.unique(model.capacity[:-1], axis=0, return_counts=True)
-    return scenario, model, levels, periods / cycle
+    return scenario, model, levels, periods / periods.sum()
 
 
 def _best_configurations(model: Model, levels: Ints, prices: Floats) -> tuple[Ints, Floats]:

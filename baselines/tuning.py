@@ -12,6 +12,7 @@ from qenv.periods.sampling import derived_seed
 from qenv.scenario import Scenario
 
 _TRIALS = 21  # about how many values are tried
+_PATIENCE = 3.0  # seconds for each, in the long run
 
 
 def tune(name: str, scenario: Scenario, seed: int) -> BasePolicy:
@@ -22,14 +23,14 @@ def tune(name: str, scenario: Scenario, seed: int) -> BasePolicy:
     family = registry.family_of(name)
     assert family is not None and isinstance(family.argument, registry.Number)
     argument, exact = family.argument, is_exact_quick(scenario, policies=_TRIALS, share=0.1)
-    episodes = usual_episodes(scenario, 400_000)
-    costs: dict[float, float] = {}
+    episodes, own_seed = usual_episodes(scenario, 400_000), derived_seed(seed, 100)
+    ranks: dict[float, tuple[bool, bool, float]] = {}
 
     def best_of(values: np.ndarray) -> float:
-        for value in {float(f"{value:.3g}") for value in values} - costs.keys():
+        for value in {float(f"{value:.3g}") for value in values} - ranks.keys():
             rule = make_policy(f"{family.name}:{value:g}", scenario)
-            costs[value] = grade(scenario, rule, exact=exact, episodes=episodes, seed=derived_seed(seed, 100)).cost
-        return min(sorted(costs), key=costs.__getitem__)
+            ranks[value] = grade(scenario, rule, exact=exact, episodes=episodes, seed=own_seed, patience=_PATIENCE).rank
+        return min(sorted(ranks), key=ranks.__getitem__)
 
     unit = pkgutil.resolve_name(argument.tune_unit)(scenario) if argument.tune_unit else 1.0
     coarse = best_of(unit * np.array([0, *argument.tune]))

@@ -31,6 +31,7 @@ class Bounds:
     lone: LoneCosts  # the prices of overflow; all 0 on a grid without caps
     lower: float
     upper: float
+    finals: tuple[Floats, Floats] | None = None  # In the long run: the upper and lower values where the cycle ends.
 
     @property
     def cost(self) -> float:
@@ -43,14 +44,18 @@ class Bounds:
         return abs(self.upper - self.lower) / 2 + _ROUNDING * self.upper + self.step.space.error_bound
 
 
-def solve_on(size: Size, initial: Ints, lone: LoneCosts | None, progress: Progress = None) -> Bounds:
-    step = size.step
-    assert step is not None
+def require_memory(size: Size) -> None:
     if size.bytes > limits.free_memory():
         raise ShortOfMemoryError(
             f"this scenario is too large for the free memory: solving it needs {size}, and "
             f"{limits.free_memory() / 2**30:.1f} GiB is free. Give a tolerance, or a wider one"
         )
+
+
+def solve_on(size: Size, initial: Ints, lone: LoneCosts | None, progress: Progress = None) -> Bounds:
+    step = size.step
+    assert step is not None
+    require_memory(size)
     table = new_table(step)
     if lone is None:
         free = np.broadcast_to(0.0, step.lengths.shape)
@@ -66,16 +71,12 @@ def optima(size: Size, initial: Ints, prices: Sequence[Floats], table: Table | N
     assert step is not None
     horizon, work = step.space.model.horizon, step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
 
-    def table_of(t: int) -> np.ndarray:
-        assert table is not None
-        return table.choices[table.starts[t] : table.starts[t + 1]]
-
     def run(part: int, parts: int) -> None:
         mine = range(part, len(prices), parts)
         try:
             for done, i in enumerate(mine):
                 periods = induction(
-                    step, prices[i], horizon, step.final_values(), table_of if table and i == 0 else None
+                    step, prices[i], horizon, step.final_values(), table.of_period if table and i == 0 else None
                 )
                 with sharing_threads(parts):
                     for t, values in itertools.takewhile(lambda _: not failed.is_set(), periods):

@@ -14,7 +14,7 @@ from baselines.exact.bounds import Bounds, Progress, optima, solve_on
 from baselines.exact.lone import LoneCosts, least_total, lone_costs
 from baselines.exact.size import Budget, Size, size_of
 from baselines.exact.space import Space, arrival_cuts, capped_space, space_of
-from qenv.scenario.model import Floats, Ints, Model
+from qenv.scenario.model import SERVED, Floats, Ints, Model
 
 _MOST_GROWTH = 1.7  # of a cap in one round
 _SAFETY = 0.6  # Aim at this share of the gap allowed.
@@ -26,6 +26,14 @@ class OutOfBudget(Exception):
 
     def __init__(self, size: Size, reached: float) -> None:
         self.size, self.reached = size, reached
+
+    @property
+    def tolerance(self) -> float | None:
+        """A round figure that the last round met, unless that is too wide to be of use."""
+        if self.reached >= 0.5:
+            return None
+        digit = 10.0 ** math.floor(math.log10(self.reached))
+        return math.ceil(1.2 * self.reached / digit) * digit
 
 
 def solve_with_caps(model: Model, initial: Ints, tolerance: float, budget: Budget, progress: Progress = None) -> Bounds:
@@ -41,7 +49,7 @@ def solve_with_caps(model: Model, initial: Ints, tolerance: float, budget: Budge
 
     lone = lone_costs(model)
     space_with = _spaces(reachable, initial, lone, tolerance)
-    spent, reached, bar = 0.0, math.inf, _Bar(progress)
+    spent, reached, bar = 0.0, math.inf, Bar(progress)
     before: tuple[Ints, Floats] | None = None
     while True:
         size = size_of(space_with(caps))
@@ -62,12 +70,12 @@ def solve_with_caps(model: Model, initial: Ints, tolerance: float, budget: Budge
         del bounds  # Its table is large.
         shares = _shares(size, initial, lone, lower, upper, bar.part(0.1))
         spent += (model.n_classes - 1) * size.seconds
-        wanted = _wanted_caps(caps, shares, before, _SAFETY * 2 * tolerance * lower)
+        wanted = wanted_caps(caps, shares, before, 2 * tolerance * lower)
         if reached < _FAR and before is not None and not whole.within(left):
             final = size_of(space_with(np.minimum(wanted, 3 * caps)))
             if not final.within(Budget(budget.seconds - spent, 2 * budget.bytes)):
                 raise OutOfBudget(final, reached)
-        before, caps = (caps, shares), np.minimum(wanted, np.ceil(_MOST_GROWTH * caps).astype(np.int64) + 2)
+        before, caps = (caps, shares), towards(caps, wanted)
 
 
 def whole_space(model: Model, initial: Ints, tolerance: float) -> Space:
@@ -79,7 +87,8 @@ def first_caps(model: Model, initial: Ints) -> Ints:
     """Room for the initial jobs, and for most bursts of arrivals. With preemption, also for those in service."""
     caps = np.maximum(arrival_cuts(model.trials, model.arrival[:-1], 1e-2).max(axis=0), 1)
     if model.preemptive:
-        stay = np.minimum(1 / np.maximum(model.service, 1e-9), model.horizon)
+        leaving = np.maximum(model.service + model.change[SERVED].sum(axis=1), model.abandonment)
+        stay = np.minimum(1 / np.maximum(leaving, 1e-9), math.inf if model.cycle else model.horizon)
         caps += np.ceil(model.arrival.mean(axis=0) * stay).astype(np.int64)
     return np.maximum(caps, initial)
 
@@ -102,13 +111,18 @@ def _shares(size: Size, initial: Ints, lone: LoneCosts, lower: float, upper: flo
     return np.maximum(-np.diff(costs), 0)
 
 
-def _wanted_caps(caps: Ints, shares: Floats, before: tuple[Ints, Floats] | None, gap: float) -> Ints:
-    """The caps at which the shares would add up to ``gap``, if each goes on falling as it did."""
+def towards(caps: Ints, wanted: Ints) -> Ints:
+    return np.minimum(wanted, np.ceil(_MOST_GROWTH * caps).astype(np.int64) + 2)
+
+
+def wanted_caps(caps: Ints, shares: Floats, before: tuple[Ints, Floats] | None, gap: float) -> Ints:
+    """The caps at which the shares would add up to well below ``gap``, if each goes on falling as it did."""
+    gap *= _SAFETY
     aim = gap / len(caps)
     aim = (gap - shares[shares <= aim].sum()) / max((shares > aim).sum(), 1)
     wanted = caps.copy()
     for k in np.flatnonzero(shares >= min(aim, shares.max())):
-        rate = 6 / caps[k]  # Until it is measured: a share falls by a factor of 400 when its cap doubles.
+        rate = 6 / max(caps[k], 1)  # Until it is measured: a share falls 400-fold when its cap doubles.
         if before is not None and caps[k] > before[0][k] and before[1][k] > shares[k] > 0:
             rate = math.log(before[1][k] / shares[k]) / (caps[k] - before[0][k])
         excess = math.log(shares[k] / aim) if aim > 0 and shares[k] > 0 else math.inf
@@ -116,7 +130,7 @@ def _wanted_caps(caps: Ints, shares: Floats, before: tuple[Ints, Floats] | None,
     return wanted
 
 
-class _Bar:
+class Bar:
     """Progress when the number of rounds is unknown: each part takes a share of what is left."""
 
     def __init__(self, progress: Progress) -> None:

@@ -21,7 +21,7 @@ from baselines.exact.arrivals import chances_in
 from baselines.exact.lone import holding
 from baselines.exact.matrices import Matrix
 from baselines.exact.space import Space, find_rows, linear_grid
-from baselines.exact.step import Buffers, Step
+from baselines.exact.step import ActionValues, Buffers, Step
 from qenv.periods.feasibility import count_fitting, room_left
 from qenv.scenario.model import SERVED, Floats, Ints
 from qenv.support.threads import in_parallel
@@ -241,9 +241,15 @@ class GeneralStep(Step):
             table[:] = chosen
         return values[: len(self.busy_states) * int(self.cells[t])]
 
-    def action_values(self, t: int, following: Floats, overflow: Floats, jobs: Ints, served: Ints) -> Floats:
-        buffers, choice = self.new_buffers(), self._choice_in(t)
-        expected = self._expect(t, following, overflow, buffers)
-        values = buffers.values[: len(expected)]
-        self._serve(choice._replace(ups=np.full_like(choice.ups, -1)), expected, values, _NO_TABLE)
-        return values[find_rows(self.allocations, served) * int(self.cells[t]) + (jobs - served) @ self.strides[t]]
+    def action_values(self, t: int, jobs: Ints, served: Ints) -> ActionValues:
+        places = find_rows(self.allocations, served) * int(self.cells[t]) + (jobs - served) @ self.strides[t]
+        choice = self._choice_in(t)
+        no_choice = choice._replace(ups=np.full_like(choice.ups, -1))
+
+        def of(following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
+            expected = self._expect(t, following, overflow, buffers)
+            values = buffers.values[: len(expected)]
+            self._serve(no_choice, expected, values, _NO_TABLE)
+            return values[places]
+
+        return of

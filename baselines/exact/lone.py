@@ -27,7 +27,7 @@ class LoneCosts(NamedTuple):
 
 def holding(model: Model, t: int) -> Floats:
     """Per class: what a job pays for being present at the start of period ``t``."""
-    if t == 0:
+    if t == 0 and not model.cycle:
         return np.zeros(model.n_classes)
     return model.terminal_weight * model.cost if t == model.horizon else model.cost
 

@@ -17,7 +17,7 @@ import numpy as np
 from baselines.exact.arrivals import chances_in, expect_arrivals, widened
 from baselines.exact.lone import holding
 from baselines.exact.space import Space, binomial_table, next_combination, strides_of
-from baselines.exact.step import Buffers, Step
+from baselines.exact.step import ActionValues, Buffers, Step
 from baselines.exact.vectors import Choices, blend, keep_best
 from qenv.periods.feasibility import configurations, count_fitting
 from qenv.scenario.model import Floats, Ints
@@ -229,13 +229,16 @@ class MaximalStep(Step):
             table[:] = sweep.choices.ravel()
         return values.ravel()
 
-    def action_values(self, t: int, following: Floats, overflow: Floats, jobs: Ints, served: Ints) -> Floats:
-        expected, strides = expect_arrivals(self.space, t, following, overflow).ravel(), self.strides[t].copy()
-        found, done = np.empty(len(jobs)), np.zeros_like(strides)
-        _after_completions(
-            expected, jobs @ strides, np.ascontiguousarray(served), strides, self._completions, done, found
-        )
-        return found + jobs @ holding(self.space.model, t)
+    def action_values(self, t: int, jobs: Ints, served: Ints) -> ActionValues:
+        strides, served = self.strides[t].copy(), np.ascontiguousarray(served)
+        cells, cost = jobs @ strides, jobs @ holding(self.space.model, t)
+
+        def of(following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
+            expected, found = expect_arrivals(self.space, t, following, overflow).ravel(), np.empty(len(cells))
+            _after_completions(expected, cells, served, strides, self._completions, np.zeros_like(strides), found)
+            return found + cost
+
+        return of
 
 
 @functools.lru_cache(maxsize=1)

@@ -7,12 +7,16 @@ from qenv.support.errors import TooLargeError
 _SECONDS_PER_STATE, _SECONDS_PER_CELL, _SECONDS_PER_PERIOD = 2e-7, 1e-8, 5e-4
 
 
+def seconds_per_state(compiled: bool) -> float:
+    return _SECONDS_PER_STATE if compiled else 10 * _SECONDS_PER_STATE
+
+
 class Meter:
     """Stops once it is clear that the work, as `baselines.exact.size` would count it, passes the budget."""
 
     def __init__(self, budget: Budget, horizon: int, compiled: bool) -> None:
         self._budget, self._horizon, self._spent = budget, horizon, 0.0
-        self._per_state = _SECONDS_PER_STATE if compiled else 10 * _SECONDS_PER_STATE
+        self._per_state = seconds_per_state(compiled)
 
     def spend(self, t: int, states: int, cells: int) -> None:
         seconds = states * self._per_state + cells * _SECONDS_PER_CELL + _SECONDS_PER_PERIOD

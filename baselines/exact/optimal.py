@@ -25,6 +25,7 @@ from qenv.support.validation import BadValue
 
 Flags = NDArray[np.bool_]
 _LEAST_DOUBT = 1e-6  # A value is doubtful if its bounds lie ten times as far apart as at the start, and this far.
+_LONG_RUN_DOUBT = 0.05  # Relative values add up the caps' effect over all the time that a queue takes to settle.
 
 
 class Estimates(NamedTuple):
@@ -44,7 +45,8 @@ class OptimalPolicy(CompiledPolicy):
         super().__init__(scenario, "optimal")
         self._widen, self._widest = widen, np.zeros(self.model.n_classes, dtype=np.int64)
         self._exact, self._cost = exact, bounds.cost
-        self._doubt = max(10 * float(share_of(bounds.error, bounds.cost)), _LEAST_DOUBT)
+        least = _LONG_RUN_DOUBT if self.model.cycle else _LEAST_DOUBT
+        self._doubt = max(10 * float(share_of(bounds.error, bounds.cost)), least)
         self._adopt(bounds)
 
     def _adopt(self, bounds: Bounds) -> None:
@@ -88,8 +90,9 @@ class OptimalPolicy(CompiledPolicy):
     def _upper_and_lower(self) -> tuple[Values, Values]:
         if self._values is None:
             step, lone = self._bounds.step, self._bounds.lone
-            upper = Values(step, lone.parked)
-            self._values = (upper, Values(step, lone.least) if step.space.capped else upper)
+            finals = self._bounds.finals or (None, None)
+            upper = Values(step, lone.parked, finals[0])
+            self._values = (upper, Values(step, lone.least, finals[1]) if step.space.capped else upper)
         return self._values
 
     def values_at(self, t: int, jobs: Ints, busy: Ints) -> Estimates:
@@ -99,6 +102,9 @@ class OptimalPolicy(CompiledPolicy):
         places, beyond = step.places(t, waiting, busy), jobs - busy - waiting
         upper, lower = (values.at(t)[places] for values in self._upper_and_lower())
         upper, lower = upper + beyond @ lone.parked[t], lower + beyond @ lone.least[t]
+        if self.model.cycle:  # Values are relative: each period counts by how much it passes the mean cost.
+            left = self.model.cycle - t
+            upper, lower = upper - left * self._bounds.upper, lower - left * self._bounds.lower
         middle = (upper + lower) / 2 - jobs @ holding(self.model, t)
         return Estimates(middle, (upper - lower) / 2 > self._doubt * np.maximum(self._cost, middle))
 
@@ -107,19 +113,21 @@ class OptimalPolicy(CompiledPolicy):
         step, upper = self._bounds.step, self._upper_and_lower()[0]
         waiting = np.minimum(jobs - busy, step.lengths[t] - 1)
         action = np.minimum(served, busy + waiting)
-        taken = step.action_values(t, upper.at(t + 1), self._bounds.lone.parked[t + 1], busy + waiting, action)
+        action_values = step.action_values(t, busy + waiting, action)
+        taken = action_values(upper.at(t + 1), self._bounds.lone.parked[t + 1], step.new_buffers())
         best = upper.at(t)[step.places(t, waiting, busy)]
-        regret = np.where(taken - best > 1e-12 * best, taken - best, 0.0)
+        regret = np.where(taken - best > 1e-12 * np.abs(best), taken - best, 0.0)
         return Estimates(regret, self.values_at(t, jobs, busy).doubtful | ~self.covers(t, jobs, busy))
 
     def value(self, t: Any, jobs: Any, busy: Any) -> Floats:
         jobs, busy = checked_states(self.scenario, self.model, jobs, busy)
-        periods = checked_periods(self.model.horizon, t, len(jobs))
+        periods = checked_periods(self.model, t, len(jobs))
         return self._by_period(periods, jobs, busy, lambda t, rows: self.values_at(t, jobs[rows], busy[rows]))
 
     def regret(self, t: Any, jobs: Any, busy: Any, served: Any) -> Floats:
         jobs, busy = checked_states(self.scenario, self.model, jobs, busy)
-        periods, served = checked_periods(self.model.horizon - 1, t, len(jobs)), as_counts(served, jobs.shape, "served")
+        periods = checked_periods(self.model, t, len(jobs), ended=False)
+        served = as_counts(served, jobs.shape, "served")
         for i in np.flatnonzero(infeasible_rows(self.model, periods, jobs, busy, served))[:1]:
             require_feasible(self.scenario, self.model, int(periods[i]), jobs[[i]], busy[[i]], served[[i]], "served")
         return self._by_period(

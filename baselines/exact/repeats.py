@@ -51,7 +51,7 @@ def repeatable(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints,
             differs = (again != served[rows]).any(axis=1)
             if differs[-_LIKELY:].mean() * sums[-1] > _NEAR_TIES:
                 refuse(served[rows], again)
-            for _ in range(math.ceil(_LEAST_CALLS / scenario.horizon)):
+            for _ in range(math.ceil(_LEAST_CALLS / scenario.periods)):
                 once_more = allocate(t, jobs[rows], busy[rows])
                 if (once_more != again).any():
                     refuse(again, once_more)

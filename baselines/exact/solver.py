@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from baselines.exact import endless
 from baselines.exact.bounds import Bounds, Progress, solve_on
 from baselines.exact.caps import OutOfBudget, solve_with_caps, whole_space
 from baselines.exact.forward import expected_cost
@@ -17,6 +18,7 @@ from baselines.exact.size import Budget, Size, size_of
 from baselines.exact.space import space_of
 from qenv.periods.policy import BasePolicy, Policy, is_as_built
 from qenv.periods.shortfall import watching
+from qenv.periods.summary import Simulation
 from qenv.scenario import Scenario
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.model import Floats, Ints, Model, initial_jobs, model_of
@@ -35,14 +37,15 @@ _INSTANT = 1.0  # seconds
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    cost: float  # the least expected cost
+    cost: float  # the least expected cost; in the long run, per period
     policy: OptimalPolicy
-    error_bound: float  # |cost − true optimum| is at most this; 0 if nothing was cut
+    error_bound: float  # |cost − true optimum| is at most this; 0 if nothing was cut. In the long run, an estimate
 
     def value(self, t: Any, jobs: Any, busy: Any) -> Floats:
         """The least expected cost from period ``t`` on, for each row of (batch, classes) arrays.
 
-        ``t`` is one period, or one per row. It warns about states that the caps leave in doubt.
+        ``t`` is one period, or one per row. It warns about states that the caps leave in doubt. In the
+        long run it is relative: how much more than ``cost`` the periods to come cost, less that of an empty system.
         """
         return self.policy.value(t, jobs, busy)
 
@@ -75,25 +78,34 @@ def solve(scenario: ScenarioLike, *, tolerance: float | None = None, progress: P
     With a ``tolerance``, queues are capped as tightly as keeps ``error_bound`` below that share of the cost. Without
     one, it is exact where every reachable state fits, and otherwise works to 1e-4. It raises `qenv.TooLargeError`
     rather than start on what would not fit. ``progress`` gets the share that is done.
+
+    In the long run it always works to a tolerance, and raises `qenv.UnstableError` if no policy can keep up.
     """
     return solve_within(load_scenario(scenario), checked_tolerance(tolerance), LIMITS, progress)
 
 
 def solve_within(scenario: Scenario, tolerance: float | None, budget: Budget, progress: Progress = None) -> Solution:
     model, initial = model_of(scenario), initial_jobs(scenario)
+    if scenario.long_run:
+        bounds = endless.solve(scenario, tolerance or USUAL_TOLERANCE, _with_caps(budget), progress)
+        return Solution(bounds.cost, OptimalPolicy(scenario, bounds, None, exact=False), bounds.error)
     whole = whole_size(scenario) if tolerance is None else None
     exact = whole is not None and _can_be_exact(whole, budget)
     try:
         if whole and exact:
             bounds = _exactly(model, initial, whole, budget, progress)
         else:
-            budget = Budget(min(budget.seconds, _CAPPED_SECONDS), budget.bytes)
+            budget = _with_caps(budget)
             bounds = solve_with_caps(model, initial, tolerance or USUAL_TOLERANCE, budget, progress)
     except OutOfBudget as refusal:
         raise _refusal(scenario, tolerance or USUAL_TOLERANCE, budget, refusal) from None
     widen = functools.partial(_widened, model, initial, LIMITS if exact else _QUICK_WIDENING)
     policy = OptimalPolicy(scenario, bounds, widen if exact or not bounds.step.space.capped else None, exact)
     return Solution(bounds.cost, policy, bounds.error)
+
+
+def _with_caps(budget: Budget) -> Budget:
+    return Budget(min(budget.seconds, _CAPPED_SECONDS), budget.bytes)
 
 
 def _can_be_exact(whole: Size, budget: Budget) -> bool:
@@ -121,9 +133,8 @@ def _widened(model: Model, initial: Ints, budget: Budget, jobs: Ints) -> Bounds:
 
 def _refusal(scenario: Scenario, tolerance: float, budget: Budget, refusal: OutOfBudget) -> TooLargeError:
     ways = []
-    if refusal.reached < 0.5:
-        digit = 10 ** math.floor(math.log10(refusal.reached))
-        ways.append(f"a tolerance of {math.ceil(1.2 * refusal.reached / digit) * digit:.1g}")
+    if refusal.tolerance:
+        ways.append(f"a tolerance of {refusal.tolerance:.1g}")
     modest, any_memory = (Budget(min(budget.seconds / 8, 30), min(budget.bytes, most)) for most in (2**31, math.inf))
     if horizon := _longest_horizon(scenario, tolerance, modest) or _longest_horizon(scenario, tolerance, any_memory):
         ways.append(f"a horizon of {horizon:,}")
@@ -161,21 +172,34 @@ def evaluate(scenario: ScenarioLike, policy: Policy, *, tolerance: float | None 
 
     ``tolerance`` is as in `solve`. The policy is asked only about states that it reaches. One that answers
     differently when it is asked again raises `qenv.InputError`.
+
+    In the long run it is asked about every state up to the caps, and one that cannot keep up raises
+    `qenv.UnstableError`.
     """
     return evaluate_within(load_scenario(scenario), policy, checked_tolerance(tolerance), LIMITS)
 
 
-def evaluate_within(scenario: Scenario, policy: Policy, tolerance: float | None, budget: Budget) -> Cost:
+def evaluate_within(
+    scenario: Scenario, policy: Policy, tolerance: float | None, budget: Budget, run: Simulation | None = None
+) -> Cost:
+    """``run`` is a simulation of the policy in the long run, if there is one already."""
     if not getattr(policy, "deterministic", True):
         raise NotDeterministicError(policy)
+    if scenario.long_run:
+        estimate = endless.evaluate(scenario, policy, tolerance or USUAL_TOLERANCE, _with_caps(budget), run)
+        return _cost(estimate.cost, estimate.error)
     ask = repeatable(scenario, policy)
     if tolerance is None:
         tolerance = _NO_DIGIT if _can_be_exact(whole_size(scenario), LIMITS) else USUAL_TOLERANCE
     if tolerance > _NO_DIGIT:
-        budget = Budget(min(budget.seconds, _CAPPED_SECONDS), budget.bytes)
+        budget = _with_caps(budget)
     meter = Meter(budget, scenario.horizon, compiled=is_as_built(policy, scenario))
     with watching():
         found = expected_cost(model_of(scenario), initial_jobs(scenario), ask, tolerance, meter)
-    cost = Cost(found.cost)
-    cost.error_bound = float(found.error + 1e-12 * found.cost)  # The second term is for rounding.
+    return _cost(found.cost, found.error)
+
+
+def _cost(value: float, error: float) -> Cost:
+    cost = Cost(value)
+    cost.error_bound = float(error + 1e-12 * value)  # The second term is for rounding.
     return cost

@@ -18,6 +18,9 @@ class Buffers(NamedTuple):
     spare: Floats
 
 
+ActionValues = Callable[[Floats, Floats, Buffers], Floats]
+
+
 class Step(ABC):
     """Values are flat arrays over (busy state, cell). They include what the jobs present pay in `holding`.
 
@@ -53,8 +56,8 @@ class Step(ABC):
         """V_t, which the next call with these buffers may overwrite. It fills ``table`` with the best actions."""
 
     @abstractmethod
-    def action_values(self, t: int, following: Floats, overflow: Floats, jobs: Ints, served: Ints) -> Floats:
-        """Q_t, for states on the grid."""
+    def action_values(self, t: int, jobs: Ints, served: Ints) -> ActionValues:
+        """Q_t for these states on the grid, as a function of ``following``, ``overflow`` and ``buffers``."""
 
     def table_type(self) -> np.dtype[Any]:
         return np.dtype(np.uint8) if self.move_bits else np.min_scalar_type(self.n_choices - 1)
@@ -69,6 +72,12 @@ class Step(ABC):
         price = holding(model, model.horizon)
         grid = linear_grid(tuple(self.lengths[-1, self.order]), price[self.order])
         return np.add.outer(self.busy_states @ price, grid).ravel()
+
+    def states(self, t: int) -> tuple[Ints, Ints]:
+        """The jobs and the busy ones in every state, in the order of period ``t``'s values."""
+        waiting = np.arange(int(self.cells[t]))[:, None] // self.strides[t] % self.lengths[t]
+        busy = np.repeat(self.busy_states, len(waiting), axis=0)
+        return busy + np.tile(waiting, (len(self.busy_states), 1)), busy
 
     def places(self, t: int, waiting: Ints, busy: Ints) -> Ints:
         """Where these states lie among period ``t``'s values."""

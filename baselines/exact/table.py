@@ -29,6 +29,9 @@ class Table(NamedTuple):
     ups: Ints  # (busy state, class): the state with one more of that class
     priority: Ints  # the classes by cμ/m, for queues past the edge
 
+    def of_period(self, t: int) -> NDArray[np.integer]:
+        return self.choices[self.starts[t] : self.starts[t + 1]]
+
 
 def new_table(step: Step) -> Table:
     starts = np.append(0, np.cumsum(step.table_lengths())).astype(np.int64)

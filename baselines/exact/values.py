@@ -14,8 +14,8 @@ class Values:
     Asking for the periods backwards costs one induction in all, and forwards about log T of them.
     """
 
-    def __init__(self, step: Step, overflow: Floats) -> None:
-        self._step, self._overflow = step, overflow
+    def __init__(self, step: Step, overflow: Floats, final: Floats | None = None) -> None:
+        self._step, self._overflow, self._final = step, overflow, final
         self._kept: dict[int, Floats] = {}
         self._keep_all = 8 * len(step.busy_states) * step.cells.sum() <= _KEPT_BYTES
         self._lock = threading.Lock()
@@ -26,7 +26,7 @@ class Values:
             if t not in self._kept:
                 start = min((kept for kept in self._kept if kept > t), default=horizon)
                 if start not in self._kept:
-                    self._kept[start] = self._step.final_values()
+                    self._kept[start] = self._step.final_values() if self._final is None else self._final
                 if start > t:
                     self._compute(start, t)
             return self._kept[t]

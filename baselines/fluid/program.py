@@ -11,14 +11,17 @@ from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import SERVED, WAITING, Floats, Model, initial_jobs, model_of, real_capacity, real_needs, sizes
 from qenv.support import limits
-from qenv.support.errors import TooLargeError
+from qenv.support.errors import InputError, TooLargeError, UnstableError
 from qenv.support.statistics import share_of
 from qenv.support.validation import at, number
 
 
 @dataclass(frozen=True, eq=False)
 class FluidPath:
-    """A fluid trajectory, in the shapes of `qenv.Simulation`, so that one can be laid over the other."""
+    """A fluid trajectory, in the shapes of `qenv.Simulation`, so that one can be laid over the other.
+
+    In the long run it is one cycle, and the cost is per period.
+    """
 
     cost: float
     jobs: Floats  # (period 0 … T, class)
@@ -33,6 +36,8 @@ class FluidSolution(NamedTuple):
 def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
     """The fluid cμ/m rule (10), with preemption. Its cost is not a lower bound: see docs/paper.md."""
     scenario = load_scenario(scenario)
+    if scenario.long_run:
+        raise InputError('the fluid cμ/m rule is followed over a horizon. Use objective = "total", or fluid_optimum')
     model, need, capacity = model_of(scenario), real_needs(scenario), real_capacity(scenario)
     order = np.argsort(-model.cost * model.service / sizes(scenario), kind="stable")
     jobs, served = np.zeros((model.horizon + 1, model.n_classes)), np.zeros((model.horizon, model.n_classes))
@@ -69,7 +74,8 @@ def _overhang(scenario: Scenario, model: Model, capacity: Floats) -> Floats:
         return np.zeros_like(capacity)
     need = real_needs(scenario)
     grows = ((model.change[SERVED] > 0)[:, :, None] & (need[None] > need[:, None])).any(axis=(0, 1))
-    most = np.where(grows, model.max_served @ need, np.maximum.accumulate(capacity))
+    peak = capacity.max(axis=0) if model.cycle else np.maximum.accumulate(capacity)
+    most = np.where(grows, model.max_served @ need, peak)
     return np.maximum(1 - share_of(capacity, most), 0)
 
 
@@ -103,9 +109,11 @@ def _solve(scenario: Scenario, seconds: float | None) -> FluidSolution:
 
     # The variables are the served jobs of every period, then the waiting ones.
     now, before = sparse.eye_array(periods), sparse.eye_array(periods, k=-1)
+    inflow = np.vstack([initial_jobs(scenario), model.arrival[: periods - 1]])
+    if model.cycle:  # The last period comes before the first.
+        before, inflow[0] = before + sparse.eye_array(periods, k=periods - 1), model.arrival[periods - 1]
     same = sparse.eye_array(periods * classes)
     balance = sparse.hstack([same - sparse.kron(before, kept.T) for kept in (kept_served, kept_waiting)])
-    inflow = np.vstack([initial_jobs(scenario), model.arrival[: periods - 1]])
     overhang = sparse.diags_array(_overhang(scenario, model, capacity).ravel())
     use = sparse.kron(now, need.T) - overhang @ sparse.kron(before, (kept_served @ need).T)
     holding = np.outer(model.weights, model.cost)
@@ -125,11 +133,17 @@ def _solve(scenario: Scenario, seconds: float | None) -> FluidSolution:
         raise TooLargeError(
             f"the fluid linear program was not solved within {seconds:g} s. Shorten the horizon or lengthen the period"
         )
+    if result.status == 2 and model.cycle:
+        raise UnstableError("no policy can keep up with these arrivals, so there is no long-run cost. Add capacity")
     if not result.success:
         raise TooLargeError(f"HiGHS could not solve the fluid linear program: {result.message}")
     served, waiting = np.maximum(result.x, 0).reshape(2, periods, classes)
     jobs = np.vstack([inflow[0], served @ kept_served + waiting @ kept_waiting + model.arrival[:-1]])
     cost = result.fun * unit + (holding * model.arrival[:-1]).sum()
+    if model.cycle:  # No class that arrives is ever empty here, so the dual prices need no settling.
+        jobs[0] = jobs[-1]
+        later = np.roll(result.eqlin.marginals.reshape(periods, classes), -1, axis=0) * unit
+        return FluidSolution(FluidPath(max(float(cost), 0.0) / periods, jobs, served), holding + later)
 
     # Where a class is empty its own dual price is ambiguous. The capacity prices settle it: one more job
     # costs the cheaper of being served, at those prices, and waiting.

@@ -7,6 +7,7 @@ import numpy as np
 from baselines.rules.rule import PRIORITY, RANDOM, Rule
 from qenv.scenario import Scenario
 from qenv.scenario.model import Floats, model_of, sizes, whole_sizes
+from qenv.support import limits
 from qenv.support.errors import ResultWarning
 
 _FINE_GRID = 10_000_000  # With several resources near 1e9 units, about 1 search in 1,000 went wrong.
@@ -52,11 +53,13 @@ def max_weight(scenario: Scenario, name: str, beta: float) -> Rule:
 def cmu_theta(scenario: Scenario, name: str) -> Rule:
     """Σ (c + θ · price) μ / θ · a, for jobs that abandon with chance θ.
 
-    Nobody waits beyond the horizon, so the divisor is at least 1 / T. That keeps patient classes finite.
+    Nobody waits beyond the horizon, so the divisor is at least 1 / T. That keeps patient classes finite. In
+    the long run, T is the longest horizon allowed.
     """
     model = model_of(scenario)
     waiting_cost = model.cost + model.abandonment * model.abandonment_cost
-    return Rule(scenario, name, value=waiting_cost * model.service / np.maximum(model.abandonment, 1 / model.horizon))
+    longest = limits.HORIZON if scenario.long_run else scenario.horizon
+    return Rule(scenario, name, value=waiting_cost * model.service / np.maximum(model.abandonment, 1 / longest))
 
 
 def priority(scenario: Scenario, name: str, first: list[int]) -> Rule:

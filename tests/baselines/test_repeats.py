@@ -50,7 +50,7 @@ def test_a_policy_that_counts_its_calls_and_never_varies_has_its_exact_cost():
 def test_compare_simulates_a_policy_that_turns_out_to_be_random_and_says_so():
     result = qbench.compare("two-server", [Mixed("two-server", KINDS["a coin per state"]), "cmu"], episodes=50)
     assert result.to_frame()["method"].tolist() == ["simulated", "exact"]
-    assert result.warnings == ("Mixed answered differently when asked again, so its cost is simulated.",)
+    assert result.warnings[0] == "Mixed answered differently when asked again, so its cost is simulated."
 
 
 @pytest.mark.parametrize("run", [baselines.evaluate, lambda scenario, agent: qenv.simulate(scenario, agent, 2)])

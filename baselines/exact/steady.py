@@ -1,0 +1,70 @@
+"""Relative value iteration over whole cycles, with Anderson's acceleration.
+
+For any values V, the mean cost per period lies between the least and the greatest change that a sweep makes to V, per
+period (Odoni's bounds). So the acceleration can only change how soon they meet.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qenv.scenario.model import Floats
+from qenv.support.errors import TooLargeError
+
+MEMORY = 12  # earlier sweeps that the next values are mixed from
+_RESTART = 4  # If the bounds lie this many times as far apart as they have, mixing starts afresh.
+_STUCK = 1000  # sweeps, at least, before bounds that have stopped closing end the search
+
+
+class Steady(NamedTuple):
+    low: float  # the cost per period
+    high: float
+    values: Floats  # where a cycle begins, less that of the empty system
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+
+def iterate(
+    sweep: Callable[[Floats], Floats], periods: int, values: Floats, precision: float, slowest: float
+) -> Steady:
+    """Until the bounds differ by ``precision`` of the cost. A ``sweep`` covers ``periods``, and raises to give up.
+
+    ``slowest`` is the longest mean stay, in periods.
+    """
+    results, errors = np.empty((2, MEMORY, len(values)))
+    products, kept = np.empty((MEMORY, MEMORY)), 0
+    best, fallback = np.inf, values
+    spans: list[float] = []
+    while True:
+        result = sweep(values)
+        change = result - values
+        low, high = float(change.min()), float(change.max())
+        if high - low <= precision * high + 1e-13 * periods * np.abs(values).max():
+            return Steady(max(low, 0) / periods, high / periods, values)
+        spans.append(min([high - low, *spans[-1:]]))
+        if len(spans) > max(_STUCK, 100 * slowest / periods) and spans[-1] > 0.99 * spans[len(spans) // 2]:
+            raise TooLargeError(
+                "the long-run cost does not settle: it seems to depend on where the system starts, as when some queue "
+                "can never drain. Use qenv.simulate, which starts empty"
+            )
+        result = result - result[0]
+        if high - low > _RESTART * best:
+            values, kept, best = fallback, 0, 2 * best
+            continue
+        if high - low <= best:
+            best, fallback = high - low, result
+        row, kept = kept % MEMORY, kept + 1
+        used = min(kept, MEMORY)
+        results[row], errors[row] = result, change - change.mean()
+        products[row, :used] = products[:used, row] = np.einsum("ij,j->i", errors[:used], errors[row])
+        values = np.einsum("i,ij->j", _weights(products[:used, :used]), results[:used])
+
+
+def _weights(products: Floats) -> Floats:
+    """They sum to 1, and make the mix of the errors as short as possible."""
+    scale = np.sqrt(products.diagonal())
+    weights = np.linalg.solve(products / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), 1 / scale) / scale
+    return np.asarray(weights / weights.sum())

@@ -1,0 +1,112 @@
+"""The long-run optimum, a policy's long-run cost, and the fluid bound."""
+
+import numpy as np
+import pytest
+from samples import LONG_RUN, for_ever, one_class, system, ward
+
+import baselines
+import qenv
+
+SHIFTS = qenv.load_scenario(
+    {
+        "servers": [3, 3, 2],
+        "horizon": 6,
+        "preemptive": False,
+        "classes": [
+            {"name": "a", "need": 2, "arrival": [0.3, 0.1], "service": 0.4, "cost": 3, "becomes": {"b": 0.1}},
+            {
+                "name": "b",
+                "need": 1,
+                "arrival": 0.5,
+                "service": 0.5,
+                "cost": 1,
+                "abandonment": 0.1,
+                "abandonment_cost": 9,
+            },
+        ],
+    }
+)
+
+
+@pytest.mark.parametrize("name", LONG_RUN)
+def test_the_optimum_matches_the_independent_solver(name):
+    scenario = for_ever(name)
+    best = baselines.solve(scenario)
+    assert abs(best.cost - LONG_RUN[name]) <= best.error_bound <= 1e-4 * best.cost
+    assert baselines.evaluate(scenario, best.policy) == pytest.approx(LONG_RUN[name], rel=1e-4)
+    assert 0 < baselines.fluid_bound(scenario) < best.cost
+
+
+@pytest.mark.parametrize("scenario", [for_ever("two-server"), SHIFTS], ids=["preemptive", "shifts and abandonment"])
+def test_costs_per_period_are_the_growth_of_costs_over_a_horizon(scenario):
+    endless = scenario.replace(objective="long-run")
+    short, long = (scenario.replace(objective="total", horizon=horizon) for horizon in (900, 960))
+
+    def growth(cost):
+        return (cost(long) - cost(short)) / 60
+
+    def under_a_rule(system):
+        return baselines.evaluate(system, baselines.make_policy("idle-avoid", system), tolerance=1e-7)
+
+    def optimum(system):
+        return baselines.solve(system, tolerance=1e-7).cost
+
+    for cost in (optimum, under_a_rule, baselines.fluid_bound):
+        assert cost(endless) == pytest.approx(growth(cost), rel=1e-4), cost.__name__
+
+
+def test_one_server_has_the_cost_and_the_relative_values_of_its_chain():
+    # With arrivals 0.3 and service 0.4 the mean is 2.1, and a queue of n costs n (n − 1) / 0.2 + 6 n above that.
+    best = baselines.solve(one_class(1, 5, {"objective": "long-run"}, arrival=0.3, service=0.4), tolerance=1e-7)
+    assert best.cost == pytest.approx(2.1, rel=1e-6)
+    assert best.value(10**9, [[0], [1], [3]], [[0]] * 3) == pytest.approx([0, 6, 48], abs=1e-3)
+
+
+def test_the_mean_regret_is_the_gap():
+    best, rule = baselines.solve("two-pool", tolerance=1e-6), baselines.make_policy("idle-avoid", "two-pool")
+    run = qenv.simulate("two-pool", rule, trajectories=True)
+    paths = (run.job_paths[:, :-1], run.busy_paths[:, :-1], run.allocation_paths)
+    regret = best.regret(0, *(path.reshape(-1, 2) for path in paths))
+    assert regret.mean() == pytest.approx(baselines.evaluate("two-pool", rule) - best.cost, rel=0.15)
+
+
+def test_caps_do_not_hide_a_policy_that_cannot_keep_up():
+    top = {"arrival_trials": 5, "objective": "long-run"}
+    scenario = system([15], [[2], [1]], top, arrival=[0.26, 1], service=[0.35, 0.7], cost=[1, 0.8])
+    with pytest.raises(qenv.UnstableError, match="'c0'"):
+        baselines.evaluate(scenario, baselines.make_policy("priority:c1>c0", scenario))
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        ward(10, 10, 5),
+        system([3], [[2]], {"objective": "long-run"}, arrival=[0.6]),
+        system([1], [[1], [1]], {"objective": "long-run"}, arrival=[0.2, 0.4], cost=[1, 0], becomes=[{}, {"c0": 0.01}]),
+    ],
+    ids=["a load of 1", "a third of the servers can never be used", "the class that piles up is free"],
+)
+def test_where_no_policy_keeps_up_there_is_no_optimum(scenario):
+    with pytest.raises(qenv.UnstableError, match="no policy can keep up"):
+        baselines.solve(scenario)
+
+
+def test_jobs_that_only_abandon_cost_their_mean_patience():
+    scenario = one_class(1, 5, {"objective": "long-run"}, arrival=0.3, service=0, abandonment=0.1)
+    assert baselines.solve(scenario).cost == pytest.approx(3, rel=1e-4)
+
+
+def test_a_queue_that_can_never_drain_is_refused():
+    with pytest.raises(qenv.TooLargeError, match="where the system starts"):
+        baselines.solve(one_class(1, 5, {"objective": "long-run"}, arrival=1, service=1))
+
+
+def test_a_large_system_is_refused_with_the_alternative():
+    with pytest.raises(qenv.TooLargeError, match="Simulation works"):
+        baselines.solve(for_ever("gpu-cluster"))
+
+
+def test_a_policy_decides_in_any_period_as_at_that_place_in_the_cycle():
+    policy, jobs = baselines.solve(SHIFTS.replace(objective="long-run")).policy, [[2, 3], [1, 500]]
+    for t in range(6):
+        assert np.array_equal(policy.allocate(t, jobs, [[0, 0]] * 2), policy.allocate(6000 + t, jobs, [[0, 0]] * 2))
