@@ -5,7 +5,8 @@ One sampled period says little about a decision, because arrivals and completion
 - the reward is replaced by its exact expectation;
 - the next value is averaged over a few drawn states, less its linear part, whose mean is known;
 - each action is compared with another draw from the policy, on the same random numbers;
-- errors are centred among episodes in the same period, so the critic need not learn the cost's level.
+- errors are centred among episodes in the same period, so the critic need not learn the cost's level. In the long
+  run that also takes out the mean cost per period, so the critic learns relative values.
 
 None of these uses anything but the simulator and the scenario's means.
 """
@@ -44,9 +45,10 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
         network, shape = self.network, (self.buffer_size, self.n_envs)
         states = States(*decode(network.model, self.observations.reshape(-1, self.observations.shape[-1])))
         served = self.actions.reshape(states.jobs.shape).astype(np.int64)
-        goes_on = states.t < network.model.horizon - 1
         features, slopes = self._features_and_slopes(states)
-        slopes[~goes_on] = 0  # The value after the last period is 0, whatever the state.
+        goes_on = np.append(self.episode_starts[1:], dones) == 0
+        if not network.model.cycle:  # In the long run an episode is only cut off, and its last state keeps its value.
+            slopes[~goes_on] = 0  # The value after the last period is 0, whatever the state.
         keys = np.random.randint(0, 2**64, (self.settings.next_states, len(served)), dtype=np.uint64)
         with torch.no_grad():
             other = network.choose(network.worth(features), states, SAMPLE)

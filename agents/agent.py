@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, ClassVar
 
@@ -14,11 +15,13 @@ from torch import Tensor
 from agents.choice import LIKELIEST
 from agents.network import Network, States
 from agents.settings import Settings
-from qenv.periods.policy import BasePolicy
+from qenv.periods.policy import BasePolicy, Policy
+from qenv.periods.runs import RUNS, Runs
 from qenv.periods.sampling import derived_seed
+from qenv.periods.simulation import simulate
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Ints
+from qenv.scenario.model import Floats, Ints
 from qenv.support import validation as v
 from qenv.support.errors import InputError, shown
 from qenv.support.files import PathLike, read_bytes, read_document, write_atomically
@@ -26,6 +29,7 @@ from qenv.support.validation import Record
 
 MANIFEST = "agent.json"
 MAX_FILE_BYTES = 2**28
+_CURVE_VERSION = 1
 Count = Annotated[int, PlainValidator(v.seed_value)]
 Real = Annotated[float, PlainValidator(v.number(0, 1e300))]
 
@@ -43,18 +47,28 @@ class CurvePoint(Record):
 class Training(Record):
     """How an agent was trained."""
 
-    FORMAT_VERSION: ClassVar[int] = 1
+    FORMAT_VERSION: ClassVar[int] = 2  # Version 2 adds ``versions``, and long-run scenarios.
 
     scenario: Scenario
     seed: Count
     settings: Annotated[Settings, PlainValidator(Settings.parse)]
     curve: tuple[CurvePoint, ...] = ()
     repaired: Count = 0  # Actions that the environment had to repair.
+    versions: Annotated[Mapping[str, str], PlainValidator(v.table(v.name))] = (
+        v.Table()
+    )  # of the libraries that trained it
 
-    @property
-    def validation(self) -> tuple[int, int]:
-        """The episodes and the seed that checkpoints are compared on. Neither training nor any ranking uses them."""
-        return max(self.settings.evaluation_periods // self.scenario.horizon, 4), derived_seed(self.seed, 3)
+    def validation_costs(self, policy: Policy) -> Floats:
+        """On the episodes that checkpoints are compared on. Neither training nor any ranking uses them.
+
+        In the long run they are the second halves of short runs, which need not have settled.
+        """
+        periods, seed = self.settings.evaluation_periods, derived_seed(self.seed, 3)
+        if not self.scenario.long_run:
+            return simulate(self.scenario, policy, max(periods // self.scenario.horizon, 4), seed).costs
+        runs, length = Runs(self.scenario, policy, seed), max(periods // RUNS, self.scenario.cycle)
+        runs.play(length)
+        return runs.play(length).costs
 
     def to_dict(self) -> dict[str, object]:
         return {
@@ -62,6 +76,7 @@ class Training(Record):
             **dict(self),
             "scenario": self.scenario.to_dict(),
             "settings": vars(self.settings),
+            "versions": dict(self.versions),
             "curve": [dict(point) for point in self.curve],
         }
 
@@ -89,13 +104,14 @@ class Agent(BasePolicy):
         """Raise unless the classes, needs, servers, horizon, preemption and class changes are those of training.
 
         Rates, costs and initial jobs may differ, so that an agent can be tried outside its training conditions.
+        An agent that was trained for the long run needs the same cycle, and suits any horizon.
         """
         if misfit := self.misfit(load_scenario(scenario)):
             raise InputError(misfit)
 
     def misfit(self, scenario: Scenario) -> str | None:
-        wanted = _shape(scenario)
-        for key, had in _shape(self.scenario).items():
+        wanted = _shape(scenario, self.scenario.long_run)
+        for key, had in _shape(self.scenario, self.scenario.long_run).items():
             if had != wanted[key]:
                 return (
                     f"the agent does not fit this scenario: it was trained with {key} = {shown(had)}, "
@@ -131,7 +147,7 @@ def _weights_name(digest: str) -> str:
 def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
     header = [*CurvePoint.model_fields, "format_version"]
     lines = [",".join(header)]
-    lines += [",".join(map(str, [*dict(point).values(), Training.FORMAT_VERSION])) for point in curve]
+    lines += [",".join(map(str, [*dict(point).values(), _CURVE_VERSION])) for point in curve]
     write_atomically(folder / "curve.csv", "\n".join(lines) + "\n")
 
 
@@ -161,12 +177,13 @@ def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
     return agent
 
 
-def _shape(scenario: Scenario) -> dict[str, object]:
+def _shape(scenario: Scenario, endless: bool) -> dict[str, object]:
+    time = {"cycle": scenario.cycle} if endless else {"objective": scenario.objective, "horizon": scenario.horizon}
     return {
         "classes": list(scenario.names),
         "needs": [" and ".join(map(str, needs)) for needs in scenario.needs],
         "servers": [f"{name}: {' '.join(map(str, values))}" for name, values in scenario.capacities.items()],
-        "horizon": scenario.horizon,
+        **time,
         "preemptive": scenario.preemptive,
         "becomes": [sorted(name for name, p in job.becomes.items() if p) for job in scenario.classes],
     }

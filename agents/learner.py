@@ -16,8 +16,11 @@ from agents.settings import Settings
 from agents.vec_env import SB3VecEnv
 from qenv.periods.sampling import derived_seed
 from qenv.scenario.keys import Scenario
+from qenv.scenario.load import longest_stay
+from qenv.scenario.model import model_of
 
 _WARM_UP = 4  # Updates with smaller steps, while the critic knows nothing.
+_STAYS_PER_EPISODE = 40
 _COHORT = 32  # Episodes that share a period, so that errors can be centred among them.
 
 
@@ -28,11 +31,19 @@ def unit_costs(scenario: Scenario) -> Scenario:
     return scenario.replace(**{key: [float(f"{p / unit:.9g}") for p in values] for key, values in prices.items()})
 
 
+def _episode_length(scenario: Scenario) -> int:
+    """For training in the long run: long enough to settle, yet queues that an early policy let grow are cleared."""
+    wanted = min(max(_STAYS_PER_EPISODE * longest_stay(model_of(scenario)), 1000), 100_000)
+    return max(int(wanted) // scenario.cycle, 1) * scenario.cycle
+
+
 class Learner:
     """It draws from NumPy's global generator, as Stable-Baselines3 does."""
 
     def __init__(self, scenario: Scenario, settings: Settings, seed: int, logger: Logger) -> None:
         scenario = unit_costs(scenario)
+        if scenario.long_run:
+            scenario = scenario.replace(horizon=_episode_length(scenario))
         self.settings, self.seed, self.updates = settings, seed, 0
         self.steps_per_update = settings.envs * settings.rollout_steps
         self.network = Network(scenario, settings.width, derived_seed(seed, 0))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from agents.choice import Choices, choose
 from qenv.periods.feasibility import room_left
 from qenv.scenario.keys import Scenario
+from qenv.scenario.load import longest_stay
 from qenv.scenario.model import Floats, Ints, Model, model_of, sizes
 
 
@@ -18,9 +19,10 @@ class States(NamedTuple):
     busy: Ints
 
 
-def _ahead(series: Floats, window: int) -> Floats:
+def _ahead(series: Floats, window: int, cycle: int) -> Floats:
     """The mean of each row and the ``window − 1`` after it."""
-    sums = np.pad(series, ((1, window), (0, 0)), mode="edge").cumsum(axis=0)
+    rows = np.arange(-1, len(series) + window)
+    sums = series[rows % cycle if cycle else rows.clip(0, len(series) - 1)].cumsum(axis=0)
     return (sums[window:] - sums[:-window])[: len(series)] / window
 
 
@@ -28,10 +30,13 @@ def _time_features(model: Model) -> Floats:
     """(period 0 … T, feature): the time left at several sharpnesses, and whatever schedules vary."""
     left = model.horizon - np.arange(model.horizon + 1.0)
     columns = [2 * left[:, None] / model.horizon - 1, 2 * np.exp(-np.maximum(left - 1, 0)[:, None] / [0.7, 3, 12])]
+    if model.cycle:  # There is no deadline, only a place in the cycle.
+        angle = 2 * np.pi * left[:, None] / model.cycle
+        columns = [np.sin(angle), np.cos(angle)] if model.cycle > 1 else []
     for schedule, windows in ((model.arrival, (1, 4, 12)), (model.capacity.astype(float), (1, 2, 4, 12))):
         varying = schedule[:, np.ptp(schedule[:-1], axis=0) > 0]
         spread = np.ptp(varying, axis=0) / 2
-        columns += [(_ahead(varying, window) - varying.mean(axis=0)) / spread for window in windows]
+        columns += [(_ahead(varying, window, model.cycle) - varying.mean(axis=0)) / spread for window in windows]
     return np.hstack(columns)
 
 
@@ -61,14 +66,16 @@ class Network(nn.Module):
         size = sizes(scenario)
         self.order = np.argsort(-size, kind="stable")  # Big jobs choose first: small ones fill gaps best.
         peak = np.maximum(model.capacity.max(axis=0), 1)
-        initial = np.array([job.initial for job in scenario.classes])
+        initial = np.array([0 if model.cycle else job.initial for job in scenario.classes])
         with np.errstate(divide="ignore", over="ignore"):  # A job that never finishes stays for the horizon.
-            stay = np.minimum(1 / model.service, model.horizon)
+            stay = np.minimum(1 / model.service, longest_stay(model) if model.cycle else model.horizon)
         # About the most that one more job can cost from each period on.
         left = np.append(model.weights[::-1].cumsum()[::-1], 0)[:, None]
         lasting = 10 * stay + 30
         stake = (model.cost + 0.1 * model.cost.mean()) * left * lasting / (left + lasting) + model.abandonment_cost
         stake[-1] = 0
+        if model.cycle:  # The limit of that, when the time left has no end.
+            stake[:] = (model.cost + 0.1 * model.cost.mean()) * lasting + model.abandonment_cost
         constants = {
             "times": _time_features(model),
             "capacity": model.capacity / peak,

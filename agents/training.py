@@ -4,9 +4,11 @@ import contextlib
 import dataclasses
 import json
 import math
+import platform
 import threading
 import time
 from collections.abc import Callable, Iterator
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,6 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from agents.agent import Agent, CurvePoint, Training, write_curve
 from agents.learner import Learner, section
 from agents.settings import Settings
-from qenv.periods.simulation import simulate
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.support.errors import InputError
 from qenv.support.files import PathLike, write_atomically
@@ -28,6 +29,7 @@ from qenv.support.validation import at, number, seed_value, whole
 DEFAULT_SECONDS = 60.0
 CHECKPOINT = "checkpoint.safetensors"
 _CHECKPOINT_SECONDS = 10
+_LIBRARIES = ("resource-queue", "torch", "stable-baselines3", "sb3-contrib", "gymnasium", "numpy", "numba")
 _ONE_AT_A_TIME = threading.RLock()
 
 
@@ -56,7 +58,9 @@ def train(
         steps = at("steps", whole(1, 10**15), steps)
         shorter = min(settings.rollout_steps, math.ceil(steps / settings.envs))
         settings = dataclasses.replace(settings, rollout_steps=shorter)
-    training = Training(scenario=load_scenario(scenario), seed=at("seed", seed_value, seed), settings=settings)
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    seed = at("seed", seed_value, seed)
+    training = Training(scenario=load_scenario(scenario), seed=seed, settings=settings, versions=versions)
     folder = None if out is None else Path(out)
     with _own_process_state(), contextlib.closing(_logger(tensorboard)) as logger:
         run = _Run(training, logger)
@@ -113,19 +117,20 @@ class _Run:
     def evaluate(self) -> None:
         began, training = time.monotonic(), self.training
         weights = {name: value.clone() for name, value in self.learner.network.state_dict().items()}
-        run = simulate(training.scenario, Agent(training, weights), *training.validation)
+        costs = training.validation_costs(Agent(training, weights))
+        cost, ci95 = float(costs.mean()), half_width(costs)
         # Later policies tend to be better, so an earlier one stays only if it wins by more than the noise.
         best = True
         if self.best_weights:
-            excess = run.costs - self._best_costs
+            excess = costs - self._best_costs
             best = bool(excess.mean() <= half_width(excess) / 2)
         if best:
-            self.best_weights, self._best_costs = weights, run.costs
-        point = CurvePoint(steps=self.steps, seconds=round(self.seconds, 2), cost=run.mean, ci95=run.ci95, best=best)
+            self.best_weights, self._best_costs = weights, costs
+        point = CurvePoint(steps=self.steps, seconds=round(self.seconds, 2), cost=cost, ci95=ci95, best=best)
         self.training = training.model_copy(
             update={"curve": (*training.curve, point), "repaired": self.learner.env.repaired}
         )
-        self._logger.record("eval/cost", run.mean)
+        self._logger.record("eval/cost", cost)
         self._logger.dump(self.steps)
         took = time.monotonic() - began
         self.evaluation_seconds = min(self.evaluation_seconds or took, took)  # The first may compile.
@@ -156,7 +161,8 @@ class _Run:
             raise
         except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
             raise InputError(f"{path} is not a readable checkpoint. {afresh}") from None
-        self.training, self._clock = earlier, self._clock - spent
+        self.training = earlier.model_copy(update={"versions": self.training.versions})
+        self._clock -= spent
 
 
 def _logger(tensorboard: PathLike | None) -> Logger:

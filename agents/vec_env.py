@@ -109,14 +109,15 @@ class SB3VecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
-        observations, rewards, ended, _, info = self.envs.step(self._actions)
+        observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
+        ended = terminated | truncated
         repaired = info.get("final_info", info)["repaired"]
         self.repaired += int(repaired.sum())
         infos = [{"repaired": flag} for flag in repaired.tolist()]
         if "final_obs" in info:
             self._note_starts(ended, info)
             for i in np.flatnonzero(ended).tolist():
-                infos[i] |= {"terminal_observation": info["final_obs"][i], "TimeLimit.truncated": False}
+                infos[i] |= {"terminal_observation": info["final_obs"][i], "TimeLimit.truncated": bool(truncated[i])}
         return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:

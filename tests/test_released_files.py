@@ -1,4 +1,4 @@
-"""Files as release 1 wrote them. Never regenerate these: a new format gets a folder of its own."""
+"""Files as each release wrote them. Never regenerate these: a new format gets a folder of its own."""
 
 import json
 import shutil
@@ -38,3 +38,17 @@ def test_the_sweep_opens_whole(tmp_path, qbench):
         assert [row["cost"] for row in journal.rows.values()] == pytest.approx(before["cost"].tolist())
     qbench("sweep", KEPT / "plan.toml", "--out", folder)
     assert pd.read_csv(folder / "results.csv")["cost"].tolist() == pytest.approx(before["cost"].tolist())
+
+
+def test_version_2s_long_run_scenario_and_agent_open_and_act_as_they_did():
+    scenario = qenv.load_scenario(DATA / "release-2/fitted.toml")
+    agent = agents.load(DATA / "release-2/agent", scenario)
+    assert scenario.long_run and agent.training.versions["torch"].startswith("2.13")
+    expected = json.loads((DATA / "release-2/expected.json").read_text())
+    assert agent.allocate(10**6, expected["jobs"], expected["busy"]).tolist() == expected["served"]
+
+
+def test_a_scenario_without_a_new_key_is_still_written_as_version_1():
+    document = qenv.load_scenario("two-server").replace(objective="total").to_dict()
+    assert document["format_version"] == 1 and "objective" not in document
+    assert qenv.load_scenario("bed-pool").to_dict()["format_version"] == 2

@@ -1,0 +1,40 @@
+"""Agents with no deadline."""
+
+import warnings
+
+import gymnasium as gym
+import pytest
+from samples import LONG_RUN, for_ever, named
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_checker import check_env
+
+import agents
+import baselines
+import qenv
+
+
+def test_an_agent_learns_to_hold_capacity_back_for_ever_and_suits_any_horizon(tmp_path):
+    scenario = for_ever("half-nurse")
+    settings = agents.Settings(evaluations=2, evaluation_periods=20_000)
+    agents.train(scenario, steps=600_000, settings=settings).save(tmp_path)
+    agent = agents.load(tmp_path, scenario.replace(objective="total", horizon=7))
+    assert baselines.evaluate(scenario, agent) < 1.03 * LONG_RUN["half-nurse"]  # The best rule is 10% above.
+    assert agent.allocate(10**9, [[3, 9]], [[0, 0]]).tolist() == agent.allocate(0, [[3, 9]], [[0, 0]]).tolist()
+    assert {"python", "torch", "resource-queue"} <= agent.training.versions.keys()
+
+
+def test_an_agent_with_a_deadline_does_not_fit_the_long_run():
+    agent = agents.train(named("two-server").replace(horizon=3), steps=10, settings={"evaluation_periods": 10})
+    with pytest.raises(qenv.InputError, match="objective"):
+        agent.require_fit(agent.scenario.replace(objective="long-run"))
+
+
+def test_stock_ppo_trains_on_the_continuing_environment_and_is_told_of_truncation():
+    scenario = for_ever("day-cycle").replace(horizon=8)
+    with warnings.catch_warnings(action="error"):
+        check_env(gym.make("ResourceQueue-v0", scenario=scenario))
+    envs = agents.SB3VecEnv(scenario, 2)
+    assert PPO("MlpPolicy", envs, n_steps=32, seed=0).learn(64).num_timesteps == 64
+    envs.reset()
+    ends = [envs.step(envs.envs.sample_feasible()) for _ in range(8)][-1]
+    assert ends[2].all() and all(info["TimeLimit.truncated"] for info in ends[3])
