@@ -30,7 +30,8 @@ class Comparison(Result, study.Comparison):
         """One row per policy, in the order given."""
         import pandas as pd
 
-        return pd.DataFrame(view.rows(self), columns=["policy", "cost", "ci95", "gap", "method"]).astype({"gap": float})
+        columns = ["policy", "cost", "ci95", "gap", "method", *(["stable"] if self.scenario.long_run else [])]
+        return pd.DataFrame(view.rows(self), columns=columns).astype(dict.fromkeys(("cost", "ci95", "gap"), float))
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page."""
@@ -57,6 +58,7 @@ def compare(
     seconds: float | None = None,
     steps: int | None = None,
     seed: int = 0,
+    long_run: bool = False,
     progress: Progress = quiet,
 ) -> Comparison:
     """How far each policy is from optimal: exactly if that is quick, and otherwise by simulation.
@@ -64,7 +66,7 @@ def compare(
     ``policies`` is a list, or a mapping from labels; by default, the usual rules. Each is a name as on the command
     line, an object with ``allocate`` or ``predict``, or a callable that takes the scenario and returns one.
     """
-    scenario, source = scenario_and_source(scenario)
+    scenario, source = scenario_and_source(scenario, long_run)
     wanted = labelled(usual_policies(scenario) if policies is None else policies)
     if exact is False and tolerance is not None:
         raise InputError("--tolerance is for exact costs, so it does not go with --simulate")

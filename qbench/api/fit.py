@@ -1,5 +1,6 @@
 """`qbench.fit`."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from qbench.support.progress import Progress, quiet
 from qbench.views import fit as view
 from qbench.views.text import Block
 from qenv import InputError
+from qenv.scenario.catalog import with_objective
 from qenv.support import limits
 from qenv.support.files import PathLike, write_atomically
 from qenv.support.validation import at, flag, whole
@@ -71,6 +73,7 @@ def fit(
     preemptive: bool = False,
     max_classes: int = 16,
     out: PathLike | None = None,
+    long_run: bool = False,
     progress: Progress = quiet,
     **options: str | None,
 ) -> Fit:
@@ -92,6 +95,7 @@ def fit(
         preemptive=at("preemptive", flag, preemptive),
         max_classes=at("max_classes", whole(1, limits.CLASSES), max_classes),
     )
+    fitted = dataclasses.replace(fitted, scenario=with_objective(fitted.scenario, long_run))
     result = Fit(**vars(fitted), warnings=tuple(diagnostics.diagnose(fitted)))
     if out is not None:
         result.save(out)

@@ -62,11 +62,12 @@ def replay(
     seconds: float | None = None,
     steps: int | None = None,
     seed: int = 0,
+    long_run: bool = False,
     progress: Progress = quiet,
     **options: str | None,
 ) -> Replay:
     """Run the logged jobs under each policy, beside the model's prediction. ``policies`` is as in `compare`."""
-    scenario, source = scenario_and_source(scenario)
+    scenario, source = scenario_and_source(scenario, long_run)
     if period is not None:
         length = period_seconds(period)
     elif "period_seconds" in scenario.log:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from qbench.views.text import Block, as_html, as_json, as_text
 from qenv import InputError, Scenario, load_scenario
+from qenv.scenario.catalog import with_objective
 from qenv.support import limits
 from qenv.support.validation import at, whole
 
@@ -36,13 +37,14 @@ class Result(ABC):
         return as_html(self.blocks())
 
 
-def scenario_and_source(given: Any) -> tuple[Scenario, str | None]:
+def scenario_and_source(given: Any, long_run: bool) -> tuple[Scenario, str | None]:
     """A scenario from any of its forms or from a fit, with its name or path if it has one."""
     if isinstance(given, Result) and hasattr(given, "scenario"):
-        return given.scenario, None
+        return with_objective(given.scenario, long_run), None
     if isinstance(given, Result):
         raise InputError("this result holds no scenario. From a log, make one with qbench.fit(log, period)")
-    return load_scenario(given), os.fspath(given) if isinstance(given, str | os.PathLike) else None
+    source = os.fspath(given) if isinstance(given, str | os.PathLike) else None
+    return with_objective(load_scenario(given), long_run), source
 
 
 def checked_episodes(episodes: int | None) -> int | None:

@@ -38,13 +38,14 @@ def sweep(
     *,
     workers: int | None = None,
     scheduler: str | None = None,
+    long_run: bool = False,
     progress: Progress = quiet,
 ) -> Sweep:
     """Run the cells of a plan that the folder ``out`` lacks. In a dict, ``policies`` is as in `compare`."""
     if isinstance(plan, Mapping):
-        cells = cells_of(plan, Path())
+        cells = cells_of(plan, Path(), long_run)
     elif isinstance(plan, str | os.PathLike):
-        cells = load_plan(Path(plan))
+        cells = load_plan(Path(plan), long_run)
     else:
         raise BadValue(plan, "must be a path or a dict", "plan")
     check_output(Path(out), folder=True)

@@ -6,7 +6,7 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import Episodes, Json, Report, Seconds, Seed, Source, Steps, Tolerance, policy_help
+from qbench.cli.options import Episodes, Json, LongRun, Report, Seconds, Seed, Source, Steps, Tolerance, policy_help
 
 
 def compare(
@@ -25,6 +25,7 @@ def compare(
     steps: Steps = None,
     seed: Seed = 0,
     report: Report = None,
+    long_run: LongRun = False,
     json: Json = False,
 ) -> None:
     """Show how far each policy is from optimal.
@@ -47,6 +48,7 @@ def compare(
             seconds=seconds,
             steps=steps,
             seed=seed,
+            long_run=long_run,
             progress=progress,
         )
         if report:

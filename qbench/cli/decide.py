@@ -5,14 +5,7 @@ from typing import Annotated
 import typer
 
 from qbench.cli import terminal
-from qbench.cli.options import (
-    Json,
-    Seconds,
-    Seed,
-    Source,
-    Steps,
-    policy_help,
-)
+from qbench.cli.options import Json, LongRun, Seconds, Seed, Source, Steps, policy_help
 
 
 def decide(
@@ -24,6 +17,7 @@ def decide(
     seconds: Seconds = None,
     steps: Steps = None,
     seed: Seed = 0,
+    long_run: LongRun = False,
     json: Json = False,
 ) -> None:
     """Say whom to serve right now.
@@ -36,11 +30,13 @@ def decide(
         from qbench.studies import decide as study
         from qbench.studies.policies import Budget, entrant
         from qbench.views import decide as view
-        from qenv import load_scenario
+        from qenv.periods.policy import checked_period
+        from qenv.scenario.catalog import load_scenario, with_objective
+        from qenv.scenario.model import model_of
         from qenv.support import limits
         from qenv.support.validation import BadValue, at, whole
 
-        scenario = load_scenario(source)
+        scenario = with_objective(load_scenario(source), long_run)
 
         def counts(name: str, text: str) -> np.ndarray:
             if text.count(",") + 1 != len(scenario.names):
@@ -49,7 +45,7 @@ def decide(
 
         present = counts("--jobs", jobs)
         started = np.zeros_like(present) if busy is None else counts("--busy", busy)
-        at("--period", whole(0, scenario.horizon - 1), period)
+        checked_period(model_of(scenario), period, "--period")
         chosen = entrant(policy, policy, scenario).build(scenario, seed, Budget(seconds, steps), progress)
         result = study.decide(scenario, policy, chosen, period, present, started)
     if json:

@@ -7,14 +7,7 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import (
-    Json,
-    LogFile,
-    assignments,
-    numbers,
-    option,
-    with_log_options,
-)
+from qbench.cli.options import Json, LogFile, LongRun, assignments, numbers, option, with_log_options
 
 
 @with_log_options
@@ -29,6 +22,7 @@ def fit(
     preemptive: Annotated[bool, typer.Option("--preemptive", help="Started jobs can be interrupted.")] = False,
     max_classes: Annotated[int, typer.Option(min=1, max=64, metavar="N", help="Group classes past this.")] = 16,
     plot: Annotated[Path | None, option("F.png", "The plot of the fit against the log; S.fit.png by default.")] = None,
+    long_run: LongRun = False,
     json: Json = False,
     **options: str | None,
 ) -> None:
@@ -54,6 +48,7 @@ def fit(
             horizon=horizon,
             preemptive=preemptive,
             max_classes=max_classes,
+            long_run=long_run,
             progress=progress,
             **options,
         )

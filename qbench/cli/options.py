@@ -23,6 +23,7 @@ Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N", help="Seed
 Seconds = Annotated[float | None, typer.Option(help="Train PPO for this long (60 by default).")]
 Steps = Annotated[int | None, typer.Option(help="Train PPO for this many steps instead, reproducibly.")]
 Episodes = Annotated[int | None, typer.Option(min=2, metavar="N", help="Episodes per simulation.")]
+LongRun = Annotated[bool, typer.Option("--long-run", help="Count the cost per period of a system that runs for ever.")]
 Tolerance = Annotated[
     float | None, typer.Option(metavar="1e-4", help="Cap the queues, with a proven error below this share of the cost.")
 ]

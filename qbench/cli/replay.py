@@ -8,6 +8,7 @@ from qbench.cli import terminal
 from qbench.cli.options import (
     Json,
     LogFile,
+    LongRun,
     Report,
     Seconds,
     Seed,
@@ -29,6 +30,7 @@ def replay(
     seconds: Seconds = None,
     steps: Steps = None,
     seed: Seed = 0,
+    long_run: LongRun = False,
     json: Json = False,
     **options: str | None,
 ) -> None:
@@ -51,6 +53,7 @@ def replay(
             seconds=seconds,
             steps=steps,
             seed=seed,
+            long_run=long_run,
             progress=progress,
             **options,
         )

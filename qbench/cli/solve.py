@@ -5,13 +5,14 @@ from typing import Annotated
 import typer
 
 from qbench.cli import terminal
-from qbench.cli.options import Json, Source, Tolerance
+from qbench.cli.options import Json, LongRun, Source, Tolerance
 
 
 def solve(
     source: Source,
     period: Annotated[int | None, typer.Option(help="Map this period; the middle one by default.")] = None,
     tolerance: Tolerance = None,
+    long_run: LongRun = False,
     json: Json = False,
 ) -> None:
     """Find the optimal policy exactly, and show what it does.
@@ -21,11 +22,12 @@ def solve(
     with terminal.working() as progress:
         from qbench.studies import solve as study
         from qbench.views import solve as view
-        from qenv import load_scenario
-        from qenv.support.validation import at, whole
+        from qenv.periods.policy import checked_period
+        from qenv.scenario.catalog import load_scenario, with_objective
+        from qenv.scenario.model import model_of
 
-        scenario = load_scenario(source)
-        period = at("--period", whole(0, scenario.horizon - 1), scenario.horizon // 2 if period is None else period)
+        scenario = with_objective(load_scenario(source), long_run)
+        period = checked_period(model_of(scenario), scenario.periods // 2 if period is None else period, "--period")
         result = study.solve(scenario, period, tolerance, progress)
     if json:
         terminal.show_json({"scenario": source} | view.to_dict(result))

@@ -6,15 +6,7 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import (
-    Episodes,
-    Json,
-    Plot,
-    Seed,
-    Source,
-    assignments,
-    numbers,
-)
+from qbench.cli.options import Episodes, Json, LongRun, Plot, Seed, Source, assignments, numbers
 
 
 def staff(
@@ -44,6 +36,10 @@ def staff(
     episodes: Episodes = None,
     seed: Seed = 0,
     plot: Plot = None,
+    long_run: LongRun = False,
+    within_horizon: Annotated[
+        bool, typer.Option("--within-horizon", help="Count only the horizon, even for a fitted scenario.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Show cost and waiting against capacity; with a price or a target, recommend a capacity.
@@ -65,6 +61,8 @@ def staff(
             exhaustive=exhaustive,
             episodes=episodes,
             seed=seed,
+            long_run=long_run,
+            within_horizon=within_horizon,
             progress=progress,
         )
         if plot:

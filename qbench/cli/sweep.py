@@ -7,9 +7,7 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import (
-    Json,
-)
+from qbench.cli.options import Json, LongRun
 
 
 def sweep(
@@ -17,6 +15,7 @@ def sweep(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     workers: Annotated[int | None, typer.Option(min=1, metavar="N", help="Run on a local Dask cluster.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    long_run: LongRun = False,
     json: Json = False,
 ) -> None:
     """Run scenarios × parameter grids × policies × seeds.
@@ -26,7 +25,7 @@ def sweep(
     Example: qbench sweep scripts/sweep.toml --out runs/sweep --workers 2
     """
     with terminal.working(resumable=True) as progress:
-        result = qbench.sweep(plan, out, workers=workers, scheduler=scheduler, progress=progress)
+        result = qbench.sweep(plan, out, workers=workers, scheduler=scheduler, long_run=long_run, progress=progress)
     terminal.show_result(result, json)
     if result.to_dict()["failed"]:
         raise typer.Exit(1)

@@ -7,14 +7,7 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import (
-    Json,
-    Seconds,
-    Seed,
-    Source,
-    Steps,
-    numbers,
-)
+from qbench.cli.options import Json, LongRun, Seconds, Seed, Source, Steps, numbers
 
 
 def train(
@@ -27,6 +20,7 @@ def train(
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change one of agents.Settings.")
     ] = None,
     tensorboard: Annotated[Path | None, typer.Option(metavar="DIR", help="Also log for TensorBoard.")] = None,
+    long_run: LongRun = False,
     json: Json = False,
 ) -> None:
     """Train a PPO agent and save it.
@@ -37,9 +31,9 @@ def train(
     """
     with terminal.working(resumable=True) as progress:
         from qbench.support.paths import check_output
-        from qenv import load_scenario
+        from qenv.scenario.catalog import load_scenario, with_objective
 
-        scenario = load_scenario(source)
+        scenario = with_objective(load_scenario(source), long_run)
         check_output(out, folder=True)
         import agents
         from agents.agent import MANIFEST

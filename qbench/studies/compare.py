@@ -1,16 +1,21 @@
 """The main job: how far each policy is from optimal."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from baselines import grading, registry
 from baselines.fluid.program import fluid_program
 from baselines.grading import Grade, Reference
+from qbench.studies.deadline import growing_at_the_end
 from qbench.studies.doubts import noting_doubts
 from qbench.studies.policies import Budget, Entrant, StudiedPolicy
 from qbench.support.progress import Progress, quiet
-from qenv import Scenario, Simulation, TooLargeError
+from qenv import Scenario, Simulation, TooLargeError, UnstableError
+from qenv.support.errors import diverted_warnings
+
+_EPISODES_FOR_QUEUES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,7 @@ class Comparison:
 
     @property
     def ranking(self) -> list[Entry]:
-        return sorted(self.entries, key=lambda entry: entry.grade.cost)
+        return sorted(self.entries, key=lambda entry: entry.grade.rank)
 
 
 def compare(
@@ -83,8 +88,15 @@ def compare(
             )
         entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.name in registry.TUNED))
         warnings += grade.shortfall.about(entrant.label)
-        if solution and grade.run and policy.deterministic and not grade.too_dear:
+        if grade.verdict and not grade.verdict.stable:
+            warnings.append(f"{grade.verdict.about(entrant.label)}.")
+        elif solution and grade.run and policy.deterministic and not grade.too_dear:
             warnings.append(f"{entrant.label} answered differently when asked again, so its cost is simulated.")
+    if not scenario.long_run and len(entries) > 1:
+        winner = min(entries, key=lambda entry: entry.grade.rank)
+        warnings += growing_at_the_end(
+            winner.label, _run_of(scenario, winner, min(episodes, _EPISODES_FOR_QUEUES), seed)
+        )
     return Comparison(scenario, reference, tuple(entries), episodes, seed, tuple(warnings))
 
 
@@ -109,23 +121,28 @@ def _why_no_fluid(scenario: Scenario, reference: Reference) -> str:
         return reference.why_none
     try:
         fluid_program(scenario, grading.FLUID_SECONDS)
-    except TooLargeError as error:
+    except (TooLargeError, UnstableError) as error:
         return str(error)
     return ""
 
 
 def with_runs(comparison: Comparison) -> list[tuple[Entry, Simulation]]:
-    """The ranking, headed by the optimum if that is known, each with a simulation on common arrivals."""
+    """The ranking, headed by the optimum if that is known, each with a simulation on common arrivals.
+
+    Policies that do not keep up are left out.
+    """
     scenario, solution, entries = comparison.scenario, comparison.reference.solution, comparison.ranking
     if solution and all(entry.policy is not solution.policy for entry in entries):
         entries = [Entry("optimal", solution.policy, Grade(solution.cost), 0.0), *entries]
-    pairs = []
-    for entry in entries:
-        run = entry.grade.run
-        if run is None:
-            run = grading.grade(
-                scenario, entry.policy, exact=False, episodes=comparison.episodes, seed=comparison.seed
-            ).run
-        assert run is not None
-        pairs.append((entry, run))
-    return pairs
+    kept_up = [entry for entry in entries if math.isfinite(entry.grade.cost)]
+    pairs = [(entry, _run_of(scenario, entry, comparison.episodes, comparison.seed)) for entry in kept_up]
+    return [(entry, run) for entry, run in pairs if math.isfinite(run.mean)]
+
+
+def _run_of(scenario: Scenario, entry: Entry, episodes: int, seed: int) -> Simulation:
+    run = entry.grade.run
+    if run is None:
+        with diverted_warnings(lambda text: None):  # Grading it has told of these.
+            run = grading.grade(scenario, entry.policy, exact=False, episodes=episodes, seed=seed).run
+    assert run is not None
+    return run

@@ -6,7 +6,7 @@ from qbench.studies.policies import StudiedPolicy
 from qenv import Scenario
 from qenv.periods.policy import checked
 from qenv.periods.shortfall import watching
-from qenv.scenario.model import Floats, Ints, real_capacity, real_needs
+from qenv.scenario.model import Floats, Ints, capacity_in, real_needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,6 @@ class Decision:
 
 def decide(scenario: Scenario, label: str, policy: StudiedPolicy, period: int, jobs: Ints, busy: Ints) -> Decision:
     with watching(pass_on=False) as watch:
-        served = checked(scenario, policy)(period, jobs[None], busy[None])[0]
-    used, capacity = (served @ real_needs(scenario)).round(9), real_capacity(scenario)[period]
+        served = checked(scenario, policy)(period % scenario.periods, jobs[None], busy[None])[0]
+    used, capacity = (served @ real_needs(scenario)).round(9), capacity_in(scenario, period)
     return Decision(scenario, label, period, jobs, busy, served, used, capacity, tuple(watch.total.about(label)))

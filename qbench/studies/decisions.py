@@ -55,7 +55,7 @@ def common_dilemmas(scenario: qenv.Scenario, policy: Policy, count: int = 12) ->
     run = qenv.simulate(scenario, policy, max(100_000 // scenario.horizon, 1), trajectories=True)
     assert run.job_paths is not None and run.allocation_paths is not None and run.busy_paths is not None
     jobs, busy, served = run.job_paths[:, :-1], run.busy_paths[:, :-1], run.allocation_paths
-    periods = np.broadcast_to(np.arange(scenario.horizon), served.shape[:2])
+    periods = np.broadcast_to(np.arange(scenario.horizon) % scenario.periods, served.shape[:2])
     could_start = (jobs > busy) & (model.need <= room_left(model, periods, busy)[..., None, :]).all(axis=-1)
     # One class that could start and took all that fit had no choice.
     fits_more = (jobs > served) & (model.need <= room_left(model, periods, served)[..., None, :]).all(axis=-1)

@@ -46,10 +46,14 @@ def find_losses(
         np.concatenate([getattr(run, paths)[:, : scenario.horizon] for run in runs])
         for paths in ("job_paths", "busy_paths", "allocation_paths")
     )
+    episodes = len(jobs) // len(runs)
     best, regret, doubtful = np.empty_like(served), np.empty(served.shape[:2]), np.empty(served.shape[:2], dtype=bool)
-    for t in reversed(range(scenario.horizon)):
-        best[:, t] = solution.policy._as_simulated(t, jobs[:, t], busy[:, t])
-        regret[:, t], doubtful[:, t] = solution.policy.regrets_at(t, jobs[:, t], busy[:, t], served[:, t])
+    for t in reversed(range(min(scenario.periods, scenario.horizon))):
+        now = np.s_[:, t :: scenario.periods]  # In the long run, every period with this place in the cycle.
+        present, held, taken = (counts[now].reshape(-1, len(scenario.classes)) for counts in (jobs, busy, served))
+        best[now] = solution.policy._as_simulated(t, present, held).reshape(best[now].shape)
+        estimates = solution.policy.regrets_at(t, present, held, taken)
+        regret[now], doubtful[now] = (part.reshape(len(jobs), -1) for part in estimates)
     regret[doubtful] = 0
     decisions, found = np.stack([jobs, busy, served, best], axis=2), []
     for first in range(0, len(regret), episodes):

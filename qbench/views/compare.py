@@ -1,11 +1,14 @@
 """A comparison as a table, words and JSON."""
 
 import itertools
+import math
 from typing import Any
 
 from baselines import Solution, grading
+from baselines.exact.solver import USUAL_TOLERANCE
 from qbench.studies.compare import Comparison, Entry
 from qbench.views.text import Block, Table, warned
+from qenv.periods.runs import RUNS
 from qenv.scenario.catalog import describe
 
 
@@ -13,6 +16,8 @@ def method(comparison: Comparison) -> str:
     """How the figures were obtained."""
     reference, solution = comparison.reference, comparison.reference.solution
     simulated = f"simulated over {comparison.episodes:,} episodes with common arrivals (seed {comparison.seed})"
+    if comparison.scenario.long_run:
+        return _long_run_method(comparison)
     if reference.kind == grading.NONE:
         return (
             f"Costs are {simulated}, not solved exactly. There is no fluid bound, and so there are no gaps: "
@@ -34,18 +39,39 @@ def method(comparison: Comparison) -> str:
     )
 
 
+def _long_run_method(comparison: Comparison) -> str:
+    reference, grades = comparison.reference, [entry.grade for entry in comparison.entries]
+    text = "Costs are per period, in the long run."
+    if any(grade.run and grade.run.stable for grade in grades):
+        text += f" Those with an interval are simulated, in {RUNS} runs that have settled (seed {comparison.seed})."
+    if any(not grade.run for grade in grades):
+        tolerance = min(reference.tolerance or 1, USUAL_TOLERANCE)
+        text += f" Those with no interval are computed to a tolerance of {tolerance:g}."
+    if reference.solution:
+        return f"{text} The optimum is {optimum_text(reference.solution)}."
+    if reference.cost is None:
+        return f"{text} There are no gaps: {reference.why_none}."
+    return f"{text} Gaps are to the fluid bound, {reference.cost:,.4f}. The optimum may lie well above it."
+
+
 def optimum_text(solution: Solution) -> str:
+    if solution.policy.scenario.long_run:
+        return f"{solution.cost:,.4f} per period (± {solution.error_bound:.2g} by estimate, from capping the queues)"
     error = f" (± {solution.error_bound:.2g} at most, from cutting off long queues)" if solution.error_bound else ""
     return f"{solution.cost:,.4f}{error}"
 
 
 def cost_text(entry: Entry) -> str:
     grade = entry.grade
+    if grade.verdict and not grade.verdict.stable:
+        return grade.verdict.short
     return f"{grade.cost:,.2f} ± {grade.ci95:,.2f}" if grade.run else f"{grade.cost:,.4f}"
 
 
 def _behind(entry: Entry, best: Entry) -> str:
     mean, ci95 = entry.grade.minus(best.grade)
+    if math.isnan(mean):
+        return "n/a"
     return f"+{mean:,.2f} ± {ci95:,.2f}" if entry.grade.run or best.grade.run else f"+{mean:,.2f}"
 
 
@@ -55,7 +81,7 @@ def table(comparison: Comparison) -> Table:
     if comparison.reference.kind != grading.NONE:
         title = "above optimal" if comparison.reference.solution else "above bound"
         columns[title] = ["n/a" if entry.gap is None else f"{entry.gap:z.2%}" for entry in ranking]
-    if any(entry.grade.run for entry in ranking):
+    if any(entry.grade.run and math.isfinite(entry.grade.cost) for entry in ranking):
         columns["above best (95%)"] = ["best", *(_behind(entry, ranking[0]) for entry in ranking[1:])]
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
@@ -71,6 +97,10 @@ def rows(comparison: Comparison) -> list[dict[str, Any]]:
     for entry in comparison.entries:
         grade = entry.grade
         row = {"policy": entry.name, "cost": grade.cost, "method": grade.method, "ci95": grade.ci95, "gap": entry.gap}
+        if comparison.scenario.long_run:
+            row["stable"] = grade.verdict.stable if grade.verdict else True
+        if grade.verdict and not grade.verdict.stable:
+            row |= {"cost": None, "ci95": None, "classes": grade.verdict.classes}
         if grade.error_bound:
             row["error_bound"] = grade.error_bound
         if entry.tuned:
@@ -92,6 +122,7 @@ def to_dict(comparison: Comparison) -> dict[str, Any]:
         difference, ci95 = first.grade.minus(second.grade)
         differences.append({"first": first.name, "second": second.name, "difference": difference, "ci95": ci95})
     return {
+        "objective": comparison.scenario.objective,
         "reference": reference,
         "policies": rows(comparison),
         "differences": differences,

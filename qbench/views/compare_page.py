@@ -28,31 +28,16 @@ _SHADES = LinearSegmentedColormap.from_list("share", ["#FBE3B0", "#8FC6EC"])
 @plotting.styled()
 def write_report(path: Path, title: str, comparison: Comparison) -> None:
     scenario, pairs = comparison.scenario, with_runs(comparison)
+    summary = " ".join([words.method(comparison), *comparison.warnings])
+    system = Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario))
+    if not pairs:
+        write_page(path, f"Policies on {title}", [Section("Ranking", summary, words.table(comparison)), system])
+        return
     entries, runs = [entry for entry, _ in pairs], [run for _, run in pairs]
     labels, looks = ([entry.label for entry in entries], plotting.looks([entry.policy.name for entry in entries]))
-    waste = [np.column_stack([run.waiting.sum(axis=1), run.stranded]) for run in runs]
     sections = [
-        Section(
-            "Ranking",
-            " ".join([words.method(comparison), *comparison.warnings]),
-            words.table(comparison),
-            _ranking(comparison, entries, looks),
-        ),
-        Section(
-            "Queues over time",
-            f"Jobs present, waiting or served. This and the next two sections show means of {comparison.episodes:,} "
-            "simulated episodes, with the same arrivals under every policy.",
-            figure=charts.over_time(scenario.names, [run.jobs for run in runs], labels, looks, "jobs"),
-        ),
-        Section(
-            "Waiting and stranded capacity",
-            "Capacity is stranded when it stands idle while a job waits: the job does not fit, or the policy "
-            "holds room back.",
-            _service_table(scenario, labels, runs),
-            charts.over_time(
-                ["jobs waiting", *(f"stranded {r}" for r in scenario.capacities)], waste, labels, looks, "mean number"
-            ),
-        ),
+        Section("Ranking", summary, words.table(comparison), _ranking(comparison, entries, looks)),
+        *_queues(comparison, runs, labels, looks),
         Section(
             "Cost by class",
             figure=charts.cost_by_class(scenario.names, labels, np.array([run.cost_by_class for run in runs])),
@@ -62,14 +47,48 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
     if solution and (others := [entry for entry in entries if entry.policy is not solution.policy]):
         names = [entry.label for entry in others]
         found = find_losses(scenario, solution, [entry.policy for entry in others], comparison.seed)
-        text, table = losses.explanation(names, found), losses.table(scenario, names, found)
+        text, table = losses.explanation(scenario, names, found), losses.table(scenario, names, found)
         sections.insert(1, Section("Where each policy loses most", text, table, prose=True))
     if any(hasattr(entry.policy, "training") for entry in entries):
         sections.append(_learning(entries, looks))
     if len(scenario.classes) == 2:
         sections.append(_decision_maps(comparison, entries))
-    sections.append(Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)))
-    write_page(path, f"Policies on {title}", sections)
+    write_page(path, f"Policies on {title}", [*sections, system])
+
+
+def _queues(
+    comparison: Comparison, runs: Sequence[qenv.Simulation], labels: Sequence[str], looks: Sequence[Any]
+) -> list[Section]:
+    scenario, table = comparison.scenario, _service_table(comparison.scenario, labels, runs)
+    stranded = (
+        "Capacity is stranded when it stands idle while a job waits: the job does not fit, or the policy "
+        "holds room back."
+    )
+    if scenario.long_run and scenario.cycle == 1:  # Every period is like every other.
+        counts = [[label, *(f"{jobs:,.2f}" for jobs in run.jobs[0])] for label, run in zip(labels, runs, strict=True)]
+        text = "Jobs present, waiting or served. This and the next two sections show simulated means."
+        return [
+            Section("Queues", text, Table(["policy", *scenario.names], counts)),
+            Section("Waiting and stranded capacity", stranded, table),
+        ]
+    means = f"means of {comparison.episodes:,} simulated episodes, with the same arrivals under every policy"
+    if scenario.long_run:
+        means = "simulated means for each period of the cycle"
+    waste = [np.column_stack([run.waiting.sum(axis=1), run.stranded]) for run in runs]
+    titles = ["jobs waiting", *(f"stranded {resource}" for resource in scenario.capacities)]
+    return [
+        Section(
+            "Queues over time",
+            f"Jobs present, waiting or served. This and the next two sections show {means}.",
+            figure=charts.over_time(scenario.names, [run.jobs for run in runs], labels, looks, "jobs"),
+        ),
+        Section(
+            "Waiting and stranded capacity",
+            stranded,
+            table,
+            charts.over_time(titles, waste, labels, looks, "mean number"),
+        ),
+    ]
 
 
 def _ranking(comparison: Comparison, entries: Sequence[Entry], looks: Sequence[Any]) -> Figure:
@@ -99,7 +118,12 @@ def _ranking(comparison: Comparison, entries: Sequence[Entry], looks: Sequence[A
 def _service_table(scenario: qenv.Scenario, labels: Sequence[str], runs: Sequence[qenv.Simulation]) -> Table:
     columns = {"policy": labels, "mean jobs waiting": [f"{run.waiting.sum(axis=1).mean():,.2f}" for run in runs]}
     if model_of(scenario).abandonment.any():
-        columns["jobs that abandon"] = [f"{run.abandoned.sum():,.2f}" for run in runs]
+        columns["jobs that abandon"] = [
+            f"{run.abandoned.sum() / scenario.cycle:,.3g} a period"
+            if scenario.long_run
+            else f"{run.abandoned.sum():,.2f}"
+            for run in runs
+        ]
     capacity = real_capacity(scenario)[:-1].sum(axis=0)
     for r, resource in enumerate(scenario.capacities):
         columns[f"{resource} busy"] = [f"{run.utilisation[r]:.1%}" for run in runs]
@@ -117,7 +141,7 @@ def _learning(entries: Sequence[Entry], looks: Sequence[Any]) -> Section:
         plotting.line(axes, steps, [point.cost for point in agent.curve], entry.label, look)
         for rival, style in [pair for pair in styled if pair not in learned][:2]:
             if agent.scenario == rival.policy.scenario:  # A saved agent may have trained on other rates.
-                cost = qenv.simulate(agent.scenario, rival.policy, *agent.training.validation).mean
+                cost = agent.training.validation_costs(rival.policy).mean()
                 axes.axhline(cost, label=short(rival.label), **style | {"marker": ""})
         axes.set(xlabel="training steps (millions)", ylabel="cost")
     plotting.legend(figure)
@@ -130,7 +154,7 @@ def _learning(entries: Sequence[Entry], looks: Sequence[Any]) -> Section:
 
 def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
     scenario, solution = comparison.scenario, comparison.reference.solution
-    view = window(scenario, scenario.horizon // 2, solution.policy if solution else None, most=8)
+    view = window(scenario, scenario.periods // 2, solution.policy if solution else None, most=8)
     best = view.decisions(solution.policy) if solution else None
     entries = [
         entry

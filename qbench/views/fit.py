@@ -82,6 +82,8 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
         entry(document, "arrival_law"),
         entry(document, "preemptive", "whether a started job can be interrupted"),
     ]
+    if result.scenario.long_run:
+        lines.append(entry(document, "objective", "the cost per period of a system that runs for ever"))
     for job, table in zip(result.classes, document["classes"], strict=True):
         lines += [
             "\n[[classes]]",

@@ -38,7 +38,8 @@ def _map(solved: Solved, view: Window) -> list[Block]:
         [f"{names[0]}: {jobs}", *(counts(cell) if cell[0] >= 0 else "" for cell in cells)]
         for jobs, cells in zip(view.jobs[:, 0, 0], view.decisions(solved.solution.policy).tolist(), strict=True)
     ]
-    return [f"Whom to serve in period {view.period}{condition}:", Table(["jobs present", *columns], rows)]
+    when = f" in period {view.period}" if solved.scenario.periods > 1 or not solved.scenario.long_run else ""
+    return [f"Whom to serve{when}{condition}:", Table(["jobs present", *columns], rows)]
 
 
 def _dilemmas(solved: Solved) -> list[Block]:
@@ -76,6 +77,7 @@ def to_dict(solved: Solved) -> dict[str, Any]:
     ]
     best = solved.solution
     return {
+        "objective": solved.scenario.objective,
         "cost": best.cost,
         "error_bound": best.error_bound,
         "classes": solved.scenario.names,

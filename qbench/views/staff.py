@@ -8,9 +8,10 @@ import numpy as np
 
 from qbench.studies.staff.outcomes import EVERYONE
 from qbench.studies.staff.plans import Shift
-from qbench.studies.staff.study import Row, Staffing
+from qbench.studies.staff.study import Beside, Recommendation, Row, Staffing
 from qbench.views.text import Block, Table, warned
 from qenv.scenario.catalog import describe
+from qenv.support.errors import quoted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +36,16 @@ def curve_table(study: Staffing, resource: str) -> Table:
     columns["mean wait"] = [f"{row.outcome.waits[EVERYONE]:.2f}" for row in rows]
     columns["abandonment"] = [f"{row.outcome.abandonment:.1%}" for row in rows]
     columns["utilisation"] = [f"{row.outcome.utilisation[resource]:.1%}" for row in rows]
-    return Table([resource, *columns], list(zip(plans, *columns.values(), strict=True)))
+    cells = zip(rows, plans, zip(*columns.values(), strict=True), strict=True)
+    return Table([resource, *columns], [[plan, *_if_any(row, figures)] for row, plan, figures in cells])
+
+
+def _if_any(row: Row, figures: Sequence[str]) -> list[str]:
+    """In place of a plan's figures, the reason that it has none."""
+    verdict = row.outcome.verdict
+    if verdict is None or verdict.stable:
+        return list(figures)
+    return [verdict.short, *[""] * (len(figures) - 1)]
 
 
 def plan_table(study: Staffing) -> Table:
@@ -45,6 +55,7 @@ def plan_table(study: Staffing) -> Table:
     for resource in study.curves:
         if any(row.outcome.overtime[resource] for row in both):
             rows.append([f"{resource}, overtime periods", *(f"{row.outcome.overtime[resource]:,.1f}" for row in both)])
+    first_figure = len(rows)
     rows.append(["cost", *(f"{row.outcome.cost:,.1f}" for row in both)])
     if any(row.price for row in both):
         rows.append(["price of servers", *(f"{row.price:,.1f}" for row in both)])
@@ -55,10 +66,16 @@ def plan_table(study: Staffing) -> Table:
             label += f" (target {study.targets[name]:g})"
         rows.append([label, *(f"{row.outcome.waits[name]:.2f}" for row in both)])
     rows.append(["abandonment", *(f"{row.outcome.abandonment:.1%}" for row in both)])
+    for column, row in enumerate(both, 1):
+        figures = _if_any(row, [line[column] for line in rows[first_figure:]])
+        for line, figure in zip(rows[first_figure:], figures, strict=True):
+            line[column] = figure
     return Table(["", "now", "recommended" if study.recommendation.meets_targets else "closest"], rows)
 
 
-def bottleneck_words(shift: Shift | None) -> str:
+def bottleneck_words(shift: Shift | None, row: Row) -> str:
+    if row.outcome.verdict and not row.outcome.verdict.stable:
+        return row.outcome.verdict.about("the system")
     return f"the bottleneck is {shift.name}" if shift else "there is no bottleneck: no single addition saves 0.1%"
 
 
@@ -74,7 +91,12 @@ def verdict(study: Staffing) -> list[str]:
     ]
     if not advice.meets_targets:
         plans = "No capacity in range" if found.exhaustive else "No capacity tried, the largest in range included,"
-        lines.insert(0, f"{plans} meets the waiting target. Widen --range or relax --max-wait.")
+        fails = "meets the waiting target. Widen --range or relax --max-wait."
+        lines.insert(0, f"{plans} {fails if advice.row.outcome.has_figures else 'is seen to keep up. Widen --range.'}")
+    elif advice.scarce:
+        lines[-1] += f" They do not confirm the target: too few jobs became {' or '.join(map(quoted, advice.scarce))}."
+    elif study.targets and advice.confirmed and study.long_run and not study.long_run.outcome.has_figures:
+        lines[-1] += " They meet the target within the horizon only."
     elif study.targets:
         lines[-1] += (
             " They confirm the target."
@@ -86,54 +108,95 @@ def verdict(study: Staffing) -> list[str]:
         lines[-1] += " They show no saving over today's plan: keep that, or raise --episodes."
     if advice.at_edge and advice.meets_targets:
         lines.append(f"At the edge of the range: {'; '.join(s.name for s in advice.at_edge)}. Try a wider --range.")
-    return [*lines, f"Under that plan {bottleneck_words(advice.bottleneck)}."]
+    return [*lines, f"Under that plan {bottleneck_words(advice.bottleneck, advice.row)}."]
+
+
+def long_run_words(beside: Beside) -> list[str]:
+    outcome, advice = beside.outcome, beside.recommendation
+    whose = "that plan" if advice else "today's plan"
+    lines = []
+    if outcome.has_figures:  # Otherwise there is a warning.
+        lines.append(f"In the long run, {whose} keeps up, with a mean wait of {outcome.waits[EVERYONE]:.2f}.")
+    if advice and not advice.meets_targets:
+        lines.append("No capacity that was tried will do for the long run. Widen --range, and use --long-run.")
+    elif advice:
+        plan = " and ".join(
+            f"{_spelled(beside.shifts, advice.row, name)} {name}" for name in beside.scenario.capacities
+        )
+        doubt = ", though that is uncertain" if advice.undecided or not advice.confirmed else ""
+        lines.append(
+            f"For the long run, the answer is {plan} under {beside.policy}{doubt}. --long-run gives its figures."
+        )
+    return lines
+
+
+def _plain_row(shifts: Sequence[Shift], row: Row) -> dict[str, Any]:
+    outcome = dataclasses.asdict(row.outcome)
+    waits, verdict = outcome.pop("waits"), outcome.pop("verdict")
+    plan = {shift.resource: capacities(shifts, row, shift.resource) for shift in shifts}
+    found = {"capacity": plan, "price": row.price, "mean_wait": waits.pop(EVERYONE), "class_waits": waits, **outcome}
+    return found | {"stable": verdict["stable"]} if verdict else found
+
+
+def _place(shift: Shift | None) -> dict[str, Any] | None:
+    return {"resource": shift.resource, "periods": shift.periods, "cycle": shift.cycle} if shift else None
+
+
+def _plain_advice(shifts: Sequence[Shift], advice: Recommendation | None) -> dict[str, Any] | None:
+    if advice is None:
+        return None
+    return _plain_row(shifts, advice.row) | {
+        "meets_targets": advice.meets_targets,
+        "confirmed": advice.confirmed,
+        "exhaustive": advice.search.exhaustive,
+        "plans_tried": advice.search.tried,
+        "plans_in_range": advice.search.total,
+        "at_edge": [_place(shift) for shift in advice.at_edge],
+        "bottleneck": _place(advice.bottleneck),
+    }
 
 
 def to_dict(study: Staffing) -> dict[str, Any]:
-    def plain(row: Row) -> dict[str, Any]:
-        outcome = dataclasses.asdict(row.outcome)
-        waits = outcome.pop("waits")
-        plan = {resource: capacities(study.shifts, row, resource) for resource in study.curves}
-        return {"capacity": plan, "price": row.price, "mean_wait": waits.pop(EVERYONE), "class_waits": waits, **outcome}
-
-    def place(shift: Shift | None) -> dict[str, Any] | None:
-        return {"resource": shift.resource, "periods": shift.periods, "cycle": shift.cycle} if shift else None
-
-    advice = study.recommendation
-    return {
+    shifts, beside = study.shifts, study.long_run
+    current, advice = _plain_row(shifts, study.current), _plain_advice(shifts, study.recommendation)
+    document = {
+        "objective": study.scenario.objective,
         "policy": study.policy,
         "episodes": study.episodes,
-        "shifts": [place(shift) for shift in study.shifts],
-        "current": plain(study.current),
-        "curves": {resource: [plain(row) for row in rows] for resource, rows in study.curves.items()},
-        "bottleneck": place(study.bottleneck),
+        "shifts": [_place(shift) for shift in shifts],
+        "current": current,
+        "curves": {resource: [_plain_row(shifts, row) for row in rows] for resource, rows in study.curves.items()},
+        "bottleneck": _place(study.bottleneck),
         "warnings": study.warnings,
-        "recommendation": advice
-        and plain(advice.row)
-        | {
-            "meets_targets": advice.meets_targets,
-            "confirmed": advice.confirmed,
-            "exhaustive": advice.search.exhaustive,
-            "plans_tried": advice.search.tried,
-            "plans_in_range": advice.search.total,
-            "at_edge": [place(shift) for shift in advice.at_edge],
-            "bottleneck": place(advice.bottleneck),
-        },
+        "recommendation": advice,
     }
+    if beside and beside.outcome.verdict:
+        checked = current if advice is None else advice
+        checked["stable"] = beside.outcome.verdict.stable
+        document["long_run"] = {
+            "policy": beside.policy,
+            "recommendation": _plain_advice(beside.shifts, beside.recommendation),
+        }
+    return document
 
 
 def blocks(study: Staffing, source: str | None) -> list[Block]:
     system = describe(study.scenario)
+    how = f"{study.episodes:,} episodes a row, with 95% intervals"
+    if study.scenario.long_run:
+        how = f"until it has settled, with 95% intervals. Costs and prices are for {study.scenario.horizon:,} periods"
     found: list[Block] = [
         f"{source}: {system}" if source else system,
-        f"Simulated under {study.policy}, {study.episodes:,} episodes a row, with 95% intervals. Waits are in periods.",
+        f"Simulated under {study.policy}, {how}. Waits are in periods.",
         *(curve_table(study, resource) for resource in study.curves),
-        f"Today {bottleneck_words(study.bottleneck)}.",
+        f"Today {bottleneck_words(study.bottleneck, study.current)}.",
     ]
     if study.recommendation:
         found += [plan_table(study), *verdict(study)]
     else:
         found.append("For a recommendation, give --price or --max-wait.")
+    if study.long_run:
+        found += long_run_words(study.long_run)
     return [*found, *warned(study.warnings)]
 
 

@@ -40,9 +40,8 @@ def test_compare_is_paired_against_the_fluid_bound_where_it_does_not(qbench):
 def test_every_built_in_can_be_printed_and_compared(qbench, name):
     Path("copy.toml").write_text(qbench("scenarios", name).stdout)
     assert qenv.load_scenario("copy.toml") == named(name) and name in qbench("scenarios").stdout
-    rows = qbench.json("compare", "copy.toml", "--episodes", 100, *(["--simulate"] if name in CAPPED else []))[
-        "policies"
-    ]
+    quicker = ["--simulate"] if name in CAPPED or named(name).long_run else []
+    rows = qbench.json("compare", "copy.toml", "--episodes", 100, *quicker)["policies"]
     assert len(rows) >= 6 and all(row["gap"] > -0.02 for row in rows)
 
 

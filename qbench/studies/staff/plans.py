@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from qenv import InputError, Scenario
+from qenv.scenario.model import SERVED, model_of, real_needs
+from qenv.support import limits
 from qenv.support.errors import choices
+from qenv.support.statistics import share_of
 from qenv.support.validation import BadValue, amount, at, whole
 
 Plan = tuple[Fraction, ...]  # One capacity per shift.
@@ -41,9 +44,11 @@ class Shift:
     def capacity(self, option: int) -> Fraction:
         return self.low + option * self.step
 
-    def length(self, horizon: int) -> int:
-        """How many of the horizon's periods it covers."""
-        return sum(len(range(period, horizon, self.cycle)) for period in self.periods)
+    def length(self, scenario: Scenario) -> float:
+        """How many of the horizon's periods it covers, or in the long run its share of so many."""
+        if scenario.long_run:
+            return scenario.horizon * len(self.periods) / self.cycle
+        return sum(len(range(period, scenario.horizon, self.cycle)) for period in self.periods)
 
 
 def by_resource(scenario: Scenario, option: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -61,9 +66,12 @@ def find_shifts(scenario: Scenario, ranges: Mapping[str, str], lengths: Mapping[
     """A shift is a run of equal capacities in the schedule, unless ``lengths`` says otherwise, as "8,8,8"."""
     ranges, lengths = by_resource(scenario, "--range", ranges), by_resource(scenario, "--shifts", lengths)
     shifts = []
-    for resource, schedule in scenario.capacities.items():
+    for r, (resource, schedule) in enumerate(scenario.capacities.items()):
         if resource in lengths:
-            sizes = [at("--shifts", whole(1, scenario.horizon), n) for n in lengths[resource].split(",")]
+            sizes = [
+                at("--shifts", whole(1, limits.HORIZON if scenario.long_run else scenario.horizon), n)
+                for n in lengths[resource].split(",")
+            ]
         else:
             sizes = [len(list(run)) for _, run in itertools.groupby(schedule)]
         edges = np.cumsum([0, *sizes]).tolist()
@@ -75,13 +83,24 @@ def find_shifts(scenario: Scenario, ranges: Mapping[str, str], lengths: Mapping[
                 lengths[resource], f"must add up to a multiple of the schedule's {len(schedule)} periods", "--shifts"
             )
         low, high, step = _range(schedule, ranges.get(resource))
+        if scenario.long_run and resource not in ranges:
+            least, ample = _around_the_load(scenario, r)
+            low, high = min(low, least), max(high, ample)
         for run in runs:
             values = {schedule[period % len(schedule)] for period in run}
             if len(values) > 1:
                 raise BadValue(lengths[resource], f"the capacity of {resource} changes within a shift", "--shifts")
-            if min(run) < scenario.horizon:
+            if scenario.long_run or min(run) < scenario.horizon:
                 shifts.append(Shift(resource, run, edges[-1], values.pop(), low, high, step))
     return tuple(shifts)
+
+
+def _around_the_load(scenario: Scenario, r: int) -> tuple[Fraction, Fraction]:
+    """The mean servers that the arrivals ask for, and that plus several standard deviations."""
+    model, need = model_of(scenario), real_needs(scenario)[:, r]
+    jobs = share_of(model.arrival[:-1].mean(axis=0), model.service + model.change[SERVED].sum(axis=1))
+    load = min(float(jobs @ need), limits.SERVERS / 2)
+    return Fraction(math.floor(load)), Fraction(math.ceil(1.1 * load + 4 * math.sqrt(load * need.max())))
 
 
 def _range(schedule: Sequence[Fraction], text: str | None) -> tuple[Fraction, Fraction, Fraction]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 Point = tuple[int, ...]
 Score = tuple[float, ...]  # Compared in order, so a missed target outweighs any cost.
-EXHAUSTIVE_UP_TO = 400
 
 
 class Found(NamedTuple):
@@ -21,10 +20,12 @@ class Found(NamedTuple):
         return self.tried == self.total
 
 
-def minimise(score: Callable[[Point], Score], sizes: Sequence[int], start: Point, exhaustive: bool = False) -> Found:
-    """``sizes`` gives the number of options on each axis."""
+def minimise(
+    score: Callable[[Point], Score], sizes: Sequence[int], start: Point, exhaustive_up_to: float, near: bool = False
+) -> Found:
+    """``sizes`` gives the number of options on each axis. If the answer is ``near`` the start, it takes short steps."""
     scored, total = functools.cache(score), math.prod(sizes)
-    if exhaustive or total <= EXHAUSTIVE_UP_TO:
+    if total <= exhaustive_up_to:
         return Found(min(itertools.product(*map(range, sizes)), key=score), total, total)
 
     def moved(point: Point, move: Sequence[int], stride: int) -> Point:
@@ -43,7 +44,9 @@ def minimise(score: Callable[[Point], Score], sizes: Sequence[int], start: Point
         if len(axes) <= 8 or j == i + 1
         for a, b in itertools.product((1, -1), repeat=2)
     ]
-    best, stride = min(start, tuple(n - 1 for n in sizes), key=scored), max(max(sizes) // 8, 1)
+    best, stride = start, 1
+    if not near:
+        best, stride = min(start, tuple(n - 1 for n in sizes), key=scored), max(max(sizes) // 8, 1)
     while stride:
         before = best
         for move in singles:

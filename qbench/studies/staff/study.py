@@ -17,17 +17,21 @@ from baselines.names import usual_policies
 from qbench.studies.doubts import noting_doubts
 from qbench.studies.own import takes_scenario
 from qbench.studies.policies import Entrant
-from qbench.studies.staff.outcomes import Outcome, joining, measure
+from qbench.studies.staff.outcomes import Outcome, measure
 from qbench.studies.staff.plans import Plan, Shift, staffed
 from qbench.studies.staff.search import Found, Point, Score, minimise
+from qbench.studies.staff.settled import is_undecided, measure_settled, without_figures
 from qbench.support.progress import Progress, quiet
 from qenv.periods.policy import CompiledPolicy
 from qenv.periods.sampling import derived_seed
 from qenv.periods.shortfall import watching
-from qenv.support.errors import quoted
+from qenv.periods.summary import Verdict
 
 _BATCHES = 20
 _CURVE_POINTS = 9
+_EXHAUSTIVE, _EXHAUSTIVE_IN_THE_LONG_RUN = 400, 40  # plans
+# Seconds for one plan in the long run, as the simulator estimates them: where the answer rests on it, and elsewhere.
+_PATIENCE, LITTLE_PATIENCE = 8.0, 1.5
 _FIXED = "This policy is not told of each plan's capacity: give a class or a function that takes the scenario"
 
 
@@ -46,6 +50,8 @@ class Recommendation:
     confirmed: bool  # on the fresh seeds
     at_edge: tuple[Shift, ...]  # where a wider range might do better
     bottleneck: Shift | None
+    undecided: tuple[Plan, ...]  # smaller plans that settle too slowly to judge
+    scarce: tuple[str, ...]  # classes with a target, too few of whose jobs were seen to confirm it
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,18 @@ class Staffing:
     bottleneck: Shift | None
     recommendation: Recommendation | None
     warnings: tuple[str, ...]
+    long_run: "Beside | None"  # if this study counts a horizon only
+
+
+@dataclass(frozen=True)
+class Beside:
+    """The long run, beside a study that counts a horizon only."""
+
+    scenario: qenv.Scenario
+    shifts: tuple[Shift, ...]
+    policy: str
+    outcome: Outcome  # of the plan that was recommended for the horizon, or else of today's
+    recommendation: Recommendation | None
 
 
 class Study:
@@ -84,38 +102,60 @@ class Study:
         self.scenario, self.shifts, self.prices, self.targets = scenario, shifts, prices, targets
         self.episodes = episodes or usual_episodes(scenario, 300_000, most=40_000)
         self.seed, self.overtime, self.progress = seed, overtime, progress
-        self.lengths = np.array([shift.length(scenario.horizon) for shift in shifts])
+        self.lengths = np.array([shift.length(scenario) for shift in shifts])
         self.current = tuple(shift.current for shift in shifts)
-        self.entrant = entrant
-        self._searched = functools.cache(lambda plan: self._measure(plan, derived_seed(seed, 200), 1))
+        self.entrant, self.patience = entrant, _PATIENCE
+        self._searched = functools.cache(lambda plan: self._measure(plan, searching=True))
 
-    def _settle_policy(self) -> Entrant:
+    @functools.cached_property
+    def policy(self) -> Entrant:
         """One that can be built again for each plan."""
         entrant, scenario = self.entrant, self.scenario
         if entrant is None:
             rules = [Entrant(name, name) for name in usual_policies(scenario) if name != "fluid"]
-            seed = derived_seed(self.seed, 200)
-            return min(rules, key=lambda rule: measure(scenario, rule.build(scenario), self.episodes, seed).cost.mean)
+            with watching(pass_on=False):
+                return min(rules, key=self._cost_today)
         is_trained = hasattr(entrant.thing, "require_fit") or hasattr(entrant.thing, "observation_space")
         if entrant.name == "ppo" or is_trained:
             raise qenv.InputError(
                 f"--policy {entrant.label}: an agent fits only the capacity that it was trained for. Use a rule"
             )
         if entrant.name in registry.TUNED or isinstance(entrant.thing, CompiledPolicy | FluidPolicy):
-            name = entrant.build(scenario, self.seed).name
+            with watching(pass_on=False):
+                name = entrant.build(scenario, self.seed).name
             return Entrant(name, name)
         return entrant
+
+    def _cost_today(self, rule: Entrant) -> tuple[float, bool]:
+        """Where no rule keeps up today, the one that leaves the fewest servers idle has the best prospects."""
+        policy, seed = rule.build(self.scenario), derived_seed(self.seed, 200)
+        if not self.scenario.long_run:
+            return measure(self.scenario, policy, self.episodes, seed).cost.mean, False
+        cost = 0.0  # With one class, all rules are alike.
+        if len(self.scenario.classes) > 1:
+            cost = measure_settled(self.scenario, policy, self.episodes, seed, LITTLE_PATIENCE).cost.mean
+        if math.isnan(cost):
+            cost = math.inf
+        return cost, rule.name != "idle-avoid"
 
     def _is_fixed(self) -> bool:
         return self.policy.name is None and not takes_scenario(self.policy.thing)
 
-    def _measure(self, plan: Plan, seed: int, batches: int) -> Row | None:
+    def _measure(self, plan: Plan, searching: bool = False, patience: float | None = None) -> Row | None:
+        """Unless it is ``searching``: with intervals, on seeds that the search never sees."""
         scenario = staffed(self.scenario, self.shifts, plan)
         if scenario is None:
             return None
         self.progress(f"Simulating {', '.join(map(str, plan))}", None)
+        seed, patience = derived_seed(self.seed, 200 if searching else 201), patience or self.patience
         try:
-            outcome = measure(scenario, self.policy.build(scenario), self.episodes, seed, batches)
+            policy = self.policy.build(scenario)
+            if scenario.long_run:
+                outcome = measure_settled(scenario, policy, self.episodes, seed, patience, self.targets, searching)
+            else:
+                outcome = measure(scenario, policy, self.episodes, seed, 1 if searching else _BATCHES)
+        except qenv.UnstableError:  # The policy needs an optimum or a fluid program, and there is none.
+            outcome = without_figures(scenario, Verdict(False, (), 0))
         except qenv.InfeasibleActionError as error:
             if not self._is_fixed():
                 raise
@@ -127,27 +167,23 @@ class Study:
         extra = sum(price * outcome.overtime[resource] for resource, price in prices.items())
         return float(self.lengths @ rates) + self.overtime * extra
 
-    def _reported(self, plan: Plan) -> Row | None:
-        """With intervals, on seeds that the search never sees."""
-        return self._measure(plan, derived_seed(self.seed, 201), _BATCHES)
-
     def _missed(self, outcome: Outcome) -> float:
+        if not outcome.has_figures:
+            return math.inf
         return sum(max(outcome.waits[name].mean - target, 0) for name, target in self.targets.items())
 
     def run(self, exhaustive: bool = False) -> Staffing:
-        for name, jobs in zip(self.scenario.names, joining(self.scenario), strict=True):
-            if name in self.targets and not jobs:
-                raise qenv.InputError(f"--max-wait: no job arrives as {quoted(name)}, so it has no mean wait")
-        with watching(pass_on=False):
-            self.policy = self._settle_policy()
         warnings: list[str] = []
         with noting_doubts(self.policy.label, warnings), watching(pass_on=False) as watch:
-            current = self._reported(self.current)
+            current = self._measure(self.current)
             assert current is not None
             curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
-            advice = self._recommend(exhaustive) if self.prices or self.targets else None
+            advice = self.recommend(exhaustive) if self.prices or self.targets else None
             bottleneck = self._bottleneck(self.current)
         warnings += watch.total.about(self.policy.label)
+        if advice and advice.undecided:
+            plans = " and ".join("/".join(map(str, plan)) for plan in advice.undecided[:3])
+            warnings.append(f"Smaller plans such as {plans} settle too slowly to judge, and were passed over.")
         if self._is_fixed():
             warnings.append(f"{self.policy.label} may leave added capacity unused. {_FIXED}.")
         return Staffing(
@@ -161,6 +197,7 @@ class Study:
             bottleneck=bottleneck,
             recommendation=advice,
             warnings=tuple(warnings),
+            long_run=None,
         )
 
     def _curve(self, resource: str) -> list[Row]:
@@ -171,7 +208,8 @@ class Study:
         stride = math.ceil((up - down + 1) / (_CURVE_POINTS + 4))
         moves = [move for move in range(down // stride * stride, up + 1, stride) if move >= down]
         plans = [tuple(s.current + move * step if s in own else s.current for s in self.shifts) for move in moves]
-        return [row for row in map(self._reported, plans) if row]
+        rows = (self._measure(plan, patience=None if plan == self.current else LITTLE_PATIENCE) for plan in plans)
+        return [row for row in rows if row]
 
     def _bottleneck(self, plan: Plan) -> Shift | None:
         """Where 1% more of a resource's server-periods would save the most, if anywhere saves 0.1%.
@@ -183,7 +221,7 @@ class Study:
             r = list(self.scenario.capacities).index(shift.resource)
             extra = max(shift.step, *(needs[r] for needs in self.scenario.needs), Fraction(math.ceil(plan[i] / 20)))
             more = self._searched((*plan[:i], plan[i] + extra, *plan[i + 1 :]))
-            if base and more and more.outcome.cost.mean < 0.999 * base.outcome.cost.mean:
+            if base and more and _saves(base.outcome, more.outcome):
                 total = sum(
                     c * n
                     for s, c, n in zip(self.shifts, plan, self.lengths.tolist(), strict=True)
@@ -194,7 +232,12 @@ class Study:
                 )
         return max(gains, key=gains.__getitem__, default=None)
 
-    def _recommend(self, exhaustive: bool) -> Recommendation:
+    def outcome_of(self, plan: Plan) -> Outcome | None:
+        row = self._measure(plan)
+        return row.outcome if row else None
+
+    def recommend(self, exhaustive: bool, near: Plan | None = None) -> Recommendation:
+        """``near`` is a plan to start from. Such a search is an aside, so it is brief and names no bottleneck."""
         # With prices, a resource that has none stays as it is: free capacity would only run to its limit.
         free = [
             s if s.resource in self.prices or not self.prices else dataclasses.replace(s, low=s.current, high=s.current)
@@ -206,17 +249,25 @@ class Study:
         def plan_at(point: Point) -> Plan:
             return tuple(shift.capacity(option) for shift, option in zip(free, point, strict=True))
 
+        undecided: dict[Plan, float] = {}
+
         def score(point: Point) -> Score:
             row = self._searched(plan_at(point))
             if row is None:
-                return (math.inf,)
+                return math.inf, math.inf
             size = self._bill(row.plan, row.outcome, shares)
+            if is_undecided(row.outcome):
+                undecided[row.plan] = size
+            if not row.outcome.has_figures:
+                return math.inf, -size  # If none keeps up, the largest comes closest.
             total = row.outcome.cost.mean + row.price
             return self._missed(row.outcome), *((total, size) if self.prices else (round(size, 9), total))
 
-        start = tuple(min(max(round((s.current - s.low) / s.step), 0), s.options - 1) for s in free)
-        found = minimise(score, [shift.options for shift in free], start, exhaustive)
-        row = self._reported(plan_at(found.point))
+        first = zip(free, near or self.current, strict=True)
+        start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)
+        most = _EXHAUSTIVE_IN_THE_LONG_RUN if self.scenario.long_run else _EXHAUSTIVE
+        found = minimise(score, [shift.options for shift in free], start, math.inf if exhaustive else most, bool(near))
+        row = self._measure(plan_at(found.point))
         if row is None:
             raise qenv.InputError("no capacity in --range lets every class be served; raise its upper end")
         edges = tuple(
@@ -224,5 +275,31 @@ class Study:
             for s, option in zip(free, found.point, strict=True)
             if s.options > 1 and (option == s.options - 1 or (option == 0 and s.low > 0))
         )
-        met, confirmed = score(found.point)[0] == 0, self._missed(row.outcome) == 0
-        return Recommendation(row, found, met, confirmed, edges, self._bottleneck(row.plan))
+        scarce = tuple(name for name in self.targets if _is_scarce(self.scenario, name, row.outcome))
+        met, confirmed = score(found.point)[0] == 0, self._missed(row.outcome) == 0 and not scarce
+        smaller = tuple(plan for plan, size in undecided.items() if size < self._bill(row.plan, row.outcome, shares))
+        return Recommendation(
+            row=row,
+            search=found,
+            meets_targets=met,
+            confirmed=confirmed,
+            at_edge=edges,
+            bottleneck=None if near else self._bottleneck(row.plan),
+            undecided=smaller,
+            scarce=scarce,
+        )
+
+
+def _saves(base: Outcome, more: Outcome) -> bool:
+    """Within a horizon both meet the same arrivals. In the long run they need not, so noise counts."""
+    noise = math.hypot(base.cost.ci95, more.cost.ci95) if base.verdict else 0
+    return more.cost.mean + noise < 0.999 * base.cost.mean
+
+
+def _is_scarce(scenario: qenv.Scenario, name: str, outcome: Outcome) -> bool:
+    """A class that jobs only change into, as they wait, can all but vanish under an ample plan."""
+    job = next((job for job in scenario.classes if job.name == name), None)
+    changed_into_by_waiting = any(other.becomes_waiting.get(name) for other in scenario.classes)
+    if job is None or np.any(job.arrival) or not changed_into_by_waiting:
+        return False
+    return outcome.waits[name].ci95 >= outcome.waits[name].mean / 2

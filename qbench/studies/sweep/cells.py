@@ -98,7 +98,8 @@ def is_exact(scenario: qenv.Scenario, method: str) -> bool:
 @functools.lru_cache(maxsize=256)
 def _reference(scenario: qenv.Scenario, method: str) -> grading.Reference:
     """No clock and no free memory may have a say: a cell that does not fit fails, and can be run again."""
-    reference = grading.reference_for(scenario, is_exact(scenario, method), seconds=None)
+    reference = grading.affordable_optimum(scenario, None) if scenario.long_run and method == "auto" else None
+    reference = reference or grading.reference_for(scenario, is_exact(scenario, method), seconds=None)
     return dataclasses.replace(reference, solution=None)  # Its tables are large.
 
 
@@ -119,6 +120,8 @@ def run_cell(cell: Cell) -> Row:
     began = time.monotonic()
     try:
         row = _measure(cell)
+    except qenv.UnstableError as error:  # The policy needs an optimum or a fluid program, and there is none.
+        row = {"status": "ok", "stable": False, "warning": f"There is no cost: {error}."} | versions(False)
     except Exception as error:
         row = failure(error) | versions(False)
     return row | {"seconds": round(time.monotonic() - began, 3)}
@@ -133,12 +136,18 @@ def _measure(cell: Cell) -> Row:
     with noting_doubts(setup.policy, warnings):
         policy = entrant.build(scenario, cell.seed, setup.portable.budget)
         exact = reference.kind == grading.OPTIMAL
-        grade = grading.grade(scenario, policy, exact=exact, episodes=episodes, seed=cell.seed)
+        if_quick = scenario.long_run and setup.method == "auto"
+        grade = grading.grade(scenario, policy, exact=exact, episodes=episodes, seed=cell.seed, if_quick=if_quick)
     row: Row = {"status": "ok", "cost": grade.cost, "ci95": grade.ci95, "method": grade.method}
     if grade.run:
         row["episodes"] = episodes
     row |= {"gap": reference.gap(grade.cost), "reference": reference.cost, "reference_kind": reference.kind}
     warnings += grade.shortfall.about(setup.policy)
+    if grade.verdict:
+        row["stable"] = grade.verdict.stable
+        if not grade.verdict.stable:
+            row |= {"cost": None, "ci95": None}
+            warnings.append(f"{grade.verdict.about(setup.policy)}.")
     if reference.why_none:
         warnings.append(f"There is no gap: {reference.why_none}.")
     if warnings:

@@ -14,6 +14,7 @@ from qbench.studies.sources import PolicyError
 from qbench.studies.sweep.cells import Cell, Setup, locate
 from qbench.studies.sweep.entrants import portable
 from qenv import InputError, Scenario, TooLargeError, builtin_scenarios, load_scenario
+from qenv.scenario.catalog import with_objective
 from qenv.support import limits
 from qenv.support import validation as v
 from qenv.support.errors import printable
@@ -84,18 +85,18 @@ class Plan(Record):
     ppo: Ppo = Ppo()
 
 
-def load_plan(path: Path) -> list[Cell]:
+def load_plan(path: Path, long_run: bool = False) -> list[Cell]:
     """The plan's cells. Paths in it are relative to its folder."""
     document = read_document(path)
     try:
-        return _cells(Plan.parse(document), {}, {}, path.parent)
+        return _cells(Plan.parse(document), {}, {}, path.parent, long_run)
     except PolicyError:
         raise
     except InputError as error:
         raise (TooLargeError if isinstance(error, TooLargeError) else InputError)(f"{path}: {error}") from None
 
 
-def cells_of(document: Mapping[str, Any], folder: Path) -> list[Cell]:
+def cells_of(document: Mapping[str, Any], folder: Path, long_run: bool) -> list[Cell]:
     """The cells of a plan from Python, whose scenarios and policies may be objects, with or without labels."""
     document, policies, scenarios = dict(document), {}, document.get("scenarios", [])
     if "policies" in document:
@@ -105,15 +106,19 @@ def cells_of(document: Mapping[str, Any], folder: Path) -> list[Cell]:
         scenarios = {str(s) if isinstance(s, str | Path) else f"scenario {i}": s for i, s in enumerate(scenarios, 1)}
     if isinstance(scenarios, Mapping) and "scenarios" in document:
         document["scenarios"] = list(scenarios)
-    return _cells(Plan.parse(document), scenarios, policies, folder)
+    return _cells(Plan.parse(document), scenarios, policies, folder, long_run)
 
 
-def _cells(plan: Plan, scenario_of: Mapping[str, Any], policy_of: Mapping[str, Any], folder: Path) -> list[Cell]:
+def _cells(
+    plan: Plan, scenario_of: Mapping[str, Any], policy_of: Mapping[str, Any], folder: Path, long_run: bool
+) -> list[Cell]:
     """The mappings say what a label in the plan stands for, if not for itself."""
     count = math.prod(map(len, (plan.scenarios, plan.policies, plan.seeds, *plan.grid.values())))
     if count > limits.SWEEP_CELLS:
         raise TooLargeError(f"the plan has more than the limit of {limits.SWEEP_CELLS:,} cells. Split it")
-    scenarios = {label: _scenario(scenario_of.get(label, label), folder) for label in plan.scenarios}
+    scenarios = {
+        label: with_objective(_scenario(scenario_of.get(label, label), folder), long_run) for label in plan.scenarios
+    }
     for scenario, key in itertools.product(scenarios.values(), plan.grid.keys() - {"scale"}):
         locate(scenario.to_dict(), key)
     ppo = Budget(plan.ppo.seconds, plan.ppo.steps, plan.ppo.settings)

@@ -50,8 +50,8 @@ def run(
             progress(f"Cell {done:,} of {len(todo):,}", done / len(todo))
         labels = list(_labels(cells[0]))
         rows = (journal.rows[key] | _labels(cell) for key, cell in zip(keys, cells, strict=True))
-        table = pd.DataFrame(rows, columns=[*labels, *MEASURED, *VERSIONS, "warning"])
-        table = table.astype({"episodes": "Int64", "gap": float, "reference": float})
+        table = pd.DataFrame(rows, columns=[*labels, *MEASURED, *VERSIONS, "warning", "stable"])
+        table = table.astype({"episodes": "Int64", "cost": float, "ci95": float, "gap": float, "reference": float})
         summary = _summarise(table, labels[:-1])
         write_csv(folder / RESULTS, table)
         write_csv(folder / SUMMARY, summary)
@@ -68,14 +68,18 @@ def _summarise(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     groups = table.groupby(by, sort=False, dropna=False)
     seeds = groups["cost"].count()
     factor = seeds.map(student_factor)
+    failed = groups["error"].count()
+    whole = seeds + failed == groups.size()  # If a policy cannot keep up under one seed, it has no mean cost.
     columns = {
-        "seeds": seeds,
-        "failed": groups.size() - seeds,
-        "cost": groups["cost"].mean(),
-        "cost_ci95": groups["cost"].std() * factor,
-        "gap": groups["gap"].mean(),
-        "gap_ci95": groups["gap"].std() * factor,
+        "seeds": groups.size() - failed,
+        "failed": failed,
+        "cost": groups["cost"].mean().where(whole),
+        "cost_ci95": (groups["cost"].std() * factor).where(whole),
+        "gap": groups["gap"].mean().where(whole),
+        "gap_ci95": (groups["gap"].std() * factor).where(whole),
         "reference_kind": groups["reference_kind"].first(),
         "reference": groups["reference"].first(),
     }
+    if table["stable"].notna().any():
+        columns["unstable"] = groups["stable"].agg(lambda stable: stable.eq(False).sum())
     return pd.DataFrame(columns).reset_index()
