@@ -32,6 +32,7 @@ EPISODES, EVALUATION_SEED, RANDOM_SEED = 10_000, 1234, 2026
 RULES = ("idle-avoid", "cmu-theta", "idle-aware:tuned", "max-weight:tuned")
 MEDIUM = ("one-or-all", "small-cluster", "ward-week")
 LARGE = ("gpu-cluster", "icu-shifts", "icu-week", "mass-casualty")
+LONG_RUN = tuple(f"{name}.long-run" for name in ("bed-pool", "day-cycle", "half-nurse", "two-pool", "two-server"))
 PPO_SEEDS = (0, 1, 2)
 RULE_COLUMNS = ("`idle-avoid`", "Best tuned rule", "`fluid`")
 
@@ -69,6 +70,8 @@ def random_scenario(index: int) -> qenv.Scenario:
 
 
 def scenario_of(name: str) -> qenv.Scenario:
+    if name in LONG_RUN:
+        return qenv.load_scenario(name.removesuffix(".long-run")).replace(objective="long-run")
     if name.startswith("random-"):
         return random_scenario(int(name.removeprefix("random-")))
     return qenv.load_scenario(name if name in qenv.builtin_scenarios() else ROOT / f"tests/data/extended/{name}.toml")
@@ -142,6 +145,12 @@ def other_row(name: str, results: Results) -> list[str]:
     return [name, *rule_cells(results), f"{results['ppo', 0]['gap']:z.3%}"]
 
 
+def long_run_row(name: str, results: Results) -> list[str]:
+    ours, optimum = ppo_gaps(results), baselines.solve(scenario_of(name)).cost
+    gaps = [f"{gap:z.2%}" for gap in (results["idle-avoid", 0]["gap"], statistics.median(ours), max(ours))]
+    return [f"`{name.removesuffix('.long-run')}`", f"{optimum:.3f}", *gaps]
+
+
 def large_row(name: str, results: Results) -> list[str]:
     best = min((results[rule, 0] for rule in RULES), key=lambda result: np.mean(result["costs"]))
     base = np.array(best["costs"])
@@ -177,16 +186,17 @@ def draw(found: dict[str, Results], path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Regenerate the tables in docs/results.md.")
-    parser.add_argument("--seconds", type=float, default=60, help="training budget where the solver fits")
-    parser.add_argument("--large-seconds", type=float, default=240, help="and where it does not")
-    parser.add_argument("--jobs", type=int, default=multiprocessing.cpu_count(), help="runs at a time")
-    parser.add_argument("--out", type=Path, default=ROOT / "runs/results", help="delete it to start afresh")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="the folder with results.md")
-    args = parser.parse_args()
+def measure_all(runs: list[Run], args: argparse.Namespace) -> dict[str, Results]:
+    found: dict[str, Results] = {run.scenario: {} for run in runs}
+    with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
+        for run, result in zip(runs, pool.map(functools.partial(measure, folder=args.out), runs), strict=True):
+            found[run.scenario][run.policy, run.seed] = result
+    return found
 
-    small, large = [name for name in qenv.builtin_scenarios() if name not in (*MEDIUM, *LARGE)], LARGE
+
+def horizon_tables(args: argparse.Namespace) -> dict[str, str]:
+    finite = [name for name in qenv.builtin_scenarios() if not qenv.load_scenario(name).long_run]
+    small, large = [name for name in finite if name not in (*MEDIUM, *LARGE)], LARGE
     others = sorted(path.stem for path in (ROOT / "tests/data/extended").glob("*.toml"))
     others += [f"random-{i}" for i in range(10)]
     runs = [Run(name, rule) for name in (*small, *large, *others) for rule in (*RULES, "fluid")]
@@ -194,12 +204,7 @@ def main() -> None:
     runs += [Run(name, "ppo", seed, args.seconds) for name in small for seed in PPO_SEEDS]
     runs += [Run(name, "ppo", seconds=args.seconds) for name in others]
     runs += [Run(name, "stock", seconds=args.seconds) for name in small]
-    args.out.mkdir(parents=True, exist_ok=True)
-    found: dict[str, Results] = {run.scenario: {} for run in runs}
-    with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
-        for run, result in zip(runs, pool.map(functools.partial(measure, folder=args.out), runs), strict=True):
-            found[run.scenario][run.policy, run.seed] = result
-
+    found = measure_all(runs, args)
     tables = {
         "small": table(
             args.seconds,
@@ -214,6 +219,31 @@ def main() -> None:
         ),
     }
     draw({name: found[name] for name in small}, args.docs / "gaps.png")
+    return tables
+
+
+def long_run_table(args: argparse.Namespace) -> str:
+    runs = [Run(name, "ppo", seed, args.long_run_seconds) for seed in PPO_SEEDS for name in LONG_RUN]
+    found = measure_all([*runs, *(Run(name, "idle-avoid") for name in LONG_RUN)], args)
+    columns = ["Optimum", "`idle-avoid`", "PPO, median", "PPO, worst"]
+    return table(args.long_run_seconds, columns, [long_run_row(name, found[name]) for name in LONG_RUN])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Regenerate the tables in docs/results.md.")
+    parser.add_argument("--seconds", type=float, default=60, help="training budget where the solver fits")
+    parser.add_argument("--large-seconds", type=float, default=240, help="and where it does not")
+    parser.add_argument("--long-run-seconds", type=float, default=120, help="and in the long run")
+    parser.add_argument("--only", choices=("horizon", "long-run"), help="leave the other tables as they are")
+    parser.add_argument("--jobs", type=int, default=multiprocessing.cpu_count(), help="runs at a time")
+    parser.add_argument("--out", type=Path, default=ROOT / "runs/results", help="delete it to start afresh")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="the folder with results.md")
+    args = parser.parse_args()
+
+    args.out.mkdir(parents=True, exist_ok=True)
+    tables = {} if args.only == "long-run" else horizon_tables(args)
+    if args.only != "horizon":
+        tables["long-run"] = long_run_table(args)
     page = args.docs / "results.md"
     text = page.read_text(encoding="utf-8")
     for name, body in tables.items():
