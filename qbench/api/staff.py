@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from qbench.api.result import Result, checked_episodes, scenario_and_source
 from qbench.studies.policies import Entrant, entrants
-from qbench.studies.staff import plans, study
+from qbench.studies.staff import plans, results, study
 from qbench.studies.staff.beside import with_long_run
 from qbench.studies.staff.outcomes import EVERYONE
 from qbench.support.paths import check_plot
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Staffing(Result, study.Staffing):
+class Staffing(Result, results.Staffing):
     source: str | None
 
     def to_frame(self, by_class: bool = False) -> "pd.DataFrame":

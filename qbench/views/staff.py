@@ -8,7 +8,7 @@ import numpy as np
 
 from qbench.studies.staff.outcomes import EVERYONE
 from qbench.studies.staff.plans import Shift
-from qbench.studies.staff.study import Beside, Recommendation, Row, Staffing
+from qbench.studies.staff.results import Beside, Recommendation, Row, Staffing
 from qbench.views.text import Block, Table, warned
 from qenv.scenario.catalog import describe
 from qenv.support.errors import quoted

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from qbench.studies.staff.outcomes import EVERYONE
-from qbench.studies.staff.study import Staffing
+from qbench.studies.staff.results import Staffing
 from qbench.views import plotting
 from qbench.views.staff import capacities
 

@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Callable
 
 from qbench.studies.policies import Entrant
-from qbench.studies.staff.study import LITTLE_PATIENCE, Beside, Staffing, Study
+from qbench.studies.staff.results import Beside, Staffing
+from qbench.studies.staff.study import LITTLE_PATIENCE, Study
 from qenv import InputError, Scenario
 from qenv.periods.shortfall import watching
 from qenv.scenario.catalog import with_objective
@@ -14,10 +15,8 @@ from qenv.support.errors import diverted_warnings
 def with_long_run(result: Staffing, finite: Study, study_of: Callable[[Scenario, Entrant | None], Study]) -> Staffing:
     """It checks the plan that was recommended, or else today's, and searches again for the long run."""
     advice = result.recommendation
-    plan = {
-        (s.resource, s.periods): c
-        for s, c in zip(result.shifts, (advice.row if advice else result.current).plan, strict=True)
-    }
+    row = advice.row if advice else result.current
+    plan = {(shift.resource, shift.periods): c for shift, c in zip(result.shifts, row.plan, strict=True)}
     whose = "the recommended plan" if advice else "today's plan"
     try:
         with watching(pass_on=False), diverted_warnings(lambda text: None):  # The study itself has told of these.

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -19,7 +18,8 @@ from qbench.studies.own import takes_scenario
 from qbench.studies.policies import Entrant
 from qbench.studies.staff.outcomes import Outcome, measure
 from qbench.studies.staff.plans import Plan, Shift, staffed
-from qbench.studies.staff.search import Found, Point, Score, minimise
+from qbench.studies.staff.results import Recommendation, Row, Staffing
+from qbench.studies.staff.search import Point, Score, minimise
 from qbench.studies.staff.settled import is_undecided, measure_settled, without_figures
 from qbench.support.progress import Progress, quiet
 from qenv.periods.policy import CompiledPolicy
@@ -33,51 +33,6 @@ _EXHAUSTIVE, _EXHAUSTIVE_IN_THE_LONG_RUN = 400, 40  # plans
 # Seconds for one plan in the long run, as the simulator estimates them: where the answer rests on it, and elsewhere.
 _PATIENCE, LITTLE_PATIENCE = 8.0, 1.5
 _FIXED = "This policy is not told of each plan's capacity: give a class or a function that takes the scenario"
-
-
-@dataclass(frozen=True)
-class Row:
-    plan: Plan
-    outcome: Outcome
-    price: float  # of the servers over the horizon, overtime included
-
-
-@dataclass(frozen=True)
-class Recommendation:
-    row: Row  # measured on fresh seeds; where no plan meets the targets, the closest one
-    search: Found
-    meets_targets: bool  # on the seeds of the search
-    confirmed: bool  # on the fresh seeds
-    at_edge: tuple[Shift, ...]  # where a wider range might do better
-    bottleneck: Shift | None
-    undecided: tuple[Plan, ...]  # smaller plans that settle too slowly to judge
-    scarce: tuple[str, ...]  # classes with a target, too few of whose jobs were seen to confirm it
-
-
-@dataclass(frozen=True)
-class Staffing:
-    scenario: qenv.Scenario
-    targets: Mapping[str, float]
-    shifts: tuple[Shift, ...]
-    policy: str
-    episodes: int
-    current: Row
-    curves: dict[str, list[Row]]  # per resource: all of its shifts moved together, the others as they are
-    bottleneck: Shift | None
-    recommendation: Recommendation | None
-    warnings: tuple[str, ...]
-    long_run: "Beside | None"  # if this study counts a horizon only
-
-
-@dataclass(frozen=True)
-class Beside:
-    """The long run, beside a study that counts a horizon only."""
-
-    scenario: qenv.Scenario
-    shifts: tuple[Shift, ...]
-    policy: str
-    outcome: Outcome  # of the plan that was recommended for the horizon, or else of today's
-    recommendation: Recommendation | None
 
 
 class Study:
