@@ -85,14 +85,16 @@ def stock_policy(scenario: qenv.Scenario, seed: int, seconds: float) -> qenv.Pol
     return qenv.as_policy(model, scenario)
 
 
-def build(run: Run, scenario: qenv.Scenario) -> tuple[str, qenv.Policy]:
-    """The policy and its name, which for a tuned rule shows the argument that won."""
+def build(run: Run, scenario: qenv.Scenario, agent: Path) -> tuple[str, qenv.Policy]:
+    """The policy and its name, which for a tuned rule shows the argument that won. Our ``agent`` is kept there."""
     name = run.policy
     if name == "stock":
         return name, stock_policy(scenario, run.seed, run.seconds)
     if name == "ppo":
-        agents.train(scenario, steps=1)  # Loads the kernels before the clock starts.
-        return name, agents.train(scenario, run.seed, run.seconds)
+        if not agent.exists():
+            agents.train(scenario, steps=1)  # Loads the kernels before the clock starts.
+            agents.train(scenario, run.seed, run.seconds).save(agent)
+        return name, agents.load(agent)
     if name.endswith(":tuned"):
         name = qbench.compare(scenario, name, episodes=2, seed=run.seed).to_dict()["policies"][0]["tuned"]
     return name, baselines.make_policy(name, scenario)
@@ -104,7 +106,7 @@ def measure(run: Run, folder: Path) -> Result:
         torch.set_num_threads(1)
         qenv.set_threads(1)
         scenario = scenario_of(run.scenario)
-        name, policy = build(run, scenario)
+        name, policy = build(run, scenario, path.with_suffix(".agent"))
         result: Result = {"format_version": 1, "name": name}
         if run.scenario in LARGE:
             result["costs"] = qenv.simulate(scenario, policy, EPISODES, EVALUATION_SEED).costs.tolist()
