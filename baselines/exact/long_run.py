@@ -22,11 +22,13 @@ from baselines.exact.step import Step, induction
 from baselines.exact.table import new_table
 from qenv.scenario.load import longest_stay
 from qenv.scenario.model import Floats, Ints, Model
+from qenv.support.errors import TooLargeError
 
 Cycle = Callable[[Floats, Floats], Floats]  # From the values at its end and the prices of overflow, those at its start.
 _SWEEP = 24  # periods, at least. Mixing takes about as long as a few.
 _ARRIVAL_TAIL = 1e-10
 _BATCH = 65_536
+_CLOSE = 0.05
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,6 +91,7 @@ def _search(
         raise OutOfBudget(grid_size(model, caps), math.inf)
     spent, reached, cycles, bar = 0.0, math.inf, 0, Bar(progress)
     before: tuple[Ints, Floats] | None = None
+    nearly: Estimate | None = None  # the last one whose two figures were close
     while True:
         size = grid_size(model, caps)
         spent += per_state * size.states
@@ -100,6 +103,8 @@ def _search(
         grid = _Grid(size.step, cycle_on(size.step), precision, (budget.seconds - spent) / size.seconds)
         try:
             found = grid.estimate()
+            if nearly and found.lower.low > 2 * nearly.upper.high:
+                raise _breaks_down(nearly)
             if found.error <= tolerance * found.lower.low or found.upper.high <= 1e-12:
                 bar.part(1.0)(1.0)
                 return found
@@ -108,9 +113,18 @@ def _search(
             raise OutOfBudget(size, reached) from None
         cycles, spent = grid.cycles, spent + grid.cycles * size.seconds
         reached = found.error / found.lower.low if found.lower.low else math.inf
-        caps = size.step.lengths[0] - 1
+        caps, nearly = size.step.lengths[0] - 1, found if reached < _CLOSE else nearly
         before, caps = (caps, shares), towards(caps, wanted_caps(caps, shares, before, 2 * tolerance * found.lower.low))
         bar.part(0.2)(1.0)
+
+
+def _breaks_down(nearly: Estimate) -> TooLargeError:
+    caps = ", ".join(map(str, nearly.step.lengths[0] - 1))
+    return TooLargeError(
+        f"this policy may have no long-run cost. It costs about {nearly.cost:,.4g} while the queues are capped at "
+        f"{caps}, and far more once they may be longer, so it seems unable to clear a long queue. See what it does "
+        "there with qbench decide"
+    )
 
 
 class _OutOfCycles(Exception):

@@ -40,7 +40,8 @@ class Size:
 
     def __str__(self) -> str:
         if self.step is not None:
-            return f"{self.states:.2g} states, {self.bytes / 2**30:,.1f} GiB and {self.seconds:,.0f} s"
+            seconds = f"{self.seconds:,.0f}" if self.seconds >= 10 else f"{self.seconds:.2g}"
+            return f"{self.states:.2g} states, {self.bytes / 2**30:,.1f} GiB and {seconds} s"
         cause = "" if self.states > _MAX_STATES else ", with too many classes or allocations to list"
         return f"at least {min(self.states, 1e300):.2g} states{cause}"
 

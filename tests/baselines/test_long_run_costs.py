@@ -110,3 +110,17 @@ def test_a_policy_decides_in_any_period_as_at_that_place_in_the_cycle():
     policy, jobs = baselines.solve(SHIFTS.replace(objective="long-run")).policy, [[2, 3], [1, 500]]
     for t in range(6):
         assert np.array_equal(policy.allocate(t, jobs, [[0, 0]] * 2), policy.allocate(6000 + t, jobs, [[0, 0]] * 2))
+
+
+class Freezing:
+    """It stops for good at a queue that no simulation reaches."""
+
+    def allocate(self, t, jobs, busy):
+        return np.where(jobs < 23, np.minimum(jobs, 2), busy)
+
+
+def test_a_policy_that_breaks_down_at_long_queues_is_given_no_cost():
+    scenario = ward(2, 0.9, 4)
+    assert qenv.simulate(scenario, Freezing(), episodes=10).stable
+    with pytest.raises(qenv.TooLargeError, match="unable to clear a long queue"):
+        baselines.evaluate(scenario, Freezing(), tolerance=1e-9)
