@@ -44,6 +44,7 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
         network, shape = self.network, (self.buffer_size, self.n_envs)
         states = States(*decode(network.model, self.observations.reshape(-1, self.observations.shape[-1])))
+        network.note_queues(states)
         served = self.actions.reshape(states.jobs.shape).astype(np.int64)
         features, slopes = self._features_and_slopes(states)
         goes_on = np.append(self.episode_starts[1:], dones) == 0

@@ -122,7 +122,7 @@ class Agent(BasePolicy):
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         network, states = self._network, States(np.full(len(jobs), t), jobs.copy(), busy.copy())
         with torch.no_grad():
-            worth = network.worth(network.features(*network.tensors(states)))
+            worth = network.worth(network.features(*network.tensors(network.within_experience(states))))
         return busy + network.choose(worth, states, LIKELIEST).started
 
     def save(self, path: PathLike) -> None:

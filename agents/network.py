@@ -12,6 +12,8 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.load import longest_stay
 from qenv.scenario.model import Floats, Ints, Model, model_of, sizes
 
+_FOLLOWING = 0.1  # the weight of the newest rollout
+
 
 class States(NamedTuple):
     t: Ints  # one per row
@@ -59,6 +61,7 @@ class Network(nn.Module):
     typical: Tensor
     size: Tensor
     stake: Tensor
+    familiar: Tensor
 
     def __init__(self, scenario: Scenario, width: int, seed: int = 0) -> None:
         super().__init__()
@@ -87,6 +90,7 @@ class Network(nn.Module):
         }
         for name, array in constants.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.float32), persistent=False)
+        self.register_buffer("familiar", self.fit.clone(), persistent=bool(model.cycle))
         zero = torch.zeros(1, model.n_classes)
         inputs = self.features(torch.zeros(1, dtype=torch.int64), zero, zero).shape[1]
         generator = torch.Generator().manual_seed(seed)
@@ -96,6 +100,21 @@ class Network(nn.Module):
     def tensors(self, states: States) -> tuple[Tensor, Tensor, Tensor]:
         jobs, busy = (torch.from_numpy(counts).to(self.fit.dtype) for counts in states[1:])
         return torch.from_numpy(states.t), jobs, busy
+
+    def note_queues(self, states: States) -> None:
+        """Follow the longest queues of the latest rollouts."""
+        longest = torch.from_numpy((states.jobs - states.busy).max(axis=0)).to(self.fit.dtype)
+        self.familiar.lerp_(torch.maximum(longest, self.fit), _FOLLOWING)
+
+    def within_experience(self, states: States) -> States:
+        """In the long run, a queue that is longer than training has seen looks like the longest that it saw.
+
+        Every length occurs some day. Left to extrapolate, a network can stop serving there, and never recover.
+        """
+        if not self.model.cycle:
+            return states
+        longest = self.familiar.round().numpy().astype(np.int64)
+        return states._replace(jobs=np.minimum(states.jobs, states.busy + longest))
 
     def features(self, t: Tensor, jobs: Tensor, busy: Tensor) -> Tensor:
         waiting, capacity = jobs - busy, self.capacity[t]

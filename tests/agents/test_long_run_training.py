@@ -20,6 +20,8 @@ def test_an_agent_learns_to_hold_capacity_back_for_ever_and_suits_any_horizon(tm
     agent = agents.load(tmp_path, scenario.replace(objective="total", horizon=7))
     assert baselines.evaluate(scenario, agent) < 1.03 * LONG_RUN["half-nurse"]  # The best rule is 10% above.
     assert agent.allocate(10**9, [[3, 9]], [[0, 0]]).tolist() == agent.allocate(0, [[3, 9]], [[0, 0]]).tolist()
+    bursts = agent.allocate(0, [[0, 500], [0, 10**6], [10**6, 0], [10**6, 10**6]], [[0, 0]] * 4)
+    assert bursts[0].tolist() == bursts[1].tolist() == [0, 12] and bursts.any(axis=1).all()
     assert {"python", "torch", "resource-queue"} <= agent.training.versions.keys()
 
 
