@@ -178,6 +178,16 @@ def grade(
     return Grade(run.mean, run, run.shortfall, too_dear=too_dear, verdict=run.verdict)
 
 
+def exact_if_quick(scenario: Scenario, policy: Policy, seconds: float, run: Simulation | None) -> float | None:
+    """A rule's cost to a tolerance that parts close rivals, or None. ``run`` is as in `evaluate_within`."""
+    try:
+        return evaluate_within(
+            scenario, policy, USUAL_TOLERANCE if scenario.long_run else 1e-7, Budget(seconds, _QUICK.bytes), run
+        )
+    except TooLargeError:
+        return None
+
+
 def usual_episodes(scenario: Scenario, periods: int = 2_000_000, most: int = 10_000) -> int:
     """About ``periods`` periods, or fewer where each decision is slow."""
     model = model_of(scenario)
@@ -187,10 +197,10 @@ def usual_episodes(scenario: Scenario, periods: int = 2_000_000, most: int = 10_
     allowed = periods * _EFFORT_PER_PERIOD / scenario.horizon  # for each period of the horizon
     if episodes * worst_effort(model.need, capacity) <= allowed:
         return episodes
-    return min(episodes, max(int(allowed / max(_effort_per_decision(scenario), 1)), 8))
+    return min(episodes, max(int(allowed / max(effort_per_decision(scenario), 1)), 8))
 
 
-def _effort_per_decision(scenario: Scenario) -> float:
+def effort_per_decision(scenario: Scenario) -> float:
     """Of the rule whose knapsacks are the hardest, in one short episode."""
     pilot = (
         scenario.replace(objective="total", horizon=max(scenario.cycle, _PILOT_PERIODS))

@@ -6,6 +6,7 @@ from typing import Any
 
 from baselines import registry
 from baselines.registry import Classes, Family
+from baselines.rules.modifiers import Modifier, split
 from qenv.events.disciplines import Discipline
 from qenv.periods.policy import BasePolicy
 from qenv.scenario import Scenario
@@ -15,9 +16,10 @@ from qenv.support.validation import at, seed_value
 
 
 def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePolicy:
-    """A built-in policy by name, such as ``"idle-avoid"``, ``"idle-aware:0.25"`` or ``"priority:big>small"``.
+    """A built-in policy by name, such as ``"idle-avoid"``, ``"idle-aware:0.25"`` or ``"cmu+cap:long=1"``.
 
     ``seed`` fixes what ``random`` draws in ``allocate``. In `qenv.simulate`, the simulation's seed does.
+    It also seeds the search of ``tuned``, whose winner comes back under its own name.
     """
     policy = make(name, load_scenario(scenario), at("seed", seed_value, seed), registry.EVERYWHERE)
     assert isinstance(policy, BasePolicy)
@@ -26,28 +28,39 @@ def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePoli
 
 def make(name: str, scenario: Scenario, seed: int, *places: str) -> BasePolicy | Discipline:
     """Any policy that runs in one of these places."""
-    family, arguments = parse(name, scenario, *places)
+    family, arguments, modifiers = parse(name, scenario, *places)
     if family.seeded:
         arguments.append(seed)
     assert family.make is not None
-    return pkgutil.resolve_name(family.make)(scenario, name, *arguments)
+    policy = pkgutil.resolve_name(family.make)(scenario, name, *arguments)
+    if modifiers:
+        policy.hold_back(modifiers)
+    return policy
 
 
-def parse(name: str, scenario: Scenario, *places: str) -> tuple[Family, list[Any]]:
-    """A name's family and its argument, if it has one. Nothing is built, so this is quick."""
+def parse(name: str, scenario: Scenario, *places: str) -> tuple[Family, list[Any], list[Modifier]]:
+    """A name's family, its argument if it has one, and its modifiers. Nothing is built, so this is quick."""
     family = registry.family_of(name) if isinstance(name, str) else None
     if family is None or family.runs not in places:
         raise unknown_policy(name, *places)
-    _, colon, text = name.partition(":")
+    base, modifiers = split(name, scenario)
+    if modifiers and not family.takes_modifiers:
+        rules = ", ".join(each.name for each in registry.FAMILIES.values() if each.takes_modifiers)
+        raise InputError(f"policy {shown(name)}: {family.name} takes no modifiers. These do: {rules}")
+    return family, _arguments(name, base, family, scenario), modifiers
+
+
+def _arguments(name: str, base: str, family: Family, scenario: Scenario) -> list[Any]:
+    _, colon, text = base.partition(":")
     argument = family.argument
     if argument is None:
         if colon:
             raise InputError(f"policy {shown(name)}: {family.name} takes no argument")
-        return family, []
+        return []
     if isinstance(argument, Classes):
-        return family, [_class_order(name, text, scenario.names)]
+        return [_class_order(name, text, scenario.names)]
     if not colon and argument.default is not None:
-        return family, [argument.default]
+        return [argument.default]
     try:
         number = float(text)
     except ValueError:
@@ -57,7 +70,7 @@ def parse(name: str, scenario: Scenario, *places: str) -> tuple[Family, list[Any
             f"policy {shown(name)}: {argument.symbol} must be a number from 0 to {argument.most:g}, "
             f"as in {family.name}:0.5"
         )
-    return family, [number]
+    return [number]
 
 
 def unknown_policy(name: object, *places: str) -> InputError:
@@ -67,6 +80,8 @@ def unknown_policy(name: object, *places: str) -> InputError:
     message = f"unknown policy {shown(name)}. {hint}{choices(name, registry.spellings(*places))}"
     if registry.STUDIES in places:
         message += ", FILE.py:NAME, MODULE:NAME, or the folder of a saved agent"
+    if "+" in str(name):
+        message += f". A rule can be followed by {registry.modifier_help()}"
     return InputError(message)
 
 

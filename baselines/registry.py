@@ -3,6 +3,7 @@
 It imports nothing but the standard library, so that the command line's help can read it at once.
 """
 
+import re
 from typing import NamedTuple
 
 EVERYWHERE, REPLAY, STUDIES = "everywhere", "replay", "studies"  # Where a policy runs.
@@ -36,6 +37,15 @@ class Family(NamedTuple):
     needs_key: str | None = None  # … if the scenario uses this key.
     usual_in_replay: bool = False
     look: int | None = None  # Its line style in every plot. Without one, it takes what is left.
+
+    @property
+    def takes_modifiers(self) -> bool:
+        return str(self.make).startswith("baselines.rules.index:") and not self.seeded
+
+
+class Modifier(NamedTuple):
+    argument: str
+    description: str
 
 
 def _powers_of_two(low: int, high: int) -> tuple[float, ...]:
@@ -116,6 +126,13 @@ FAMILIES = {
         ),
         Family("random", "any feasible allocation", "baselines.rules.index:random_rule", seeded=True),
         Family(
+            "tuned",
+            "the best simple rule that a search finds",
+            "baselines.tuning.search:best_rule",
+            seeded=True,
+            look=9,
+        ),
+        Family(
             "fluid",
             "follows the fluid linear program",
             "baselines.fluid.policy:FluidPolicy",
@@ -132,11 +149,24 @@ FAMILIES = {
         ),
     )
 }
-TUNED = tuple(f"{f.name}:tuned" for f in FAMILIES.values() if isinstance(f.argument, Number) and f.argument.tune)
+MODIFIERS = {
+    "cap": Modifier("CLASS=N", "at most N of the class in service"),
+    "leave": Modifier("CLASS=R", "it starts only if R servers stay free for the others"),
+    "drain": Modifier("CLASS=N", "nothing else starts while N of it wait"),
+}
+TUNED_ARGUMENTS = tuple(
+    f"{f.name}:tuned" for f in FAMILIES.values() if isinstance(f.argument, Number) and f.argument.tune
+)
+TUNED = (*TUNED_ARGUMENTS, "tuned")  # Each stands for the rule that wins a search.
+_END_OF_FAMILY = re.compile(rf":|\+(?:{'|'.join(MODIFIERS)})(?::|$)")
 
 
 def family_of(name: str) -> Family | None:
-    return FAMILIES.get(name.partition(":")[0])
+    return FAMILIES.get(_END_OF_FAMILY.split(name)[0])
+
+
+def modifier_help() -> str:
+    return ", ".join(f"+{name}:{each.argument} ({each.description})" for name, each in MODIFIERS.items())
 
 
 def spellings(*places: str) -> dict[str, str]:
@@ -149,5 +179,5 @@ def spellings(*places: str) -> dict[str, str]:
             if family.argument is not None:
                 found[f"{family.name}:{family.argument.symbol}"] = family.description
     if STUDIES in places:
-        found |= dict.fromkeys(TUNED, "the best that a search finds")
+        found |= dict.fromkeys(TUNED_ARGUMENTS, "the best that a search finds")
     return found

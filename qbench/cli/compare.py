@@ -14,7 +14,7 @@ def compare(
     policy: Annotated[
         list[str] | None, typer.Option(metavar="P", help=f"Repeat for each; the rules by default. {policy_help()}")
     ] = None,
-    tune: Annotated[bool, typer.Option("--tune", help="Add idle-aware and max-weight, each tuned.")] = False,
+    tune: Annotated[bool, typer.Option("--tune", help="Add tuned, idle-aware:tuned and max-weight:tuned.")] = False,
     exact: Annotated[
         bool | None,
         typer.Option("--exact/--simulate", help="By default, the optimum is used if it takes about a minute."),

@@ -46,8 +46,9 @@ def decide(
         present = counts("--jobs", jobs)
         started = np.zeros_like(present) if busy is None else counts("--busy", busy)
         checked_period(model_of(scenario), period, "--period")
-        chosen = entrant(policy, policy, scenario).build(scenario, seed, Budget(seconds, steps), progress)
-        result = study.decide(scenario, policy, chosen, period, present, started)
+        named = entrant(policy, policy, scenario)
+        chosen = named.build(scenario, seed, Budget(seconds, steps), progress)
+        result = study.decide(scenario, named, chosen, period, present, started)
     if json:
         terminal.show_json(view.to_dict(result))
     else:

@@ -49,7 +49,10 @@ def policy_help(replay: bool = False) -> str:
     if replay:
         places.append(registry["REPLAY"])
     names = ", ".join(f"{name} ({description})" for name, description in registry["spellings"](*places).items())
-    return f"{names}; your own as FILE.py:NAME or MODULE:NAME; or the folder of a saved agent."
+    return (
+        f"{names}; your own as FILE.py:NAME or MODULE:NAME; or the folder of a saved agent. "
+        f"A rule can be followed by {registry['modifier_help']()}."
+    )
 
 
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:

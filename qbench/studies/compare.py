@@ -24,11 +24,11 @@ class Entry:
     policy: StudiedPolicy
     grade: Grade
     gap: float | None
-    tuned: bool = False
+    tuned: str | None = None  # the rule that won, if the policy is a search
 
     @property
     def label(self) -> str:
-        return f"{self.policy.name} (tuned)" if self.tuned and self.name in registry.TUNED else self.name
+        return f"{self.tuned} (tuned)" if self.tuned and self.name in registry.TUNED_ARGUMENTS else self.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def compare(
                 if_quick=not exact,
                 progress=report,
             )
-        entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.name in registry.TUNED))
+        entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.winner(policy)))
         warnings += grade.shortfall.about(entrant.label)
         if grade.verdict and not grade.verdict.stable:
             warnings.append(f"{grade.verdict.about(entrant.label)}.")

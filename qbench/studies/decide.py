@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qbench.studies.policies import StudiedPolicy
+from qbench.studies.policies import Entrant, StudiedPolicy
 from qenv import Scenario
 from qenv.periods.policy import checked
 from qenv.periods.shortfall import watching
@@ -20,10 +20,16 @@ class Decision:
     used: Floats  # per resource
     capacity: Floats
     warnings: tuple[str, ...]
+    tuned: str | None  # the rule that won, if the policy is a search
 
 
-def decide(scenario: Scenario, label: str, policy: StudiedPolicy, period: int, jobs: Ints, busy: Ints) -> Decision:
+def decide(
+    scenario: Scenario, entrant: Entrant, policy: StudiedPolicy, period: int, jobs: Ints, busy: Ints
+) -> Decision:
     with watching(pass_on=False) as watch:
         served = checked(scenario, policy)(period % scenario.periods, jobs[None], busy[None])[0]
     used, capacity = (served @ real_needs(scenario)).round(9), capacity_in(scenario, period)
-    return Decision(scenario, label, period, jobs, busy, served, used, capacity, tuple(watch.total.about(label)))
+    warnings = tuple(watch.total.about(entrant.label))
+    return Decision(
+        scenario, entrant.label, period, jobs, busy, served, used, capacity, warnings, entrant.winner(policy)
+    )

@@ -1,5 +1,6 @@
 """Policies as the studies take them: by name, as ``ppo``, as a saved agent, or as the user's own code or object."""
 
+import functools
 import importlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -7,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from baselines import names, registry
-from baselines.tuning import tune
+from baselines.tuning.argument import tune
+from baselines.tuning.search import best_rule
 from qbench.studies.own import OwnPolicy, check_own, own_policy
 from qbench.studies.sources import find_source, is_spelled_as_source
 from qbench.support.progress import Progress, quiet
@@ -43,7 +45,10 @@ class Entrant:
     ) -> StudiedPolicy:
         if self.name is None:
             return own_policy(self.label, self.thing, scenario)
-        if self.name in registry.TUNED:
+        if self.name == "tuned":
+            progress("Searching for a rule", None)
+            return best_rule(scenario, seed=seed, progress=functools.partial(progress, "Searching for a rule"))
+        if self.name in registry.TUNED_ARGUMENTS:
             progress(f"Tuning {self.name.partition(':')[0]}", None)
             return tune(self.name, scenario, seed)
         if self.name != "ppo":
@@ -52,6 +57,10 @@ class Entrant:
 
         budget, report = budget or Budget(), training_progress(progress)
         return agents.train(scenario, seed, budget.seconds, budget.steps, settings=budget.settings, progress=report)
+
+    def winner(self, built: StudiedPolicy | Discipline) -> str | None:
+        """If this is a search, the name of the rule that it built."""
+        return built.name if self.name in registry.TUNED else None
 
     def discipline(self, scenario: Scenario) -> Discipline | None:
         """The policy, if it is one that runs in replays only."""
@@ -133,7 +142,7 @@ def is_saved_agent(name: str, folder: Path) -> bool:
 
 
 def check_built_in(name: str, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> None:
-    if name not in registry.TUNED:
+    if name not in registry.TUNED_ARGUMENTS:
         names.parse(name, scenario, *places)
     if name == "ppo":
         importlib.import_module("agents")  # It says so if the extra is missing.

@@ -42,6 +42,7 @@ class Outcome:
     replayed: Measures
     predicted: Measures
     predicted_ci95: float  # of the cost
+    tuned: str | None  # the rule that won on the model, if the policy is a search
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,8 @@ def replay(
         doubts += watch.total.about(name)
         predicted = Measures(*(_mean([vars(draw)[field] for draw in draws]) for field in vars(draws[0])))
         replayed = measure(scenario, period, jobs, schedule, log.end - origin, censored)
-        outcomes.append(Outcome(name, schedule, replayed, predicted, half_width(np.array([d.cost for d in draws]))))
+        ci95 = half_width(np.array([draw.cost for draw in draws]))
+        outcomes.append(Outcome(name, schedule, replayed, predicted, ci95, entrant.winner(policy)))
     warnings = (*_caveats(log, scenario, period, jobs, outcomes), *doubts)
     return Replay(scenario, log, period, jobs, tuple(outcomes), warnings)
 

@@ -7,6 +7,7 @@ from typing import Any
 from baselines import Solution, grading
 from baselines.exact.solver import USUAL_TOLERANCE
 from qbench.studies.compare import Comparison, Entry
+from qbench.views import rules
 from qbench.views.text import Block, Table, warned
 from qenv.periods.runs import RUNS
 from qenv.scenario.catalog import describe
@@ -86,10 +87,16 @@ def table(comparison: Comparison) -> Table:
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
+def winners(comparison: Comparison) -> list[str]:
+    """What each search found, unless the table's label says it all."""
+    searched = [entry for entry in comparison.entries if entry.label == entry.name]
+    return [line for entry in searched for line in rules.winner(entry.label, entry.tuned, comparison.scenario)]
+
+
 def blocks(comparison: Comparison, source: str | None) -> list[Block]:
     system = describe(comparison.scenario)
     title = f"{source}: {system}" if source else system
-    return [title, table(comparison), method(comparison), *warned(comparison.warnings)]
+    return [title, table(comparison), method(comparison), *winners(comparison), *warned(comparison.warnings)]
 
 
 def rows(comparison: Comparison) -> list[dict[str, Any]]:
@@ -103,8 +110,7 @@ def rows(comparison: Comparison) -> list[dict[str, Any]]:
             row |= {"cost": None, "ci95": None, "classes": grade.verdict.classes}
         if grade.error_bound:
             row["error_bound"] = grade.error_bound
-        if entry.tuned:
-            row["tuned"] = entry.policy.name
+        row |= rules.to_dict(entry.tuned, comparison.scenario)
         if grade.shortfall.cut_short:
             row["shortfall"] = {key: getattr(grade.shortfall, key) for key in ("decisions", "cut_short", "worst_loss")}
         found.append(row)

@@ -15,7 +15,7 @@ from qbench.studies.decisions import window
 from qbench.studies.losses import find_losses
 from qbench.views import charts, losses, plotting
 from qbench.views import compare as words
-from qbench.views.page import Section, write_page
+from qbench.views.page import Section, rule_section, write_page
 from qbench.views.plotting import short
 from qbench.views.text import Table
 from qenv.scenario.catalog import describe
@@ -34,7 +34,8 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
         write_page(path, f"Policies on {title}", [Section("Ranking", summary, words.table(comparison)), system])
         return
     entries, runs = [entry for entry, _ in pairs], [run for _, run in pairs]
-    labels, looks = ([entry.label for entry in entries], plotting.looks([entry.policy.name for entry in entries]))
+    labels = [entry.label for entry in entries]
+    looks = plotting.looks([entry.name if entry.name == "tuned" else entry.policy.name for entry in entries])
     sections = [
         Section("Ranking", summary, words.table(comparison), _ranking(comparison, entries, looks)),
         *_queues(comparison, runs, labels, looks),
@@ -49,6 +50,8 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
         found = find_losses(scenario, solution, [entry.policy for entry in others], comparison.seed)
         text, table = losses.explanation(scenario, names, found), losses.table(scenario, names, found)
         sections.insert(1, Section("Where each policy loses most", text, table, prose=True))
+    if winners := words.winners(comparison):
+        sections.insert(1, rule_section(winners))
     if any(hasattr(entry.policy, "training") for entry in entries):
         sections.append(_learning(entries, looks))
     if len(scenario.classes) == 2:

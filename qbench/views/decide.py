@@ -3,6 +3,7 @@
 from typing import Any
 
 from qbench.studies.decide import Decision
+from qbench.views import rules
 from qbench.views.text import Block, Table, warned
 
 
@@ -19,6 +20,7 @@ def blocks(decision: Decision) -> list[Block]:
         "That uses "
         + " and ".join(f"{used:g} of {total:g} {name}" for name, used, total in _resources(decision))
         + ".",
+        *rules.winner(decision.policy, decision.tuned, decision.scenario),
         *warned(decision.warnings),
     ]
 
@@ -26,6 +28,7 @@ def blocks(decision: Decision) -> list[Block]:
 def to_dict(decision: Decision) -> dict[str, Any]:
     return {
         "policy": decision.policy,
+        **rules.to_dict(decision.tuned, decision.scenario),
         "period": decision.period,
         "classes": decision.scenario.names,
         "jobs": decision.jobs,

@@ -30,3 +30,7 @@ def write_page(path: Path, title: str, sections: Sequence[Section]) -> None:
     page = pages.get_template("page.html")
     about = {"release": version("resource-queue"), "format_version": FORMAT_VERSION}
     write_atomically(path, page.render(title=title, sections=sections, **about))
+
+
+def rule_section(lines: list[str]) -> Section:
+    return Section("The tuned rule", " ".join(f"{line.removesuffix('.')}." for line in lines))

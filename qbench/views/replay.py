@@ -9,6 +9,7 @@ import pandas as pd
 from qbench.logs.units import spelled
 from qbench.studies.replay import Measures, Replay, waits_by_class
 from qbench.views import log as log_view
+from qbench.views import rules
 from qbench.views.text import Block, Table, warned
 
 EXPLANATION = (
@@ -45,9 +46,16 @@ def wait_table(replay: Replay) -> Table:
     return Table(["policy", "class", "mean wait", "model", "95th percentile", "model"], rows, left=(0, 1))
 
 
+def winners(replay: Replay) -> list[str]:
+    lines = []
+    for outcome in replay.outcomes:
+        lines += rules.winner(f"Chosen on the model, {outcome.policy}", outcome.tuned, replay.scenario, replay=True)
+    return lines
+
+
 def blocks(replay: Replay) -> list[Block]:
     tables = (policy_table(replay), wait_table(replay))
-    return [*log_view.reading(replay.log), *tables, EXPLANATION, *warned(replay.warnings)]
+    return [*log_view.reading(replay.log), *tables, EXPLANATION, *winners(replay), *warned(replay.warnings)]
 
 
 def to_dict(replay: Replay) -> dict[str, Any]:
@@ -65,6 +73,7 @@ def to_dict(replay: Replay) -> dict[str, Any]:
 
     policies = [
         {"policy": o.policy, **plain(o.replayed), "predicted": plain(o.predicted) | {"ci95": o.predicted_ci95}}
+        | rules.to_dict(o.tuned, replay.scenario, replay=True)
         for o in replay.outcomes
     ]
     head = {"jobs": len(replay.log.jobs), "period_seconds": replay.period}

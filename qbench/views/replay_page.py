@@ -8,8 +8,8 @@ from qbench.logs.units import spelled
 from qbench.studies.replay import Replay
 from qbench.views import charts, plotting
 from qbench.views.log import reading
-from qbench.views.page import Section, write_page
-from qbench.views.replay import EXPLANATION, policy_table, wait_table
+from qbench.views.page import Section, rule_section, write_page
+from qbench.views.replay import EXPLANATION, policy_table, wait_table, winners
 from qenv.scenario.catalog import describe
 
 
@@ -34,6 +34,8 @@ def write_report(path: Path, replay: Replay) -> None:
         Section("Waits by class", table=wait_table(replay)),
         Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
     ]
+    if lines := winners(replay):
+        sections.insert(2, rule_section(lines))
     write_page(path, f"Replay of {replay.log.name}", sections)
 
 

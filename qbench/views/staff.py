@@ -9,6 +9,7 @@ import numpy as np
 from qbench.studies.staff.outcomes import EVERYONE
 from qbench.studies.staff.plans import Shift
 from qbench.studies.staff.results import Beside, Recommendation, Row, Staffing
+from qbench.views import rules
 from qbench.views.text import Block, Table, warned
 from qenv.scenario.catalog import describe
 from qenv.support.errors import quoted
@@ -162,6 +163,7 @@ def to_dict(study: Staffing) -> dict[str, Any]:
     document = {
         "objective": study.scenario.objective,
         "policy": study.policy,
+        **rules.to_dict(study.tuned, study.scenario),
         "episodes": study.episodes,
         "shifts": [_place(shift) for shift in shifts],
         "current": current,
@@ -188,6 +190,7 @@ def blocks(study: Staffing, source: str | None) -> list[Block]:
     found: list[Block] = [
         f"{source}: {system}" if source else system,
         f"Simulated under {study.policy}, {how}. Waits are in periods.",
+        *rules.winner("The best rule found for today's capacity", study.tuned, study.scenario),
         *(curve_table(study, resource) for resource in study.curves),
         f"Today {bottleneck_words(study.bottleneck, study.current)}.",
     ]

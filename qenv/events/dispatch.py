@@ -14,7 +14,7 @@ from qenv.events.remembering import Remembering
 from qenv.periods.policy import Policy, checked, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Floats, Ints, model_of, real_needs
+from qenv.scenario.model import Floats, Ints, grid_units, model_of
 
 
 class Jobs(NamedTuple):
@@ -80,11 +80,14 @@ def dispatch(
         patience=max(len(capacity), scenario.horizon),
     )
     state = engine.new_state(problem, jobs.duration, queues)
-    unit = np.rint(grid * real_needs(scenario).max(axis=0) / np.maximum(model.need.max(axis=0), 1)).astype(np.int64)
+    unit = np.rint(grid * grid_units(scenario)).astype(np.int64)
     view = View(
         jobs=np.zeros(model.n_classes, dtype=np.int64),
+        present=np.zeros(model.n_classes, dtype=np.int64),
         busy=np.zeros(model.n_classes, dtype=np.int64),
         room=np.zeros_like(unit),
+        spare=np.zeros(len(unit)),
+        capacity=np.zeros_like(unit),
         unit=np.maximum(unit, 1),
     )
     if replayer is None:

@@ -62,8 +62,11 @@ class View(NamedTuple):
     """The state as the model would show it to a policy."""
 
     jobs: Ints  # per class
+    present: Ints  # the same, with those that `describe` hides
     busy: Ints
     room: Ints  # per resource, on the model's grid
+    spare: Floats  # the fraction of a unit that rounding takes from the room
+    capacity: Ints
     unit: Ints  # per resource: the model's grid unit, on the engine's grid
 
 
@@ -293,7 +296,9 @@ def run_jobs(p: Problem, s: State) -> int:
         while first >= 0 and p.method == IN_ORDER:
             _start_head(p.need, s, first)
             first = _earliest_that_fits(p, s)
-        if first >= 0 or (p.preemptive and (over or s.tally[PRESENT] > s.tally[RUNNING])):
+        # Where the capacity changes, a rule that leaves room may have to stop a job although all of them fit.
+        unsettled = s.tally[PRESENT] > (0 if p.method == BY_CLASS and len(p.capacity) > 1 else s.tally[RUNNING])
+        if first >= 0 or (p.preemptive and (over or unsettled)):
             if p.method == FILLING:
                 _fill_servers(p, s)
             elif p.method == BY_CLASS:
@@ -306,7 +311,10 @@ def describe(p: Problem, s: State, view: View) -> None:
     """Fill in the view. Without preemption, a class whose oldest waiting job does not fit has none waiting."""
     capacity = p.capacity[s.tally[PERIOD] % len(p.capacity)]
     for r in range(len(capacity)):
-        view.room[r] = (capacity[r] if p.preemptive else s.room[r]) // view.unit[r]
+        view.capacity[r] = capacity[r] // view.unit[r]
+        room = capacity[r] if p.preemptive else s.room[r]
+        view.room[r], view.spare[r] = room // view.unit[r], room % view.unit[r] / view.unit[r]
     for k in range(len(s.jobs)):
+        view.present[k] = s.jobs[k]
         view.busy[k] = 0 if p.preemptive else s.busy[k]
         view.jobs[k] = s.jobs[k] if p.preemptive or _head_fits(p.need, s, k) else s.busy[k]

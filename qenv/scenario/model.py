@@ -129,12 +129,26 @@ def capacity_in(scenario: Scenario, t: int) -> Floats:
     return np.array([schedule[t % len(schedule)] for schedule in scenario.capacities.values()], dtype=float)
 
 
-def _exact_sizes(scenario: Scenario) -> list[Fraction]:
+def grid_units(scenario: Scenario) -> Floats:
+    """Per resource: one unit of the grid, in servers. It is 1 for a resource that nobody needs."""
+    units = model_of(scenario).need.max(axis=0)
+    return np.where(units > 0, real_needs(scenario).max(axis=0) / np.maximum(units, 1), 1.0)
+
+
+def _exact_weights(scenario: Scenario) -> list[Fraction]:
     peaks = [max(s[: scenario.periods]) for s in scenario.capacities.values()]
     unit = next(peak for peak in peaks if peak) / sum(peak > 0 for peak in peaks)
-    return [
-        unit * sum(need / peak for need, peak in zip(needs, peaks, strict=True) if peak) for needs in scenario.needs
-    ]
+    return [unit / peak if peak else Fraction(0) for peak in peaks]
+
+
+def server_weights(scenario: Scenario) -> Floats:
+    """Per resource: how many servers one of it counts as, in `sizes`."""
+    return np.array(_exact_weights(scenario), dtype=float)
+
+
+def _exact_sizes(scenario: Scenario) -> list[Fraction]:
+    weights = _exact_weights(scenario)
+    return [sum((n * w for n, w in zip(needs, weights, strict=True)), Fraction(0)) for needs in scenario.needs]
 
 
 def sizes(scenario: Scenario) -> Floats:

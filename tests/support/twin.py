@@ -101,22 +101,63 @@ class Twin:
 
     def rule(self, name):
         """A rule, by trying every allocation."""
+        return lambda t, jobs, busy: self.best(name, jobs, self.feasible(t, jobs, busy))
+
+    def best(self, name, jobs, options):
         family, _, argument = name.partition(":")
+        if family == "priority":
+            return max(options, key=lambda a: [a[self.names.index(n)] for n in argument.split(">")])
+        if family == "idle-avoid":
+            fullest = max(map(self.servers_used, options))
+            options = [a for a in options if self.servers_used(a) == fullest]
+        gamma = float(argument) if family == "idle-aware" else 0
+        beta = float(argument) if family == "max-weight" else 0
+        weights = [job["cost"] * job["service"] * x**beta for job, x in zip(self.classes, jobs, strict=True)]
+        scores = [
+            math.fsum(w * n for w, n in zip(weights, a, strict=True)) + gamma * self.servers_used(a) for a in options
+        ]
+        return max(a for a, score in zip(options, scores, strict=True) if score >= max(scores) * (1 - 1e-9))
+
+    def holding_back(self, base, caps, leaves, drains):
+        """``caps`` and ``leaves`` are by class. A drain is (class, waiting, busy, others, last), None for no limit."""
+        classes = range(len(self.names))
+
+        def kept(k):
+            return tuple(leaves.get(k, 0) if self.use(one_more((0,) * len(classes), k), r) else 0 for r in self.servers)
+
+        def allowed(t, served, more, room):
+            """Whether the step from ``served`` to ``more`` keeps the caps and leaves this room."""
+            return all(more[k] == served[k] or more[k] <= caps.get(k, math.inf) for k in classes) and all(
+                self.use(more, r) == self.use(served, r) or self.use(more, r) + free <= Fraction(at(schedule, t))
+                for (r, schedule), free in zip(self.servers.items(), room, strict=True)
+            )
+
+        def holds(t, jobs, served, k, waiting, busy, others, last):
+            nobody, queues = (0,) * len(classes), [x - a for x, a in zip(jobs, served, strict=True)]
+            return (
+                queues[k] >= waiting
+                and served[k] < caps.get(k, math.inf)
+                and allowed(t, nobody, one_more(nobody, k), kept(k))
+                and (busy is None or self.servers_used(served) <= busy)
+                and (others is None or sum(queues) - queues[k] <= others)
+                and self.spec["horizon"] - t > (last or 0)
+            )
 
         def choose(t, jobs, busy):
-            options = self.feasible(t, jobs, busy)
-            if family == "priority":
-                return max(options, key=lambda a: [a[self.names.index(n)] for n in argument.split(">")])
-            if family == "idle-avoid":
-                fullest = max(map(self.servers_used, options))
-                options = [a for a in options if self.servers_used(a) == fullest]
-            gamma = float(argument) if family == "idle-aware" else 0
-            beta = float(argument) if family == "max-weight" else 0
-            weights = [job["cost"] * job["service"] * x**beta for job, x in zip(self.classes, jobs, strict=True)]
-            scores = [
-                math.fsum(w * n for w, n in zip(weights, a, strict=True)) + gamma * self.servers_used(a)
-                for a in options
-            ]
-            return max(a for a, score in zip(options, scores, strict=True) if score >= max(scores) * (1 - 1e-9))
+            served = tuple(busy)
+            for k, *limits in drains:
+                if holds(t, jobs, served, k, *limits):
+                    while served[k] < jobs[k] and allowed(t, served, one_more(served, k), kept(k)):
+                        served = one_more(served, k)
+                    if holds(t, jobs, served, k, *limits):
+                        return served
+            for room in sorted({kept(k) for k in classes}):
+                options = [
+                    more
+                    for more in self.feasible(t, jobs, served)
+                    if allowed(t, served, more, room) and all(more[k] == served[k] or kept(k) == room for k in classes)
+                ]
+                served = self.best(base, jobs, options)
+            return served
 
         return choose

@@ -52,3 +52,4 @@ class Staffing:
     recommendation: Recommendation | None
     warnings: tuple[str, ...]
     long_run: Beside | None  # if this study counts a horizon only
+    tuned: str | None  # the rule that won at today's capacity, if the policy is a search

@@ -13,6 +13,7 @@ from baselines import registry
 from baselines.fluid.policy import FluidPolicy
 from baselines.grading import usual_episodes
 from baselines.names import usual_policies
+from baselines.rules.modifiers import split
 from qbench.studies.doubts import noting_doubts
 from qbench.studies.own import takes_scenario
 from qbench.studies.policies import Entrant
@@ -141,6 +142,12 @@ class Study:
             warnings.append(f"Smaller plans such as {plans} settle too slowly to judge, and were passed over.")
         if self._is_fixed():
             warnings.append(f"{self.policy.label} may leave added capacity unused. {_FIXED}.")
+        tuned = self.policy.name if self.entrant and self.entrant.name in registry.TUNED else None
+        if self.policy.name and split(self.policy.name, self.scenario)[1]:
+            warnings.append(
+                "The rule's limits stay the same at every capacity, so they may leave added servers unused. "
+                "Try --policy tuned on a scenario with the capacity that you choose."
+            )
         return Staffing(
             scenario=self.scenario,
             targets=self.targets,
@@ -153,6 +160,7 @@ class Study:
             recommendation=advice,
             warnings=tuple(warnings),
             long_run=None,
+            tuned=tuned,
         )
 
     def _curve(self, resource: str) -> list[Row]:

@@ -1,4 +1,4 @@
-"""Searching a rule's argument, so that learned policies meet the rules at their best."""
+"""``NAME:tuned``: searching a rule's one number."""
 
 import pkgutil
 

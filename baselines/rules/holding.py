@@ -1,0 +1,139 @@
+"""Caps, reserves and draining as arrays, and what they do to one decision.
+
+A decision has up to two stages. Draining comes first, and may end it. Then the rule chooses once for each tier of
+classes: those that leave no room free, and after them the others, by the room that they leave.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.rules.knapsack.problem import Problem
+from baselines.rules.modifiers import Cap, Drain, Leave, Modifier
+from qenv.periods.feasibility import fitting, occupy
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Floats, Ints, grid_units, model_of, server_weights
+from qenv.support.jit import helper
+
+UNLIMITED = 2**62
+_CLASS, _WAITING, _OTHERS, _LAST = range(4)
+
+
+class Holding(NamedTuple):
+    cap: Ints  # per class
+    tier: Ints  # per class
+    kept: Floats  # (tier, resource): what its classes leave free, in grid units
+    drains: Ints  # (drain, field)
+    drain_busy: Floats  # per drain, in servers
+    servers: Floats  # per resource: how many a grid unit counts as
+
+
+class Moment(NamedTuple):
+    """One state, and the decision as far as it has got."""
+
+    present: Ints  # per class
+    busy: Ints
+    capacity: Ints  # per resource
+    spare: Floats  # what is free off the grid, too little for any job
+    left: int | np.int64  # periods, this one included
+    started: Ints
+    room: Ints  # what is still free
+
+
+def holding_of(scenario: Scenario, modifiers: Sequence[Modifier]) -> Holding:
+    need, unit, place = model_of(scenario).need, grid_units(scenario), scenario.names.index
+    cap, kept = np.full(len(need), UNLIMITED), np.zeros((len(need), len(unit)))
+    for each in modifiers:
+        k = place(each.job)
+        if isinstance(each, Cap):
+            cap[k] = min(cap[k], each.most)
+        elif isinstance(each, Leave):
+            applies = (need[k] > 0) & [each.resource in (None, name) for name in scenario.capacities]
+            units = np.minimum(each.room / unit * (1 - 1e-11), UNLIMITED)
+            kept[k] = np.maximum(kept[k], np.where(applies, units, 0))
+    servers = unit * server_weights(scenario)
+    tiers = sorted(set(map(tuple, kept.tolist())), key=lambda row: (servers @ row, row))
+    drains = [each for each in modifiers if isinstance(each, Drain)]
+    fields = [(place(d.job), d.waiting, UNLIMITED if d.others is None else d.others, d.last or 0) for d in drains]
+    return Holding(
+        cap=cap,
+        tier=np.array([tiers.index(tuple(row)) for row in kept.tolist()], dtype=np.int64),
+        kept=np.array(tiers, dtype=float),
+        drains=np.array(fields, dtype=np.int64).reshape(-1, 4),
+        drain_busy=np.array([math.inf if d.busy is None else d.busy * (1 + 1e-11) for d in drains], dtype=float),
+        servers=servers,
+    )
+
+
+def longest_queue_counted(holding: Holding) -> int:
+    """Longer queues than this all look alike to the drains."""
+    others = holding.drains[:, _OTHERS]
+    return int(max(holding.drains[:, _WAITING].max(initial=0), others[others < UNLIMITED].max(initial=-1) + 1))
+
+
+def drains_in_force(holding: Holding, left: Ints) -> Ints:
+    """How many, with so many periods left."""
+    return np.asarray((left[:, None] > holding.drains[:, _LAST]).sum(axis=1))
+
+
+@helper
+def _below_cap(holding: Holding, now: Moment, k: int) -> int:
+    return max(holding.cap[k] - now.busy[k] - now.started[k], 0)
+
+
+@helper
+def _kept(holding: Holding, tier: int, now: Moment, r: int) -> int:
+    return max(math.ceil(holding.kept[tier, r] - now.spare[r]), 0)
+
+
+@helper
+def _holds(need: Ints, holding: Holding, now: Moment, drain: int) -> bool:
+    """Never for a class that draining could not let in."""
+    fields, k = holding.drains[drain], holding.drains[drain, _CLASS]
+    waiting = now.present[k] - now.busy[k] - now.started[k]
+    if waiting < fields[_WAITING] or now.left <= fields[_LAST] or not _below_cap(holding, now, k):
+        return False
+    others, busy = -waiting, 0.0
+    for j in range(len(need)):
+        others += now.present[j] - now.busy[j] - now.started[j]
+    for r in range(len(now.room)):
+        if need[k, r] + _kept(holding, holding.tier[k], now, r) > now.capacity[r]:
+            return False
+        busy += (now.capacity[r] - now.room[r]) * holding.servers[r]
+    return others <= fields[_OTHERS] and busy <= holding.drain_busy[drain]
+
+
+@helper
+def _offer_room(holding: Holding, tier: int, now: Moment, problem: Problem) -> None:
+    for r in range(len(now.room)):
+        problem.room[r] = max(now.room[r] - _kept(holding, tier, now, r), 0)
+
+
+@helper
+def _most(holding: Holding, now: Moment, jobs: Ints, k: int) -> int:
+    return min(jobs[k] - now.busy[k] - now.started[k], _below_cap(holding, now, k))
+
+
+@helper
+def drain(need: Ints, holding: Holding, now: Moment, jobs: Ints, problem: Problem) -> bool:
+    """Start the jobs that are drained for. Returns whether more still wait for room, so that nothing else starts."""
+    for each in range(len(holding.drains)):
+        if _holds(need, holding, now, each):
+            k = holding.drains[each, _CLASS]
+            _offer_room(holding, holding.tier[k], now, problem)
+            count = fitting(need[k], problem.room, _most(holding, now, jobs, k))
+            now.started[k] += count
+            occupy(need[k], now.room, count)
+            if _holds(need, holding, now, each):
+                return True
+    return False
+
+
+@helper
+def offer(holding: Holding, tier: int, now: Moment, jobs: Ints, problem: Problem) -> None:
+    """Fill in the jobs and the room that the rule may choose from."""
+    _offer_room(holding, tier, now, problem)
+    for k in range(len(jobs)):
+        problem.most[k] = _most(holding, now, jobs, k) if holding.tier[k] == tier else 0

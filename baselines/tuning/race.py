@@ -1,0 +1,83 @@
+"""Racing rules on common random numbers, within a budget of work that does not depend on the machine."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from baselines.grading import effort_per_decision
+from baselines.names import make_policy
+from baselines.tuning.moves import Candidate
+from qenv.periods.sampling import derived_seed
+from qenv.periods.simulation import simulate
+from qenv.scenario import Scenario
+from qenv.scenario.model import Floats, model_of
+from qenv.support.statistics import half_width
+
+_SURVIVING = 1 / 3  # of the rules, from one heat to the next
+_FEWEST, _MOST = 6, 40_000  # episodes in a heat
+_SIMPLER = 4e-4  # One more thing to remember must save this share of the cost.
+# Seconds on two cores: to set up one simulation, for each class in each period, and for a unit of a knapsack's effort.
+_START, _PER_CLASS, _PER_EFFORT = 1.5e-3, 1.5e-8, 7e-10
+
+
+class Races:
+    def __init__(self, scenario: Scenario, seed: int, seconds: float, progress: Callable[[float], object] | None):
+        self._scenario, self._seed, self._heats = scenario, seed, 0
+        self._budget, self.left, self._progress = seconds, seconds, progress
+        self._in_order = model_of(scenario).n_classes * _PER_CLASS
+        self._by_knapsack = self._in_order + effort_per_decision(scenario) * _PER_EFFORT
+
+    def period_seconds(self, rule: Candidate) -> float:
+        return self._in_order if rule.is_in_order else self._by_knapsack
+
+    def episode_seconds(self, rule: Candidate) -> float:
+        return self.period_seconds(rule) * self._scenario.horizon
+
+    def ranked(self, rules: Sequence[Candidate], seconds: float) -> list[Candidate]:
+        """Successive halving. The best come first; of rules that act alike, only the simplest is listed.
+
+        Where the time is too short for all, the first and a random choice of the others run.
+        """
+        heats = max(math.ceil(math.log(len(rules), 1 / _SURVIVING)), 1)
+        running, out = self._affordable(rules, seconds / heats), list[Candidate]()
+        costs = dict.fromkeys(sorted(running, key=lambda rule: rule.complexity), np.zeros(0))
+        while len(costs) > 1:
+            more = self._heat(list(costs), seconds / heats)
+            distinct: dict[bytes, Candidate] = {}
+            for rule in costs:
+                costs[rule] = np.append(costs[rule], more[rule])
+                distinct.setdefault(costs[rule].tobytes(), rule)
+            running = sorted(distinct.values(), key=lambda rule: _scores(rule, costs[rule]).mean())
+            kept = math.ceil(len(running) * _SURVIVING)
+            costs, out = {rule: costs[rule] for rule in running[:kept]}, running[kept:] + out
+        return [*costs, *out]
+
+    def beats(self, challenger: Candidate, holder: Candidate, seconds: float) -> bool:
+        """By more than a standard error, on episodes that neither was chosen on."""
+        costs = self._heat([challenger, holder], seconds)
+        saved = _scores(holder, costs[holder]) - _scores(challenger, costs[challenger])
+        return bool(saved.mean() > half_width(saved) / 2)
+
+    def _affordable(self, rules: Sequence[Candidate], seconds: float) -> list[Candidate]:
+        rng = np.random.default_rng(derived_seed(self._seed, self._heats, 1))
+        shuffled = [rules[0], *(rules[i + 1] for i in rng.permutation(len(rules) - 1))]
+        spent = np.cumsum([_START / 2 + _FEWEST * self.episode_seconds(rule) for rule in shuffled])
+        chosen = set(shuffled[: max(int((spent <= seconds).sum()), 2)])
+        return [rule for rule in rules if rule in chosen]
+
+    def _heat(self, rules: Sequence[Candidate], seconds: float) -> dict[Candidate, Floats]:
+        each = sum(map(self.episode_seconds, rules))
+        episodes = min(max(int(seconds / each), _FEWEST), _MOST)
+        self._heats += 1
+        seed, costs = derived_seed(self._seed, self._heats, 0), {}
+        for rule in rules:
+            costs[rule] = simulate(self._scenario, make_policy(rule.name, self._scenario), episodes, seed).costs
+            self.left -= _START + episodes * self.episode_seconds(rule)
+            if self._progress:
+                self._progress(min(1 - self.left / self._budget, 1))
+        return costs
+
+
+def _scores(rule: Candidate, costs: Floats) -> Floats:
+    return costs * (1 + _SIMPLER * rule.complexity)

@@ -1,0 +1,102 @@
+"""``tuned``: the best simple rule that a search finds.
+
+From each of the best few plain rules, it tries every small change, takes the best, and goes on until none helps. A
+run-off on the scenario itself then sets the results against the plain rules. No seed here is one that is reported on.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from baselines import grading, registry
+from baselines.names import make_policy
+from baselines.tuning.argument import tune
+from baselines.tuning.moves import Candidate, Moves, plain_rules
+from baselines.tuning.race import Races
+from qenv.periods.policy import BasePolicy
+from qenv.periods.sampling import derived_seed
+from qenv.periods.shortfall import watching
+from qenv.scenario import Scenario
+from qenv.scenario.load import longest_stay
+from qenv.scenario.model import model_of
+from qenv.support.errors import diverted_warnings
+
+# Seconds, as estimated from the scenario: for all races, for one, for a challenge, and for each half of the run-off.
+_RACING, _RACE, _CHALLENGE, _RUN_OFF = 28.0, 1.2, 0.3, 5.0
+_STARTS = 3
+_PATIENCE = 2.0  # seconds for each rule of the run-off, in the long run
+_LONG = 1000  # periods, and 20 stays: an episode in which most of the start is forgotten
+
+
+def best_rule(
+    scenario: Scenario, name: str = "tuned", seed: int = 0, progress: Callable[[float], object] | None = None
+) -> BasePolicy:
+    """The winner, under the name that makes it again."""
+    with watching(pass_on=False), diverted_warnings(lambda text: None):  # The winner will raise its own.
+        track = _track(scenario)
+        races = Races(track, derived_seed(seed, 101), _RACING, progress)
+        moves = Moves(track, has_deadline=track == scenario)
+        tuned = [tune(each, track, seed).name for each in registry.TUNED_ARGUMENTS]
+        bases = races.ranked([Candidate(base) for base in moves.bases(tuned)], _RACE)
+        finalists = [*bases[:1], *map(Candidate, (*plain_rules(scenario), *tuned))]
+        for start in _one_of_each_family(bases)[:_STARTS]:
+            path = _climb(start, [rule.base for rule in bases], moves, races)
+            # A rule that gains by letting a queue grow slowly shows only later, so there its forerunners stay in.
+            finalists += path[-1:] if track == scenario else path[:0:-1][:4]
+        winner = _run_off(scenario, list(dict.fromkeys(finalists)), races, derived_seed(seed, 102))
+    return make_policy(winner.name, scenario)
+
+
+def _track(scenario: Scenario) -> Scenario:
+    """What the races run on: the scenario, or in place of a very long or endless one, a long stretch of it."""
+    wanted = min(max(_LONG, 20 * longest_stay(model_of(scenario))), 100 * _LONG)
+    length = scenario.cycle * math.ceil(wanted / scenario.cycle)
+    if scenario.long_run:
+        return scenario.replace(objective="total", horizon=length, terminal_weight=1, initial=[0] * len(scenario.names))
+    return scenario.replace(horizon=length, terminal_weight=1) if scenario.horizon > 2 * length else scenario
+
+
+def _one_of_each_family(rules: Sequence[Candidate]) -> list[Candidate]:
+    first: dict[str, Candidate] = {}
+    for rule in rules:
+        first.setdefault("order" if rule.is_in_order else rule.base.partition(":")[0], rule)
+    return list(first.values())
+
+
+def _climb(start: Candidate, bases: Sequence[str], moves: Moves, races: Races) -> list[Candidate]:
+    """Each rule on the way. It ends after two races in a row have found nothing."""
+    path, failures = [start], 0
+    while failures < 2 and races.left > 0:
+        # Changing the base at once would bring every climb to the same start.
+        near = moves.around(path[-1], bases if path[-1].modifiers else ())
+        best = races.ranked([path[-1], *near], _RACE)[0]
+        if best != path[-1] and races.beats(best, path[-1], _CHALLENGE):
+            path, failures = [*path, best], 0
+        else:
+            failures += 1
+    return path
+
+
+def _run_off(scenario: Scenario, rules: Sequence[Candidate], races: Races, seed: int) -> Candidate:
+    """By simulation; and among those that it cannot tell from the best, by exact costs if they are quick to have."""
+    rules = sorted(rules, key=lambda rule: rule.complexity)
+    episodes = int(np.clip(_RUN_OFF / sum(races.period_seconds(r) * scenario.horizon for r in rules), 2, 100_000))
+    policies = {rule: make_policy(rule.name, scenario) for rule in rules}
+    grades: dict[Candidate, grading.Grade] = {}
+    for rule, policy in policies.items():
+        grade = grading.grade(scenario, policy, exact=False, episodes=episodes, seed=seed, patience=_PATIENCE)
+        if not rule.modifiers or all(grade.cost != other.cost for other in grades.values()):
+            grades[rule] = grade
+    best = min(grades, key=lambda rule: grades[rule].rank)
+    differences = {rule: grade.minus(grades[best]) for rule, grade in grades.items()}
+    close = [rule for rule, (behind, ci95) in differences.items() if behind <= 1.5 * ci95]
+    if len(close) < 2:
+        return best
+    costs = {}
+    for rule in close:
+        cost = grading.exact_if_quick(scenario, policies[rule], _RUN_OFF / len(close), grades[rule].run)
+        if cost is None:
+            return best
+        costs[rule] = cost
+    return next(rule for rule in close if costs[rule] <= min(costs.values()) * (1 + 1e-12))

@@ -1,0 +1,75 @@
+"""A rule in words that a ward could follow."""
+
+from baselines import names, registry
+from baselines.rules.modifiers import Cap, Drain, Leave, Modifier
+from baselines.rules.rule import PRIORITY, Rule
+from qenv import Scenario
+
+
+def winner(label: str, name: str | None, scenario: Scenario, replay: bool = False) -> list[str]:
+    """What a search found, if there was one."""
+    return [f"{label} is {name}", f"In words: {sentence(name, scenario, replay)}"] if name else []
+
+
+def to_dict(name: str | None, scenario: Scenario, replay: bool = False) -> dict[str, str]:
+    return {"tuned": name, "in_words": sentence(name, scenario, replay)} if name else {}
+
+
+def sentence(name: str, scenario: Scenario, replay: bool = False) -> str:
+    """For a rule that takes modifiers. The draining comes first, as it does in a decision."""
+    rule = names.make_policy(name, scenario)
+    assert isinstance(rule, Rule)
+    verb = "serve" if scenario.preemptive else "start"
+    deadline = not (replay or scenario.long_run)
+    drains = [_drain(each, scenario, verb, deadline) for each in rule.modifiers if isinstance(each, Drain)]
+    limits = [_limit(each, scenario, verb) for each in rule.modifiers if not isinstance(each, Drain)]
+    parts = [*drains, ("otherwise " if drains else "") + _base(rule, verb), *limits]
+    return " ".join(f"{part[0].upper()}{part[1:]}." for part in parts)
+
+
+def _base(rule: Rule, verb: str) -> str:
+    classes, recipe, family = rule.scenario.names, rule.recipe, registry.family_of(rule.name)
+    if len(classes) == 1:
+        return f"{verb} as many jobs as fit"
+    if recipe.kind == PRIORITY:
+        return f"{verb} as many as fit of {', then '.join(classes[k] for k in recipe.order)}"
+    scale = 100 / recipe.value.max() if recipe.value.any() else 0
+    points = ", ".join(f"{job} {value * scale:.3g}" for job, value in zip(classes, recipe.value, strict=True))
+    if family and family.name == "idle-avoid":
+        return f"{verb} the jobs that leave least idle, and among such choices those with the most points ({points})"
+    text = f"{verb} the jobs that fit and have the most points together ({points}"
+    if recipe.power:
+        text += ", each times the number of its class present"
+    if recipe.power not in (0, 1):
+        text += f" to the power {recipe.power:g}"
+    return text + ")"
+
+
+def _limit(modifier: Modifier, scenario: Scenario, verb: str) -> str:
+    if isinstance(modifier, Cap):
+        if modifier.most == 0:
+            return f"never {verb} {modifier.job}"
+        return f"never have more than {modifier.most} {modifier.job} in service"
+    assert isinstance(modifier, Leave)
+    what = modifier.resource or (
+        _servers(scenario) if len(scenario.capacities) == 1 else "resources that it needs, each,"
+    )
+    return f"{verb} {modifier.job} after the others, and only if {modifier.room:g} of the {what} would stay free"
+
+
+def _drain(drain: Drain, scenario: Scenario, verb: str, deadline: bool) -> str:
+    conditions = [f"any {drain.job} waits" if drain.waiting == 1 else f"{drain.waiting} or more {drain.job} wait"]
+    if drain.busy is not None and len(scenario.capacities) == 1:
+        conditions.append(f"at most {drain.busy:g} of the {_servers(scenario)} are busy")
+    elif drain.busy is not None:
+        share = drain.busy / float(max(next(s for s in scenario.capacities.values() if max(s))))
+        conditions.append(f"the resources are at most {share:.1%} busy on average")
+    if drain.others is not None:
+        conditions.append(f"at most {drain.others} other jobs wait")
+    if drain.last and deadline:
+        conditions.append(f"more than {drain.last} periods are left")
+    return f"while {' and '.join(conditions)}, {verb} nothing but {drain.job}"
+
+
+def _servers(scenario: Scenario) -> str:
+    return next(iter(scenario.capacities))

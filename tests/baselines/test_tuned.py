@@ -1,0 +1,77 @@
+"""The search for the best simple rule."""
+
+import pytest
+from samples import HOSTILE, LONG_RUN, REFERENCE, named, random_spec
+
+import baselines
+import qbench
+import qenv
+from baselines.tuning import search
+from baselines.tuning.moves import plain_rules
+from qbench.views.rules import sentence
+
+
+@pytest.fixture
+def briefly(monkeypatch):
+    for name, seconds in {"_RACING": 1.0, "_RACE": 0.1, "_CHALLENGE": 0.02, "_RUN_OFF": 0.5}.items():
+        monkeypatch.setattr(search, name, seconds)
+
+
+def test_it_finds_the_cap_that_long_stays_needs_and_names_it():
+    result = qbench.compare("long-stays", "tuned")
+    (row,) = result.to_dict()["policies"]
+    assert row["cost"] < 1.001 * REFERENCE["long-stays"]["optimal"]
+    assert baselines.evaluate("long-stays", baselines.make_policy(row["tuned"], "long-stays")) == row["cost"]
+    assert f"tuned is {row['tuned']}" in str(result) and "In words: " in str(result)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_it_is_never_worse_than_a_plain_rule(seed, briefly):
+    scenario = qenv.load_scenario(random_spec(seed, extended=seed % 2) | {"horizon": 5})
+    costs = [baselines.evaluate(scenario, baselines.make_policy(name, scenario)) for name in plain_rules(scenario)]
+    assert baselines.evaluate(scenario, baselines.make_policy("tuned", scenario)) <= min(costs) * (1 + 1e-6)
+
+
+def test_it_drains_a_cluster_whatever_its_classes_are_called_and_however_many_threads_run(briefly):
+    scenario = named("small-cluster").replace(name=[*HOSTILE[:2], "C++"], horizon=100)
+    rule = baselines.make_policy("tuned", scenario, seed=3)
+    costs = [qenv.simulate(scenario, p, 2000).mean for p in (rule, baselines.make_policy("idle-avoid", scenario))]
+    assert "+drain:" in rule.name and costs[0] < 0.92 * costs[1]
+    try:
+        qenv.set_threads(1)
+        assert baselines.make_policy("tuned", scenario, seed=3).name == rule.name
+    finally:
+        qenv.set_threads(None)
+
+
+def test_in_the_long_run_it_holds_back_and_still_keeps_up(briefly):
+    rule = baselines.make_policy("tuned", "half-nurse")
+    assert baselines.evaluate("half-nurse", rule) < 1.03 * LONG_RUN["half-nurse"]  # The best plain rule is 10% above.
+
+
+def test_staff_names_the_winner_and_warns_that_its_limits_stay(briefly):
+    found = qbench.staff("long-stays", policy="tuned", episodes=50).to_dict()
+    assert found["tuned"] == found["policy"] and "+" in found["tuned"]
+    assert any("limits stay the same" in warning for warning in found["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("scenario", "name", "words"),
+    [
+        (
+            "long-stays",
+            "priority:short+cap:long=1",
+            "Start as many as fit of short, then long. Never have more than 1 long in service.",
+        ),
+        (
+            "one-or-all",
+            "cmu+drain:whole=2,busy=8,last=15",
+            "While 2 or more whole wait and at most 8 of the servers are busy and more than 15 periods are left, start "
+            "nothing but whole. Otherwise start the jobs that fit and have the most points together (whole 100, "
+            "single 6.25).",
+        ),
+    ],
+)
+def test_a_rule_is_put_in_words(scenario, name, words):
+    assert sentence(name, named(scenario)) == words
+    assert "periods are left" not in sentence(name, named(scenario), replay=True)
