@@ -11,22 +11,26 @@ from baselines.tuning.moves import Candidate
 from qenv.periods.sampling import derived_seed
 from qenv.periods.simulation import simulate
 from qenv.scenario import Scenario
-from qenv.scenario.model import Floats, model_of
+from qenv.scenario.model import Floats
 from qenv.support.statistics import half_width
 
 _SURVIVING = 1 / 3  # of the rules, from one heat to the next
 _FEWEST, _MOST = 6, 40_000  # episodes in a heat
 _SIMPLER = 4e-4  # One more thing to remember must save this share of the cost.
-# Seconds on two cores: to set up one simulation, for each class in each period, and for a unit of a knapsack's effort.
-_START, _PER_CLASS, _PER_EFFORT = 1.5e-3, 1.5e-8, 7e-10
+# Seconds on two cores: to set up one simulation, and for a unit of a knapsack's effort.
+_START, _PER_EFFORT = 3e-3, 7e-10
+# For each class: to play a period, and in a state that the memo lacks, to decide in order or by a knapsack.
+_PLAY, _IN_ORDER, _PACK = 1e-8, 5e-8, 1.6e-7
+_PILOT = 10_000  # periods
 
 
 class Races:
     def __init__(self, scenario: Scenario, seed: int, seconds: float, progress: Callable[[float], object] | None):
         self._scenario, self._seed, self._heats = scenario, seed, 0
         self._budget, self.left, self._progress = seconds, seconds, progress
-        self._in_order = model_of(scenario).n_classes * _PER_CLASS
-        self._by_knapsack = self._in_order + effort_per_decision(scenario) * _PER_EFFORT
+        classes, new = len(scenario.classes), _share_of_new_states(scenario)
+        self._in_order = classes * (_PLAY + new * _IN_ORDER)
+        self._by_knapsack = classes * (_PLAY + new * _PACK) + effort_per_decision(scenario) * _PER_EFFORT
 
     def period_seconds(self, rule: Candidate) -> float:
         return self._in_order if rule.is_in_order else self._by_knapsack
@@ -62,7 +66,7 @@ class Races:
     def _affordable(self, rules: Sequence[Candidate], seconds: float) -> list[Candidate]:
         rng = np.random.default_rng(derived_seed(self._seed, self._heats, 1))
         shuffled = [rules[0], *(rules[i + 1] for i in rng.permutation(len(rules) - 1))]
-        spent = np.cumsum([_START / 2 + _FEWEST * self.episode_seconds(rule) for rule in shuffled])
+        spent = np.cumsum([_START + _FEWEST * self.episode_seconds(rule) for rule in shuffled])
         chosen = set(shuffled[: max(int((spent <= seconds).sum()), 2)])
         return [rule for rule in rules if rule in chosen]
 
@@ -81,3 +85,11 @@ class Races:
 
 def _scores(rule: Candidate, costs: Floats) -> Floats:
     return costs * (1 + _SIMPLER * rule.complexity)
+
+
+def _share_of_new_states(scenario: Scenario) -> float:
+    rule = make_policy("most-servers-first", scenario)
+    run = simulate(scenario, rule, max(_PILOT // scenario.horizon, 1), trajectories=True)
+    assert run.job_paths is not None and run.busy_paths is not None
+    states = np.concatenate([run.job_paths, run.busy_paths], axis=2).reshape(-1, 2 * len(scenario.classes))
+    return len(np.unique(states, axis=0)) / len(states)
