@@ -23,7 +23,7 @@ lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python scripts/lowest.py $(LOWEST_TORCH) > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/pip install -q --no-compile -c $(LOWEST)/pins.txt -e ".[rl,cluster]" pytest
-	$(LOWEST)/bin/pytest -q tests/test_tour.py tests/qbench/test_log_reading.py tests/qbench/test_export.py tests/qenv/test_fonts.py
+	$(LOWEST)/bin/pytest -q tests/test_tour.py tests/qbench/test_log_*.py tests/qbench/test_export.py tests/qenv/test_fonts.py
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -115,6 +115,27 @@ def write_log(path: Path, rows: int) -> Path:
     return path
 
 
+def write_sacct(path: Path, rows: int) -> Path:
+    """A quarter of the rows are steps, and some names hold the separator."""
+    rng, now = random.Random(0), 1.7e9
+    with open(path, "w") as file:
+        file.write("JobID|JobName|Partition|Submit|Eligible|Start|End|Elapsed|Timelimit|NCPUS|AllocTRES|State\n")
+        for i in range(rows // 2):
+            now += rng.expovariate(1 / 60)
+            start, length, cpus = now + rng.expovariate(1 / 100), min(rng.lognormvariate(6, 1), 86_000), 2 ** (i % 5)
+            submit, began, end = (
+                time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(t)) for t in (now, start, start + length)
+            )
+            run = f"{began}|{end}|{time.strftime('%H:%M:%S', time.gmtime(length))}"
+            use = f"{cpus}|cpu={cpus},gres/gpu={i % 3},mem={4 * cpus}G,node=1|COMPLETED"
+            file.write(
+                f"{i}|{'sort|uniq' if i % 100 == 0 else f'run{i}'}|main|{submit}|{submit}|{run}|1-00:00:00|{use}\n"
+            )
+            step = f"{i}.batch|batch||{began}|{began}|{run}||{use}\n"
+            file.write(step if i % 2 else f"{rows + i}|more|main|{submit}|{submit}|{run}|UNLIMITED|{use}\n")
+    return path
+
+
 def write_plan(path: Path, seeds: int, episodes: int) -> Path:
     path.write_text(
         f'scenarios = ["two-server"]\npolicies = ["cmu"]\nmethod = "simulated"\nseeds = {seeds}\nepisodes = {episodes}'
@@ -133,6 +154,10 @@ def scaling(folder: Path) -> None:
         replay = qbench("replay", path, "--scenario", scenario)
         return fit.seconds + replay.seconds, max(fit.megabytes, replay.megabytes)
 
+    def sacct(rows: int) -> tuple[float, float]:
+        path = write_sacct(folder / "sacct.txt", rows)
+        return qbench("fit", path, "--period", "5min", "--servers", 256, "--out", folder / "sacct.toml")[:2]
+
     def sweep(cells: int, *options: object) -> tuple[float, float]:
         return qbench(
             "sweep", write_plan(folder / "plan.toml", cells, 100), "--out", tempfile.mkdtemp(dir=folder), *options
@@ -146,6 +171,7 @@ def scaling(folder: Path) -> None:
         ("periods of `no-preemption`, solved to 1e-4", lambda n: timed(f"to_tolerance no-preemption:{n}", 1), 1000),
         ("copies, 1,000 steps", lambda n: timed(f"vector {OURS} {n}", 1000 * n), 4096),
         ("log rows, fitted and replayed under six policies", log, 100_000),
+        ("rows of `sacct`, fitted", sacct, 100_000),
         ("sweep cells in one process", sweep, 1000),
         ("sweep cells on two workers (client's memory)", lambda n: sweep(n, "--workers", 2), 1000),
     ):

@@ -7,10 +7,12 @@ import random
 import shutil
 
 import numpy as np
-from samples import DATA, named
+import pytest
+from samples import CASES, DATA, named
 
 import agents
 import baselines
+import qbench
 import qenv
 from qbench.studies.sweep.plan import load_plan
 from qenv.scenario.catalog import builtin_text
@@ -109,3 +111,37 @@ def test_saved_agents(tmp_path):
     inputs = [json.dumps(mutated(json.loads(text), rng)).encode() for _ in range(ROUNDS)]
     inputs += [garbled(text, rng) for _ in range(ROUNDS)]
     assert 0 < refused_count(attempt, inputs) < len(inputs)
+
+
+LOGS = {
+    "slurm": ["gpus_in_tres.txt", "pipe_in_name.txt", "suspended.txt", "eligible.txt", "overlapping_exports.txt"],
+    "fixed width": ["fixed_width.txt"],
+    "json": ["sacct_json.json"],
+    "swf": ["partial_runs.swf", "extra_columns.swf"],
+    "tables": ["event_log.csv", "one_date_many_clocks.csv", "left_without_being_seen.csv", "repeated_spells.csv"],
+}
+
+
+@pytest.mark.parametrize("kind", LOGS)
+def test_logs(tmp_path, kind):
+    def attempt(case):
+        content, options = case
+        (tmp_path / "log").write_bytes(content)
+        try:
+            result = qbench.fit(tmp_path / "log", "1h", servers=10**6, **options)
+        except qenv.InputError as error:
+            assert "cannot be read as a log" not in str(error) or kind == "json" or b'"' in content
+            raise
+        assert np.isfinite(result.log.jobs[["arrival", "duration"]]).all(axis=None) and str(result)
+
+    rng, cases = (
+        random.Random(0),
+        {case["file"]: case["options"] for case in json.loads((CASES / "logs/expected.json").read_text())},
+    )
+    inputs = []
+    for name in rng.choices(LOGS[kind], k=ROUNDS // 16):
+        data, given = (CASES / "logs" / name).read_bytes(), cases[name][4:]
+        options = {flag[2:]: value for flag, value in zip(given[::2], given[1::2], strict=True)}
+        changed = json.dumps(mutated(json.loads(data), rng)).encode() if kind == "json" else garbled(data, rng)
+        inputs.append((changed, options))
+    assert refused_count(attempt, inputs) < len(inputs)

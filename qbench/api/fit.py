@@ -69,13 +69,14 @@ def fit(
     servers: Any = None,
     cost: Mapping[str, Any] | None = None,
     class_need: Mapping[str, Any] | None = None,
+    abandonment_cost: Any = None,
     horizon: int | None = None,
     preemptive: bool = False,
     max_classes: int = 16,
     out: PathLike | None = None,
     long_run: bool = False,
     progress: Progress = quiet,
-    **options: str | None,
+    **options: Any,
 ) -> Fit:
     """Fit a scenario to a log: a path, a DataFrame, or what `read_log` returns. ``period`` is such as ``"1h"``.
 
@@ -94,6 +95,7 @@ def fit(
         horizon=None if horizon is None else at("horizon", whole(1, limits.HORIZON), horizon),
         preemptive=at("preemptive", flag, preemptive),
         max_classes=at("max_classes", whole(1, limits.CLASSES), max_classes),
+        abandonment_costs=abandonment_cost,
     )
     fitted = dataclasses.replace(fitted, scenario=with_objective(fitted.scenario, long_run))
     result = Fit(**vars(fitted), warnings=tuple(diagnostics.diagnose(fitted)))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from qbench.api.result import Result
 from qbench.logs import jobs
+from qbench.logs.log import Log
 from qbench.logs.options import Options
 from qbench.views import log as view
 from qbench.views.text import Block, Table, warned
@@ -21,14 +22,14 @@ from qenv.support.errors import shown
 class ReadLog(Result):
     """A log that has been read. `qbench.fit` and `qbench.replay` take it as often as you like."""
 
-    _log: jobs.Log
+    _log: Log
 
     def __len__(self) -> int:
         return len(self._log.jobs)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(self._log.notes)
+        return tuple(self._log.warnings)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per job, in order of arrival."""
@@ -49,12 +50,12 @@ def _cell(value: Any) -> Any:
     return f"{value:.10g}" if isinstance(value, float) else value
 
 
-def read_log(source: Any, **options: str | None) -> ReadLog:
-    """Read a file or a DataFrame. The options are those of the commands, with ``job_class`` for ``--class``."""
+def read_log(source: Any, **options: Any) -> ReadLog:
+    """Read a file or a DataFrame. The options are those of the commands, with ``job_class`` and ``from_``."""
     return ReadLog(log_of(source, options))
 
 
-def log_of(source: Any, options: Mapping[str, Any], remembered: Mapping[str, Any] | None = None) -> jobs.Log:
+def log_of(source: Any, options: Mapping[str, Any], remembered: Mapping[str, Any] | None = None) -> Log:
     """A log of the caller's own. Options that are not given come from what a scenario ``remembered``."""
     chosen = Options.given(options, remembered or {})
     if isinstance(source, ReadLog):

@@ -64,7 +64,7 @@ def replay(
     seed: int = 0,
     long_run: bool = False,
     progress: Progress = quiet,
-    **options: str | None,
+    **options: Any,
 ) -> Replay:
     """Run the logged jobs under each policy, beside the model's prediction. ``policies`` is as in `compare`."""
     scenario, source = scenario_and_source(scenario, long_run)

@@ -1,7 +1,7 @@
 """``qbench fit``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,13 +18,16 @@ def fit(
     servers: Annotated[str | None, option("N", "The capacity, unless the file's header states it.")] = None,
     cost: Annotated[list[str] | None, option("CLASS=X", "A class's cost per job and period; 1 by default.")] = None,
     class_need: Annotated[list[str] | None, option("CLASS=X", "A class's need, such as stable=1/2.")] = None,
+    abandonment_cost: Annotated[
+        list[str] | None, option("[CLASS=]X", "The price of giving up; twice a whole stay's cost by default.")
+    ] = None,
     horizon: Annotated[int | None, typer.Option(min=1, metavar="N", help="Periods to plan for.")] = None,
     preemptive: Annotated[bool, typer.Option("--preemptive", help="Started jobs can be interrupted.")] = False,
     max_classes: Annotated[int, typer.Option(min=1, max=64, metavar="N", help="Group classes past this.")] = 16,
     plot: Annotated[Path | None, option("F.png", "The plot of the fit against the log; S.fit.png by default.")] = None,
     long_run: LongRun = False,
     json: Json = False,
-    **options: str | None,
+    **options: Any,
 ) -> None:
     """Fit a scenario to a log of admissions or cluster jobs, and say where it fits badly.
 
@@ -45,6 +48,7 @@ def fit(
             servers=servers,
             cost=numbers("--cost", cost),
             class_need=assignments("--class-need", class_need),
+            abandonment_cost=numbers("--abandonment-cost", abandonment_cost, ""),
             horizon=horizon,
             preemptive=preemptive,
             max_classes=max_classes,

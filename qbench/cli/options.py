@@ -58,10 +58,11 @@ def policy_help(replay: bool = False) -> str:
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command that ends in ``**options`` one option for each field of `Options`."""
     own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-    annotations = {
-        field.name: Annotated[str | None, typer.Option(flag(field.name), **field.metadata)]
-        for field in dataclasses.fields(Options)
-    }
+    annotations = {}
+    for field in dataclasses.fields(Options):
+        kind = list[str] if field.metadata["many"] else str
+        described = option(field.metadata["metavar"], field.metadata["help"], flag(field.name))
+        annotations[field.name] = Annotated[kind | None, described]
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
         for name, annotation in annotations.items()

@@ -1,7 +1,7 @@
 """``qbench replay``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import qbench
 from qbench.cli import terminal
@@ -32,7 +32,7 @@ def replay(
     seed: Seed = 0,
     long_run: LongRun = False,
     json: Json = False,
-    **options: str | None,
+    **options: Any,
 ) -> None:
     """Run the logged jobs themselves under each policy, beside the model's prediction.
 

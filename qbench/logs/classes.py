@@ -1,12 +1,15 @@
 """Sorting logged jobs into classes: new ones for a fit, or a scenario's for a replay."""
 
 import re
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qbench.logs.columns import folded
-from qbench.logs.jobs import Log
+from qbench.logs import ranges
+from qbench.logs.log import Log
+from qbench.logs.names import folded
 from qenv import InputError, Scenario
 from qenv.scenario.model import real_needs
 from qenv.support.errors import quoted
@@ -15,23 +18,41 @@ OTHER = "(other)"
 _RANGE = re.compile(r"(?:[\d.]+-)?(\d+(?:\.\d+)?)")
 
 
-def form_classes(log: Log, most: int) -> tuple[pd.Series, str]:
-    """Each job's class name, and how the classes came about."""
+class Classes(NamedTuple):
+    names: pd.Series  # per job
+    how: str  # they came about
+    ranges: tuple[str, ...] = ()  # for the scenario to remember
+
+
+def form_classes(log: Log, most: int, priced: Iterable[str] = ()) -> Classes:
+    """``priced`` are the names that the user has used. If they are single values, those stay classes."""
     if "label" in log.jobs:
-        labels, how = log.jobs["label"], f"Classes are the values of the column {quoted(log.columns['job_class'])}."
-        counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
-        if len(counts) > most:
-            labels = labels.where(labels.isin(counts.index[: most - 1]), OTHER)
-            how += f" Of its {len(counts):,} values, all but the {most - 1} commonest are pooled as {OTHER}."
-        return labels, how
+        return _by_labels(log, most, {folded(name) for name in priced})
     if "need" not in log.jobs:
-        return pd.Series("all", log.jobs.index), "There is one class. To split it, name a column with --class."
+        return Classes(pd.Series("all", log.jobs.index), "There is one class. To split it, name a column with --class.")
     need, how = log.jobs["need"], f"Classes are the values of the need, {quoted(log.columns['need'])}."
     groups, base = _need_groups(need, most)
     if base > 1:
         how += f" Its {need.nunique():,} values are grouped into ranges that end at powers of {base}."
     spans = need.groupby(groups).agg(["min", "max"])
-    return groups.map({group: _range_name(low, high) for group, low, high in spans.itertuples()}), how
+    return Classes(groups.map({group: ranges.name(low, high) for group, low, high in spans.itertuples()}), how)
+
+
+def _by_labels(log: Log, most: int, priced: set[str]) -> Classes:
+    columns = log.class_columns
+    listed = " and ".join(quoted(column.name) for column in columns)
+    how = f"Classes are the values of the column{'s' if len(columns) > 1 else ''} {listed}."
+    found = ranges.choose(log, most)
+    labels = ranges.labels(log, found)
+    if priced - set(map(folded, labels.unique())) and priced <= {OTHER, *map(folded, log.jobs["label"].unique())}:
+        found, labels = (), log.jobs["label"]
+    if found:
+        how += " Numbers are grouped into ranges with about equally many jobs."
+    counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    if len(counts) > most:
+        labels = labels.where(labels.isin(counts.index[: most - 1]), OTHER)
+        how += f" Of its {len(counts):,} values, all but the {most - 1} commonest are pooled as {OTHER}."
+    return Classes(labels, how, found)
 
 
 def _need_groups(need: pd.Series, most: int) -> tuple[pd.Series, int]:
@@ -45,15 +66,12 @@ def _need_groups(need: pd.Series, most: int) -> tuple[pd.Series, int]:
     return groups, base
 
 
-def _range_name(low: float, high: float) -> str:
-    return f"{low:.9g}-{high:.9g}" if high > low else f"{low:.9g}"
-
-
 def match_classes(log: Log, scenario: Scenario) -> None:
     """Add the column ``kind``, each job's class in the scenario. Jobs that have none are skipped."""
     places = {folded(name): k for k, name in enumerate(scenario.names)}
     jobs = log.jobs
     if "label" in jobs:
+        jobs = jobs.assign(label=ranges.labels(log, scenario.log.get("ranges", ())))
         kinds = jobs["label"].map(
             {name: places.get(folded(name), places.get(OTHER, -1)) for name in jobs["label"].unique()}
         )

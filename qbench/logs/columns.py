@@ -1,141 +1,136 @@
-"""Recognising what a log's columns hold, from their names."""
+"""Which column holds what. A guess must fit the values as well as the name."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from qbench.logs.options import Options, flag
-from qbench.logs.units import SECONDS
+from qbench.logs import cells, names
+from qbench.logs.formats.slurm import EXPORT
+from qbench.logs.options import NONE, Options, flag, pasted
+from qbench.logs.raw import RawLog
 from qenv import InputError
-from qenv.support.errors import choices, quoted
+from qenv.support.errors import quoted
 
-# Names without case, spaces, units and the filler words below. An earlier line outranks a later one.
-_NAMES = {
-    "arrival": (
-        "arrival arrive arrived submit submitted submission qsub creation created create queued enqueue enqueued",
-        "request requested referral referred registration registered edreg checkin presentation eligible",
-    ),
-    "start": (
-        "start started begin began in icuin icuadmit icuadmission servicestart jobstart",
-        "admit admitted admission adm entry scheduled dispatch dispatched launch",
-    ),
-    "end": (
-        "end ended finish finished out icuout icudischarge serviceend jobend stop stopped complete "
-        "completed completion",
-        "discharge discharged disch departure departed exit deletion deleted checkout",
-    ),
-    "duration": (
-        "duration run running elapsedraw los lengthstay iculos stay service execution exec processing",
-        "elapsed wall wallclock",
-    ),
-    "job_class": (
-        "class jobclass patientclass",
-        "acuity acuitylevel triage triagelevel severity carelevel levelcare",
-        "jobtype patienttype category",
-    ),
-    "need": (
-        "need needs servers serversneeded nurses nurse",
-        "gpu gpus numgpu numgpus ngpus gpunum gpucount ncpus alloccpus cpus cpu slots numcpus cores ncores numcores "
-        "processors procs nprocs numprocs allocatedprocessors",
-        "reqcpus requestedprocessors",
-        "nodes nnodes numnodes allocnodes",
-    ),
-}
-ROLES = tuple(_NAMES)
-_TIME_ROLES = ("arrival", "start", "end", "duration")
-_FILLER = re.compile(r"^(?:datetime|date|time)|(?:datetime|timestamp|dttm|date|time)$")
-_FILLER_WORDS = {
-    "at",
-    "of",
-    "on",
-    "dt",
-    "ts",
-    "hh",
-    "mm",
-    "ss",
-    "utc",
-    "local",
-    "epoch",
-    "unix",
-    "date",
-    "time",
-    "datetime",
-    "timestamp",
-}
+MOMENTS = ("arrival", "start", "end")
+_TIME_ROLES = (*MOMENTS, "duration", "wait", "estimate")
+_MOST_NURSES = 20
 
 
-def folded(text: object) -> str:
-    """Text without the differences of case and spacing that people do not mean."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+def choose_columns(raw: RawLog, options: Options) -> dict[str, str]:
+    """Each role's column, for the roles that have one. Classes are apart, since they can take several."""
+    if options.end and options.duration:
+        raise InputError("give --end or --duration, not both")
+    columns = Columns(raw, options)
+    found = {role: columns.find(role) for role in ("arrival", "start", "need")}
+    if not found["arrival"] and not found["start"]:
+        found["arrival"] = columns.plain_time() if options.arrival is None else None
+    if not found["arrival"] and not found["start"]:
+        raise _missing(raw, "arrival or start times", "--arrival")
+    # End minus start needs no unit. Without a start, a duration is better, since it leaves out the wait.
+    found["end"] = None if options.duration and not options.abandoned else columns.find("end")
+    if not options.end and (not found["end"] or not found["start"] or options.duration or "duration" in raw.roles):
+        found["duration"] = columns.find("duration")
+    if not found["end"] and not found.get("duration"):
+        raise _missing(raw, "end times or durations", "--end or --duration")
+    if options.wait or options.abandoned or not found["start"]:
+        found["wait"] = columns.find("wait", optional=True)
+    found["estimate"] = columns.find("estimate", optional=True)
+    if not found["need"] and options.need is None:
+        raw.notes += columns.doubted_needs()
+    return {role: name for role, name in found.items() if name}
 
 
-def key(name: object) -> str:
-    return re.sub(r"[\W_]+", "", folded(name))
-
-
-def _words(name: object) -> list[str]:
-    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))))
-
-
-def unit_in(name: object) -> float | None:
-    """Seconds per unit, for names such as ``los_days`` or ``Duration (min)``."""
-    words = _words(name)
-    if key(name) == "elapsedraw":  # Slurm's
-        return 1.0
-    if words[-2:] in (["hh", "mm"], ["mm", "ss"]):
-        return SECONDS["h" if words[-2] == "hh" else "min"]
-    return SECONDS.get(words[-1]) if len(words) > 1 else None
-
-
-def _stem(name: object) -> str:
-    words = _words(name)
-    if len(words) > 1 and words[-1] in SECONDS:
-        words = words[:-2] if words[-2] == "in" and len(words) > 2 else words[:-1]
-    return _FILLER.sub("", "".join(word for word in words if word not in _FILLER_WORDS))
-
-
-def recognised(names: Iterable[object], options: Options) -> int:
-    """How many of these would be understood as column names. It tells a header from a title."""
-    known = {stem for ranks in _NAMES.values() for rank in ranks for stem in rank.split()}
-    given = {key(getattr(options, role)) for role in ROLES if getattr(options, role)}
-    return sum(len(str(name)) < 100 and (_stem(name) in known or key(name) in given) for name in names)
-
-
-def split_times(names: Sequence[object]) -> list[tuple[int, int]]:
-    """The places of pairs such as ``Admit Date`` and ``Admit Time``."""
-    keys = [key(name) for name in names]
-    dates = [i for i, name in enumerate(keys) if "date" in name and "time" not in name]
-    clocks = [i for i, name in enumerate(keys) if "time" in name and "date" not in name]
-    return [(i, j) for i in dates for j in clocks if _stem(names[i]) == _stem(names[j])]
+def _missing(raw: RawLog, what: str, option: str) -> InputError:
+    listed = f"The columns are {', '.join(map(quoted, raw.names[:40]))}"
+    if raw.is_slurm:
+        return InputError(f"this export from Slurm has no {what}. {listed}. Run: {EXPORT}")
+    kinds = {cells.kind_of(raw.table.iloc[:, i]) for i in range(min(len(raw.names), 200))}
+    if len(raw.table) and kinds <= {cells.WORDS, cells.EMPTY}:
+        return InputError(f"found no column of {what}: none holds dates or numbers. {listed}")
+    return InputError(f"found no column of {what}. Name one with {option}. {listed}")
 
 
 class Columns:
     """Finds a role's column when it is asked for, so that a doubt about an unused role stops nothing."""
 
-    def __init__(self, table: pd.DataFrame, options: Options) -> None:
-        self._table, self._options = table, options
-        self.names = [str(name) for name in table.columns]
+    def __init__(self, raw: RawLog, options: Options) -> None:
+        self._raw, self._options = raw, options
+        named = (i for i, name in enumerate(raw.names) if any(names.rank(name, role) is not None for role in MOMENTS))
+        self._has_dates = any(self._kind(i) in (cells.DATE, cells.CLOCK) for i in named)
 
-    def find(self, role: str) -> int | None:
-        given = getattr(self._options, role)
+    def find(self, role: str, optional: bool = False) -> str | None:
+        """Rivals for a role that is ``optional`` are all passed over."""
+        raw, given = self._raw, getattr(self._options, role)
         if given is not None:
-            found = [i for i, name in enumerate(self.names) if name == given]
-            found = found or [i for i, name in enumerate(self.names) if key(name) == key(given)]
-            if not found and given.lower() != "none":
-                raise InputError(f"{flag(role)} {quoted(given)}: there is no such column. {choices(given, self.names)}")
-            return self._only(role, found)
+            if not raw.places(given) and given.lower() == NONE:
+                return None
+            raw.named(given, flag(role))
+            return self._only(role, raw.places(given))
         taken = set()
         if role in _TIME_ROLES:  # A column that the user gave one of these roles takes no other.
-            taken = {key(name) for other in _TIME_ROLES if (name := getattr(self._options, other))}
-        for rank in _NAMES[role]:
-            if found := [i for i, n in enumerate(self.names) if _stem(n) in rank.split() and key(n) not in taken]:
-                return self._only(role, found)
-        return None
+            taken = {names.key(name) for other in _TIME_ROLES if (name := getattr(self._options, other))}
+        if role in raw.roles and names.key(raw.roles[role]) not in taken:
+            return raw.roles[role]
+        ranks = {i: names.rank(name, role) for i, name in enumerate(raw.names) if names.key(name) not in taken}
+        fitting = {i: rank for i, rank in ranks.items() if rank is not None and self._fits(i, role)}
+        best = [i for i, rank in fitting.items() if rank == min(fitting.values())]
+        return None if optional and len(best) > 1 else self._only(role, best)
 
-    def _only(self, role: str, found: list[int]) -> int | None:
-        if any(not self._table.iloc[:, i].equals(self._table.iloc[:, found[0]]) for i in found):
-            rivals = " and ".join(quoted(self.names[i]) for i in found)
-            raise InputError(f"the columns {rivals} could each be the {flag(role)[2:]}. Name one with {flag(role)}")
-        return found[0] if found else None
+    def plain_time(self) -> str | None:
+        """A column with a name such as ``timestamp``, which says no more than that it is a time."""
+        plain = [i for i, name in enumerate(self._raw.names) if names.key(name) and not names.stem(name)]
+        return self._only("arrival", [i for i in plain if self._kind(i) in (cells.DATE, cells.CLOCK, cells.NUMBER)])
+
+    def doubted_needs(self) -> list[str]:
+        """Notes on the columns whose name alone would have made them the need."""
+        notes = []
+        for i, name in enumerate(self._raw.names):
+            if names.rank(name, "need") is not None and self._kind(i) != cells.EMPTY:
+                notes.append(f"The column {quoted(name)} does not seem to count servers, so it is not the need.")
+                if any(number > 0 for number in self._numbers(i)):
+                    notes[-1] += f" If it does, give {pasted('need', name)}."
+        return notes
+
+    def _kind(self, i: int) -> str:
+        return cells.kind_of(self._raw.table.iloc[:, i])
+
+    def _fits(self, i: int, role: str) -> bool:
+        name, kind = self._raw.names[i], self._kind(i)
+        if role == "job_class":
+            return True
+        if role == "need":
+            return self._counts_servers(i)
+        # A name such as "completed" or "queue" may as well head flags or numbers of things.
+        says_time = names.stem(name) != names.key(name)
+        if role in MOMENTS and kind == cells.NUMBER:
+            return not self._has_dates and (says_time or not set(self._numbers(i)) <= {0, 1})
+        if role in MOMENTS:
+            return kind in (cells.DATE, cells.CLOCK)
+        if kind == cells.NUMBER:
+            return role == "duration" or says_time or names.stem(name) not in ("queue", "q", "limit")
+        return kind in (cells.CLOCK, cells.SPAN)
+
+    def _numbers(self, i: int) -> list[float]:
+        """Roughly, and none unless most cells are numbers. A fraction or a number with a suffix counts as a half."""
+        sample = cells.sample(self._raw.table.iloc[:, i])
+        found = [cell.replace(",", ".") for cell in sample if re.fullmatch(r"-?[\d.,][\d.,' /]*[Km]?", cell)]
+        plain = [float(cell) if re.fullmatch(r"-?\d+(\.\d*)?", cell) else 0.5 for cell in found]
+        return plain if 2 * len(found) >= len(sample) else []
+
+    def _counts_servers(self, i: int) -> bool:
+        """And not identifiers or totals, which are large or all differ."""
+        numbers, key = pd.Series(self._numbers(i), dtype=float), names.key(self._raw.names[i])
+        if len(numbers) and not (numbers > 0).any():  # The few jobs with a GPU may lie outside the sample.
+            return bool(self._raw.text(self._raw.names[i]).str.contains(r"^[\d.,]*[1-9]").any())
+        if key == "nurse":  # It says who, unless the values are shares of one.
+            return bool((numbers % 1 > 0).any() or (len(numbers) and numbers.max() == 1))
+        all_differ = len(numbers) >= 20 and numbers.nunique() > 0.9 * len(numbers) and numbers.median() > 1000
+        return bool(numbers.median() <= (_MOST_NURSES if "nurse" in key else 1e6)) and not all_differ
+
+    def _only(self, role: str, found: list[int]) -> str | None:
+        table, listed = self._raw.table, self._raw.names
+        if any(not table.iloc[:, i].equals(table.iloc[:, found[0]]) for i in found):
+            rivals = " and ".join(quoted(listed[i]) for i in found)
+            way = f"Name one with {flag(role)}" if len({listed[i] for i in found}) > 1 else "Rename one in the file"
+            raise InputError(f"the columns {rivals} could each be the {flag(role)[2:]}. {way}")
+        return listed[found[0]] if found else None

@@ -1,264 +1,136 @@
 """From a log to one record per job, with every other row counted under its reason."""
 
-import dataclasses
-import unicodedata
-from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from qbench.logs import values
-from qbench.logs.columns import Columns, folded, key, split_times
+from qbench.logs import clocks, ends, hints, labels, ledger, merging, selection, values
+from qbench.logs.columns import MOMENTS, choose_columns
+from qbench.logs.events import pair_events
+from qbench.logs.formats import read_table
+from qbench.logs.formats.slurm import EXPORT
+from qbench.logs.log import Log, no_jobs
 from qbench.logs.options import Options
-from qbench.logs.tables import GUESSED_ENCODING, RawLog, from_frame, read_table
-from qbench.logs.units import DAY, HOUR
+from qbench.logs.raw import NEVER_RAN, UNKNOWN, RawLog
+from qbench.logs.units import DAY
 from qenv import InputError
 from qenv.support.errors import quoted
 
-NEVER_STARTED = "never started"
-BLANK_CLASS = "(blank)"
 _FORMS = {
     "time": "forms such as 2025-01-31 14:30+01:00, 31/01/2025 2:30 PM, 31 Jan 2025 or Unix time, but no zone names",
     "duration": "forms such as 90, 1.5h or 1-02:30:00",
     "need": "forms such as 2, 0.5 or 1/2",
 }
-_FAR_FUTURE = 3.2e10  # Databases write 9999-12-31 for "not yet".
-
-
-@dataclass
-class Log:
-    """``jobs`` is sorted by arrival and indexed by row in the file. Times are in seconds.
-
-    Its columns: arrival; wait, as logged or NaN; duration, so far if unfinished; unfinished; logged, whether
-    the file states that duration; and need and label, where the file has them.
-    """
-
-    jobs: pd.DataFrame
-    kind: str
-    columns: dict[str, str]  # role → name
-    skipped: Counter[str]
-    servers: int | None
-    calendar: bool  # whether times count from 1970
-    end: float  # the last moment that the log knows of
-    notes: list[str]
-    path: Path | None  # None for a DataFrame
-    options: Options
-
-    @property
-    def name(self) -> str:
-        return self.path.name if self.path else "your table"
-
-    def copy(self) -> "Log":
-        """One whose rows can be dropped without a trace in this one."""
-        return dataclasses.replace(self, skipped=self.skipped.copy(), notes=self.notes.copy())
-
-    @property
-    def resolution(self) -> float:
-        """A day or an hour if every arrival falls on one, and otherwise 0."""
-        return next((step for step in (DAY, HOUR) if not (self.jobs["arrival"] % step).any()), 0.0)
-
-    def drop(self, which: "pd.Series | np.ndarray", reason: str, expected: bool = False) -> None:
-        """Skip some rows. Unless that is to be ``expected`` of a sound log, skipping many gets a warning."""
-        if which.any():
-            if not expected and which.mean() > 0.02:
-                self.notes.append(
-                    f"{which.mean():.0%} of the jobs were skipped ({reason}), such as row {self.jobs.index[which][0]}. "
-                    "The results leave them out."
-                )
-            self.skipped[reason] += int(which.sum())
-            self.jobs = self.jobs[~which]
-        if self.jobs.empty:
-            counts = "; ".join(f"{count:,} {why}" for why, count in self.skipped.items()) or "it has no rows"
-            used = ", ".join(f"{role.removeprefix('job_')} = {quoted(name)}" for role, name in self.columns.items())
-            raise InputError(f"the log has no usable job ({counts}). The columns were taken as {used}")
+_DECADE = 3650 * DAY
 
 
 def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
-    raw = read_table(source, options) if isinstance(source, Path) else from_frame(source)
-    _join_split_times(raw.table)
-    places = _choose_columns(raw, options)
-    text = {role: _text_of(role, raw.table.iloc[:, i]) for role, i in places.items()}
-    notes = list(raw.notes)
-    parsed, calendar = _parse(raw, text, options, notes)
+    raw = read_table(source, options)
+    if raw.table.empty:
+        raise no_jobs(raw.ledger, f"Run: {EXPORT}" if raw.is_slurm else "Check the export")
+    clocks.join_split_times(raw)
+    paired = pair_events(raw, options)
+    selection.choose_rows(raw, options)
+    columns = choose_columns(raw, options)
+    text = {role: raw.text(name) for role, name in columns.items()}
+    parsed, calendar = _parse(raw, text, options)
     log = Log(
         jobs=pd.DataFrame(parsed),
         kind=raw.kind,
-        columns={role: str(column.name) for role, column in text.items()},
-        skipped=Counter(),
+        columns={role: name for role, name in columns.items() if role in parsed},
+        ledger=raw.ledger,
         servers=raw.servers,
         calendar=calendar or raw.clock > 0,
-        end=0.0,
-        notes=notes,
+        notes=raw.notes,
         path=source if isinstance(source, Path) else None,
         options=options,
     )
-    if raw.malformed:
-        log.skipped["more fields than the header"] = raw.malformed
-    _drop_unusable(log, raw, text)
-    _measure(log, raw.clock)
-    if "job_class" in text:
-        log.jobs["label"] = _labels(text["job_class"][log.jobs.index])
-        if GUESSED_ENCODING in notes:
-            _require_western(log.jobs["label"])
+    log.jobs["status"] = UNKNOWN if raw.status is None else raw.status
+    log.jobs["abandoned"] = selection.gave_up(raw, options)
+    _drop_unusable(log, text)
+    ends.measure(log, raw, text)
+    if options.id and not paired:
+        merging.merge_by_id(log, raw.text(raw.named(options.id, "--id")))
+    selection.choose_dates(log)
+    if log.jobs["abandoned"].all():
+        raise InputError("--abandoned: every job would have given up, so none shows how long service takes")
+    labels.add_labels(log, raw)
+    log.notes += hints.hints(log, raw, paired)
+    _sort(log)
     return log
 
 
-def _text_of(role: str, column: pd.Series) -> pd.Series:
-    if role == "job_class":  # A class may well be called "None" or "NA".
-        return values.as_text(column, blanks=())
-    return values.as_text(column)
-
-
-def _parse(
-    raw: RawLog, text: dict[str, pd.Series], options: Options, notes: list[str]
-) -> tuple[dict[str, pd.Series], bool]:
+def _parse(raw: RawLog, text: dict[str, pd.Series], options: Options) -> tuple[dict[str, pd.Series], bool]:
     """The values by role, and whether the times count from 1970."""
     unit = values.duration_unit_of(text["duration"].name if "duration" in text else "", options)
-    clocks: dict[str, pd.Series] = {role: text[role] for role in ("arrival", "start", "end") if role in text}
-    parsed, calendar = values.times(clocks, options, raw.delimiter, unit, notes)
+    parsed, calendar = clocks.moments(raw, {role: text[role] for role in MOMENTS if role in text}, options, unit)
     if "duration" in text:
-        parsed["duration"] = values.durations(text["duration"], options, raw.delimiter, raw.is_slurm)
+        parsed["duration"] = values.durations(text["duration"], unit, options, raw.delimiter, raw.is_slurm)
     if "need" in text:
         parsed["need"] = values.needs(text["need"], options, raw.delimiter)
-    for i, name in enumerate(raw.table.columns):
-        if raw.is_slurm and key(name) == "state":  # Elapsed alone does not show that a job has not ended.
-            parsed["state"] = values.as_text(raw.table.iloc[:, i]).str.upper()
+    for role in text.keys() & {"wait", "estimate"}:
+        own_unit = values.unit_in(text[role].name) or unit
+        try:
+            seconds = values.durations(text[role], own_unit, options, raw.delimiter, raw.is_slurm)
+        except InputError:
+            if getattr(options, role) or (role == "wait" and options.abandoned and "end" not in text):
+                raise
+            continue  # Nobody asked for it.
+        if getattr(options, role) and seconds.isna().all():
+            raise _unreadable(role, text[role])
+        parsed[role] = seconds.where(seconds >= 0)
     return parsed, calendar
 
 
-def _require_western(labels: pd.Series) -> None:
-    """Text in another code page comes out of Windows-1252 as symbols, or as runs of accented letters."""
-    garbled = labels[labels.str.contains("[^ -~]{3}|[¡-©«-¬®-´¶-¹»-¿\ufffd]")]
-    if len(garbled):
-        raise InputError(
-            f"the file is not UTF-8, and as Windows-1252 row {garbled.index[0]} has the class "
-            f"{quoted(garbled.iloc[0])}. Name the encoding with --encoding, such as cp1251 or shift-jis"
-        )
-
-
-def _join_split_times(table: pd.DataFrame) -> None:
-    """Where the date and the time of day have a column each, both become the whole moment."""
-    for i, j in split_times(list(table.columns)):
-        date, clock = (values.as_text(table.iloc[:, place]) for place in (i, j))
-        clock = clock.str.replace(r"^(\d{1,4})(\.0)?$", r"000\1", regex=True)
-        clock = clock.str.replace(r"^0*(\d\d)(\d\d)$", r"\1:\2", regex=True)  # 930 is 09:30.
-        if clock[clock != ""].str.fullmatch(r"\d\d?:\d\d[\d:.]*( ?[APap][Mm])?").mean() > 0.9:
-            whole = (date.str.replace(r"[ T]00:00:00(\.0+)?$", "", regex=True) + " " + clock).where(date != "", "")
-            table.isetitem(i, whole)
-            table.isetitem(j, whole)
-
-
-def _choose_columns(raw: RawLog, options: Options) -> dict[str, int]:
-    columns = Columns(raw.table, options)
-    if options.end and options.duration:
-        raise InputError("give --end or --duration, not both")
-    places = {role: columns.find(role) for role in ("arrival", "start", "job_class", "need")}
-    listed = f"The columns are {', '.join(map(quoted, columns.names[:40]))}"
-    if places["arrival"] is None and places["start"] is None:
-        raise InputError(f"found no column of arrival or start times. Name one with --arrival. {listed}")
-    # End minus start needs no unit. Without a start, a duration is better, since it leaves out the wait.
-    places["end"] = None if options.duration else columns.find("end")
-    if not options.end and (places["end"] is None or places["start"] is None):
-        places["duration"] = columns.find("duration")
-    if places["end"] is None and places.get("duration") is None:
-        raise InputError(f"found no column of end times or durations. Name one with --end or --duration. {listed}")
-    return {role: i for role, i in places.items() if i is not None}
-
-
-def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
+def _drop_unusable(log: Log, text: dict[str, pd.Series]) -> None:
     """The order matters: a row is counted under the first reason that applies."""
-    first = "arrival" if "arrival" in text else "start"
-    timeless = raw.table[text[first] == ""]
-    empty = [(values.as_text(timeless.iloc[:, i]) == "").to_numpy() for i in range(timeless.shape[1])]
-    log.jobs = log.jobs.drop(timeless.index[np.all(empty, axis=0)])  # Empty rows are layout, not data.
-    _drop_steps(log, raw)
-    if "state" in log.jobs:
-        log.drop(log.jobs["state"] == "PENDING", NEVER_STARTED, expected=True)
-    for role in log.jobs.columns.drop("state", errors="ignore"):
-        _drop_unreadable(log, role, text[role])
+    log.drop((log.jobs["status"] == NEVER_RAN) & ~log.jobs["abandoned"], ledger.NEVER_STARTED)
+    for role in (*MOMENTS, "duration", "need"):
+        if role in text:
+            _drop_unreadable(log, role, text[role])
+    jobs = log.jobs
+    first = "arrival" if "arrival" in jobs else "start"
+    if "arrival" in jobs and "start" in jobs:
+        # Placeholders such as 1900-01-01 and 9999-12-31 stand for no time. It is the one that is out of place.
+        apart = (jobs["start"] - jobs["arrival"]).abs() > _DECADE
+        usual = jobs["arrival"][~apart].median()
+        odd_start = apart & ((jobs["start"] - usual).abs() > (jobs["arrival"] - usual).abs())
+        start = jobs["start"].mask(odd_start)
+        log.jobs = jobs.assign(start=start, queued=jobs["arrival"].mask(apart & ~odd_start))
+        log.jobs["arrival"] = log.jobs["queued"].fillna(start)
     log.drop(log.jobs[first].isna(), f"no {first} time")
-    if len(log.jobs) >= 50:  # A placeholder such as 1900-01-01 would stretch the log by a century.
+    if len(log.jobs) >= 50:  # A placeholder would stretch the log by a century.
         low, high = log.jobs[first].quantile([0.02, 0.98], interpolation="nearest")
-        margin = max(10 * (high - low), 3650 * DAY)
+        margin = max(10 * (high - low), _DECADE)
         log.drop(~log.jobs[first].between(low - margin, high + margin), "a date far from all others")
     if "start" in text:
-        log.drop(log.jobs["start"].isna(), NEVER_STARTED, expected=True)
+        log.drop(log.jobs["start"].isna() & ~log.jobs["abandoned"], ledger.NEVER_STARTED)
     if "need" in text:
         log.drop(~(log.jobs["need"] >= 0), "no need given")
-        log.drop(log.jobs["need"] == 0, "needs no server", expected=True)
-    if "duration" in text and "end" not in text and raw.kind == "Standard Workload Format":
-        log.drop(log.jobs["duration"].isna(), "no run time")
-
-
-def _drop_steps(log: Log, raw: RawLog) -> None:
-    for i, name in enumerate(raw.table.columns):
-        if key(name) in ("jobid", "jobidraw"):
-            ids = values.as_text(raw.table.iloc[:, i])
-            steps = ids.str.fullmatch(r".+\.(batch|extern|interactive|\d+)")
-            if not raw.is_slurm and steps.any():  # Elsewhere, 7.1 is a step only if there is a job 7.
-                steps &= ids.str.replace(r"\.\w+$", "", regex=True).isin(ids[~steps])
-            log.drop(steps[log.jobs.index], "a step of another job", expected=True)
+        log.drop(log.jobs["need"] == 0, "needs no server")
 
 
 def _drop_unreadable(log: Log, role: str, text: pd.Series) -> None:
-    means_missing = text.isin(("", "-1", "-1.0", "0", "0.0"))
+    means_missing = text.isin(("", "-1", "-1.0", "0", "0.0")) | (text.str.fullmatch(r"[0:./ -]+") & (role in MOMENTS))
     bad = log.jobs[role].isna() & ~means_missing[log.jobs.index]
+    if role in ("start", "duration"):  # For those who gave up, these may hold a word.
+        bad &= ~log.jobs["abandoned"]
     if bad.mean() > 0.5:
-        example = text[log.jobs.index][bad]
-        raise InputError(
-            f"cannot read most of the column {quoted(example.name)} as the {role}; row {example.index[0]} holds "
-            f"{quoted(example.iloc[0])}. It reads {_FORMS.get(role, _FORMS['time'])}. "
-            f"Convert the column, or name another with --{role}"
-        )
+        raise _unreadable(role, text[log.jobs.index][bad])
     log.drop(bad, f"unreadable {role}")
 
 
-def _measure(log: Log, clock: float) -> None:
-    jobs = log.jobs
-    start = jobs["start" if "start" in jobs else "arrival"]
-    end = jobs["end"].where(jobs["end"] < _FAR_FUTURE) if "end" in jobs else start + jobs["duration"]
-    duration = jobs["duration"] if "duration" in jobs else end - start
-    last = float(np.nanmax([start.max(), end.max()]))
-    # Some exports close every running job at the moment of the export.
-    at_last = end == last
-    cut_off = at_last & (at_last.sum() >= max(5, 5 * end.count() / max(end.nunique(), 1)))
-    if "start" not in jobs and "duration" not in jobs:
-        log.notes.append("There is no start time, so durations run from arrival to end and include any waiting.")
-    arrival = jobs.get("arrival", start)
-    log.end = last + clock
-    log.jobs = pd.DataFrame(
-        {
-            "arrival": arrival + clock,
-            "wait": (start - arrival).where(start >= arrival) if {"arrival", "start"} <= set(jobs) else np.nan,
-            "duration": duration.fillna(last - start),
-            "unfinished": end.isna() | duration.isna() | cut_off | (jobs.get("state") == "RUNNING"),
-            "logged": duration.notna(),
-        }
+def _unreadable(role: str, text: pd.Series) -> InputError:
+    forms = _FORMS["time"] if role in MOMENTS else _FORMS.get(role, _FORMS["duration"])
+    return InputError(
+        f"cannot read most of the column {quoted(text.name)} as the {role}; row {text.index[0]} holds "
+        f"{quoted(text.iloc[0])}. It reads {forms}. Convert the column, or name another with --{role}"
     )
-    if "need" in jobs:
-        log.jobs["need"] = jobs["need"]
-    backwards = log.jobs["duration"] < 0
-    if backwards.mean() > 0.5:
-        raise InputError(
-            f"most jobs end before they start, such as row {backwards.idxmax()}. Check --start and --end, "
-            "and that both columns give the time of day"
-        )
-    log.drop(backwards, "ends before it starts")
-    # Jobs that arrive together keep their order in the file, unless the file is in no order.
+
+
+def _sort(log: Log) -> None:
+    """Jobs that arrive together keep their order in the file, unless the file is in no order."""
     order = ["arrival"]
     if not log.jobs["arrival"].is_monotonic_increasing:
         order += [column for column in ("wait", "duration", "need") if column in log.jobs]
     log.jobs = log.jobs.sort_values(order, kind="stable")
-
-
-def _labels(text: pd.Series) -> pd.Series:
-    """Spellings that differ in case or spacing are one class, under the commonest of them."""
-    counts = text.value_counts()
-    tidy = {raw: " ".join(unicodedata.normalize("NFC", raw).replace("\0", "").split())[:150] for raw in counts.index}
-    tidy = {raw: name.removesuffix(".0") if name.removesuffix(".0").isdigit() else name for raw, name in tidy.items()}
-    spelling: dict[str, str] = {}
-    for raw in sorted(tidy, key=lambda raw: (-counts[raw], raw)):
-        spelling.setdefault(folded(tidy[raw]), tidy[raw] or BLANK_CLASS)
-    return text.map({raw: spelling[folded(name)] for raw, name in tidy.items()})

@@ -1,12 +1,21 @@
 """What the user can say about a log. The command line's help reads this, so it imports nothing slow."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+NONE = "none"
+_ALLOWED = {
+    "dates": ("day-first", "month-first", "year-first"),
+    "decimal": ("point", "comma"),
+    "unfinished": ("keep", "skip"),
+}
+_CLEARED_BY_NONE = ("where", "from_", "to", "id", "abandoned", "date", "unfinished")
 
-def _option(metavar: str, text: str) -> Any:
-    return field(default=None, metadata={"metavar": metavar, "help": text})
+
+def _option(metavar: str, text: str, many: bool = False) -> Any:
+    return field(default=None, metadata={"metavar": metavar, "help": text, "many": many})
 
 
 @dataclass(frozen=True)
@@ -17,14 +26,44 @@ class Options:
     start: str | None = _option("COLUMN", "When its service began.")
     end: str | None = _option("COLUMN", "When its service ended.")
     duration: str | None = _option("COLUMN", "How long it was served, in place of --end.")
-    job_class: str | None = _option("COLUMN", "Its class, or none to go by the need.")
-    need: str | None = _option("COLUMN", "The servers that it needs, or none.")
+    job_class: str | tuple[str, ...] | None = _option(
+        "COLUMN", "Its class, or none to go by the need. Repeat it to combine columns.", many=True
+    )
+    need: str | None = _option("COLUMN", "The servers that it needs, or none. For Slurm's GPUs: gpu.")
     duration_unit: str | None = _option("UNIT", "For durations that are plain numbers: ms, s, min, h or d.")
     time_unit: str | None = _option("UNIT", "For times that are plain numbers.")
     dates: str | None = _option("ORDER", "day-first, month-first or year-first.")
     decimal: str | None = _option("MARK", "point or comma.")
     encoding: str | None = _option("NAME", "The text encoding, such as cp1251.")
     sheet: str | None = _option("NAME", "The sheet of a workbook.")
+    wait: str | None = _option("COLUMN", "How long it waited, in place of --start.")
+    estimate: str | None = _option("COLUMN", "The time that was requested for it.")
+    date: str | None = _option("COLUMN", "The date, where times give only the time of day.")
+    id: str | None = _option("COLUMN", "What identifies a job: its rows are merged, or its events paired.")
+    abandoned: str | None = _option("COLUMN=A,B", "The rows of those who gave up waiting.")
+    unfinished: str | None = _option("WHAT", "keep or skip all jobs that have no end.")
+    where: str | tuple[str, ...] | None = _option(
+        "COLUMN=A,B", "Only rows with one of these values; with != the others. Repeat for each column.", many=True
+    )
+    from_: str | None = _option("DATE", "Only jobs that arrived on or after this, such as 2025-01-31.")
+    to: str | None = _option("DATE", "Only jobs that arrived on or before this.")
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return _listed(self.job_class)
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        return _listed(self.where)
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that are named."""
+        named = (self.arrival, self.start, self.end, self.duration, self.need, self.wait, self.estimate, self.id)
+        return [name for name in (*named, self.date, *self.classes) if name]
+
+    def to_remember(self) -> dict[str, str | tuple[str, ...]]:
+        return {name.removesuffix("_"): value for name, value in vars(self).items() if value is not None}
 
     @classmethod
     def given(cls, options: Mapping[str, Any], remembered: Mapping[str, Any]) -> Self:
@@ -33,21 +72,44 @@ class Options:
         from qenv.support.errors import choices
         from qenv.support.validation import BadValue
 
-        names = [option.name for option in fields(cls)]
+        known, chosen = {option.name: option for option in fields(cls)}, {}
+        options = {"from_" if name == "from" else name: value for name, value in options.items()}
         for name in options:
-            if name not in names:
-                raise BadValue(options[name], f"unknown option. {choices(name, names)}", name)
-        merged = {name: remembered.get(name) if options.get(name) is None else options[name] for name in names}
-        chosen = {name: str(value) for name, value in merged.items() if value is not None}
+            if name not in known:
+                raise BadValue(options[name], f"unknown option. {choices(name, known)}", name)
+        for name, option in known.items():
+            texts = _texts(options.get(name)) or _texts(remembered.get(name.removesuffix("_")))
+            if len(texts) > 1 and not option.metadata["many"]:
+                raise BadValue(texts, "takes one value", flag(name))
+            if texts and not (name in _CLEARED_BY_NONE and texts[0].lower() == NONE):
+                chosen[name] = texts[0] if len(texts) == 1 else texts
         for name in ("duration_unit", "time_unit"):
-            if name in chosen and chosen[name].lower() not in SECONDS:
+            if name in chosen and str(chosen[name]).lower() not in SECONDS:
                 rule = f"is not a unit. {choices(chosen[name], ('ms', 's', 'min', 'h', 'd'))}"
                 raise BadValue(chosen[name], rule, flag(name))
-        for name, allowed in (("dates", ("day-first", "month-first", "year-first")), ("decimal", ("point", "comma"))):
+        for name, allowed in _ALLOWED.items():
             if name in chosen and chosen[name] not in allowed:
                 raise BadValue(chosen[name], f"must be {' or '.join(allowed)}", flag(name))
-        return cls(**chosen)
+        return cls(**chosen)  # type: ignore[arg-type]
+
+
+def _listed(value: str | tuple[str, ...] | None) -> tuple[str, ...]:
+    return (value,) if isinstance(value, str) else tuple(value or ())
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    """From nothing, one value, a list, or a mapping from columns to their values."""
+    if isinstance(value, Mapping):
+        return tuple(f"{column}={','.join(_texts(values))}" for column, values in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(str, value))
+    return () if value is None else (str(value),)
 
 
 def flag(name: str) -> str:
-    return "--" + name.removeprefix("job_").replace("_", "-")
+    return "--" + name.removeprefix("job_").removesuffix("_").replace("_", "-")
+
+
+def pasted(name: str, value: str) -> str:
+    """An option as a shell takes it."""
+    return f"{flag(name)} {shlex.quote(value)}"

@@ -3,40 +3,33 @@
 Each parser takes stripped text in which blanks are "", and gives floats with NaN for what it cannot read.
 """
 
-import re
-import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from qbench.logs.columns import key, unit_in
+from qbench.logs.cells import CLOCK_SHAPE, PACKED_DATE, TEXT
+from qbench.logs.names import key, unit_in
 from qbench.logs.options import Options
-from qbench.logs.tables import TEXT
 from qbench.logs.units import DAY, HOUR, SECONDS
 from qenv import InputError
 from qenv.support.errors import quoted
 
-_BLANKS = ("nan", "nat", "none", "null", "na", "n/a", "<na>", "#n/a", "unknown", "-", "--", "\\n", "?")
 _GROUPING = "' \u00a0\u202f"  # As characters: pandas may use Arrow's engine or Python's, whose escapes differ.
 _NUMBER = rf"[+-]?(\d[\d.,{_GROUPING}]*|[.,]\d+)([eE][+-]?\d+)?"
 _DAY_OR_MONTH = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b,?"
 _ZONE = r"(?:\d|M) ?(Z|[+-]\d\d:?\d\d|[+-]\d\d)$"
-_OTHER_DIGIT = re.compile(r"[^\D0-9]")
 _400_YEARS = 146_097 * DAY  # The calendar repeats after this long.
+_PLAIN_ISO = r"(?:(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d)?)?"
+_SERIALS = (25_000, 75_000)  # Spreadsheets count days since 1900. These are 1968 and 2105.
+_SERIAL_OF_1970 = 25_569
 
 
-def as_text(column: pd.Series, blanks: tuple[str, ...] = _BLANKS) -> pd.Series:
-    text = column.astype(TEXT).fillna("").str.strip()
-    if blanks and text.str.contains(r"[^\x00-\x7f]").any():
-        text = text.map(_plain).astype(TEXT)
-    return text.mask(text.str.lower().isin(blanks), "")
-
-
-def _plain(cell: str) -> str:
-    """Ordinary spaces, and the digits of every script as 0 to 9. Releases of pandas differ on what a digit is."""
-    return _OTHER_DIGIT.sub(lambda digit: str(int(digit[0])), unicodedata.normalize("NFKC", cell))
+def _each_once(parse: Callable[[pd.Series], pd.Series], text: pd.Series) -> pd.Series:
+    """Most cells of a long column repeat an earlier one."""
+    codes, _ = pd.factorize(text)
+    return parse(text[~text.duplicated()]).take(codes).set_axis(text.index)
 
 
 def _example(text: pd.Series) -> str:
@@ -69,6 +62,10 @@ def numbers(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
 
 def needs(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
     """Numbers, fractions such as 1/2, Slurm's 2K and Kubernetes' 500m."""
+    return _each_once(lambda distinct: _needs(distinct, options, delimiter), text)
+
+
+def _needs(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
     values = numbers(text, options, delimiter)
     for suffix, factor in (("K", 1024), ("m", 1e-3)):
         values = values.fillna(text[text.str.fullmatch(rf"\d{{1,9}}(\.\d+)?{suffix}")].str[:-1].astype(float) * factor)
@@ -81,9 +78,12 @@ def duration_unit_of(column: object, options: Options) -> float | None:
     return SECONDS[options.duration_unit.lower()] if options.duration_unit else unit_in(column)
 
 
-def durations(text: pd.Series, options: Options, delimiter: str, slurm: bool) -> pd.Series:
-    """In seconds."""
-    unit = duration_unit_of(text.name, options)
+def durations(text: pd.Series, unit: float | None, options: Options, delimiter: str, slurm: bool) -> pd.Series:
+    """In seconds. ``unit`` is that of plain numbers."""
+    return _each_once(lambda distinct: _durations(distinct, unit, options, delimiter, slurm), text)
+
+
+def _durations(text: pd.Series, unit: float | None, options: Options, delimiter: str, slurm: bool) -> pd.Series:
     seconds = numbers(text, options, delimiter)
     if unit is None and (seconds > 0).any():
         raise InputError(f"{_example(text[seconds > 0])} has no unit. Give --duration-unit: ms, s, min, h or d")
@@ -109,26 +109,62 @@ def durations(text: pd.Series, options: Options, delimiter: str, slurm: bool) ->
         return seconds.fillna(pd.to_timedelta(worded, errors="coerce").dt.total_seconds())
 
 
+def times_of_day(text: pd.Series) -> pd.Series:
+    """In seconds since midnight."""
+
+    def parse(distinct: pd.Series) -> pd.Series:
+        clock = distinct.where(distinct.str.fullmatch(CLOCK_SHAPE), "").str.upper().str.replace(",", ".")
+        parts = clock.str.extract(r"^(\d+):(\d+)(?::(\d+(?:\.\d+)?))?").astype(object).astype(float)
+        hours = parts[0].mask(clock.str.contains("[AP]"), parts[0] % 12 + 12 * clock.str.contains("P"))
+        return (HOUR * hours + 60 * parts[1] + parts[2].fillna(0)).where((parts[0] <= 24) & (parts[1] < 60))
+
+    return _each_once(parse, text)
+
+
+def serials_as_dates(text: pd.Series) -> pd.Series:
+    """For a column that is known to hold dates."""
+    days = text[text.str.fullmatch(r"[2-7]\d{4}(?:\.0+)?")].astype(float)
+    if days.empty:
+        return text
+    dates = pd.to_datetime(days - _SERIAL_OF_1970, unit="D").dt.strftime("%Y-%m-%d")
+    return text.mask(text.index.isin(days.index), dates.astype(TEXT))
+
+
 def times(
     columns: Mapping[str, pd.Series], options: Options, delimiter: str, duration_unit: float | None, notes: list[str]
 ) -> tuple[dict[str, pd.Series], bool]:
     """Seconds on one local clock, and whether that clock counts from 1970. One reading serves all columns."""
+    if all(text.str.fullmatch(_PLAIN_ISO).all() for text in columns.values()):  # The usual case needs no rewriting.
+        return {role: _parsed(text) for role, text in columns.items()}, True
     counted = {role: numbers(text, options, delimiter) for role, text in columns.items()}
     filled = [role for role, text in columns.items() if (text != "").any()]
     numeric = [role for role in filled if counted[role].notna().sum() > (columns[role] != "").sum() / 2]
-    # In one group, since pandas 2 anchors a bare a|b as ^a or b$.
-    packed_date = r"((19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?(\.0)?)?"
-    if not numeric or all(text.str.fullmatch(packed_date).all() for text in columns.values()):
+    if not numeric or all(text.str.fullmatch(f"(?:{PACKED_DATE})?").all() for text in columns.values()):
         return _dates(columns, options), True
     if numeric != filled:
         raise InputError(
             "some time columns hold numbers and others dates. Choose them with --arrival, --start and --end"
         )
     first = counted[numeric[0]]
+    if not options.time_unit and _are_serials(columns[numeric[0]], {role: counted[role] for role in numeric}):
+        notes.append(
+            "Times are numbers of days, and were read as a spreadsheet's dates. If they are not, give --time-unit."
+        )
+        days = {role: values.where(values > 0) - _SERIAL_OF_1970 for role, values in counted.items()}
+        return {role: (values * DAY).round() for role, values in days.items()}, True
     units = {role: _time_unit(columns[role], counted[role], options, duration_unit, notes) for role in numeric}
     seconds = {role: (values * units.get(role, 1)).where(values != -1) for role, values in counted.items()}
     calendar = bool(first.median() * units[numeric[0]] > 3e8)
     return {role: values.where(values != 0) if calendar else values for role, values in seconds.items()}, calendar
+
+
+def _are_serials(first: pd.Series, columns: Mapping[str, pd.Series]) -> bool:
+    """Seconds can lie in the same range, so it takes fractions or a name that speaks of dates too."""
+    days = pd.concat(columns.values())
+    days = days[(days > 0) & (days != 2_958_465)]  # That is 9999-12-31.
+    says_dates = any(word in key(first.name) for word in ("date", "day", "admi"))
+    in_range = len(days) > 0 and days.between(*_SERIALS).mean() > 0.95
+    return in_range and unit_in(first.name) is None and (says_dates or bool((days % 1 > 0).any()))
 
 
 def _time_unit(
@@ -142,7 +178,7 @@ def _time_unit(
     for unit in (1, 1e-3, 1e-6, 1e-9):  # Unix time: only one unit puts it between 1990 and 2100.
         if len(values) and (values * unit).between(6.3e8, 4.1e9).mean() > 0.9:
             return unit
-    serial = len(values) and values.between(25_000, 75_000).all()  # Spreadsheets count days since 1900.
+    serial = len(values) and values.between(*_SERIALS).all()
     if serial or "date" in key(text.name) or duration_unit not in (None, 1):
         raise InputError(f"{_example(text[text != ''])} has no unit. Give --time-unit: ms, s, min, h or d")
     note = "Times are plain numbers, and were read as seconds. If they are not, give --time-unit."

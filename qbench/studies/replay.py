@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qbench.logs.classes import match_classes
-from qbench.logs.jobs import Log
+from qbench.logs.log import Log
 from qbench.logs.units import spelled
 from qbench.studies.doubts import noting_doubts
 from qbench.studies.policies import Budget, Entrant
@@ -94,7 +94,7 @@ def replay(
 
 
 def _caveats(log: Log, scenario: Scenario, period: float, jobs: Jobs, outcomes: list[Outcome]) -> list[str]:
-    notes, censored = list(log.notes), log.jobs["unfinished"]
+    notes, censored = log.warnings, log.jobs["unfinished"]
     if scenario.log.get("period_seconds", period) != period:
         notes.append("--period is not the period that the scenario was fitted with, so its rates and costs are off.")
     if log.resolution > period:
@@ -135,6 +135,7 @@ def _mean(values: list[Any]) -> Any:
 
 def _logged_jobs(log: Log, scenario: Scenario, period: float) -> tuple[Jobs, float]:
     """The jobs, and the time in the log's clock at which period 0 begins."""
+    log.drop(log.jobs["abandoned"], "gave up, so there is no duration to replay")
     match_classes(log, scenario)
     own_needs = "need" in log.jobs and len(scenario.capacities) == 1
     if own_needs:

@@ -20,7 +20,9 @@ def rows(fit: Fit) -> list[dict[str, Any]]:
             "name": job.name,
             "jobs": len(job.jobs),
             "unfinished": len(job.jobs) - job.finished,
+            "abandoned": len(job.abandoned),
             "mean_duration_seconds": job.logged_mean,
+            "modelled_duration_seconds": fit.period / described.service,
             "need": float(need),
             "arrivals_per_period": job.rates.schedule.mean(),
             "cycle": job.rates.shape,
@@ -43,6 +45,10 @@ def blocks(fit: Fit, warnings: Sequence[str]) -> list[Block]:
         ]
         for row in rows(fit)
     ]
+    if fit.log.options.abandoned:
+        header += ["gave up", "mean patience"]
+        for line, job in zip(cells, fit.classes, strict=True):
+            line += [f"{len(job.abandoned):,}", spelled(job.patience) if len(job.abandoned) else ""]
     return [*log_view.reading(fit.log), Table(header, cells, left=(0, 5)), *fit.choices, *warned(warnings)]
 
 
@@ -94,6 +100,9 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
             entry(table, "cost", "per job and period, waiting or served"),
             entry(table, "initial", "the usual number in service"),
         ]
+        if len(job.abandoned):
+            patience = f"chance of giving up in a period of waiting; the mean patience is {spelled(job.patience)}"
+            lines += [entry(table, "abandonment", patience), entry(table, "abandonment_cost", "per job that gives up")]
     return "\n".join(
         [
             *lines,

@@ -5,28 +5,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbench.logs.jobs import Log
+from qbench.logs.log import Log
 from qbench.logs.options import flag
 from qbench.logs.units import spelled
 from qenv.support.errors import quoted
 
 
 def reading(log: Log) -> list[str]:
-    chosen = ", ".join(f"{flag(role)} {quoted(name)}" for role, name in log.columns.items())
+    columns = [(role, name) for role, name in log.columns.items() if role != "job_class"]
+    columns += [("job_class", column.name) for column in log.class_columns]
+    chosen = ", ".join(f"{flag(role)} {quoted(name)}" for role, name in columns)
+    abandoned = int(log.jobs["abandoned"].sum())
+    jobs = f"{len(log.jobs) - abandoned:,} jobs" + (f" and {abandoned:,} that gave up" if abandoned else "")
     first, last = log.jobs["arrival"].iloc[[0, -1]]
     span = f"over {spelled(last - first)}"
     if log.calendar:
         span = "from {} to {}".format(*np.array([first, last]).astype("datetime64[s]").astype("datetime64[D]"))
     skipped = "; ".join(f"{count:,} ({reason})" for reason, count in log.skipped.items()) or "none"
     return [
-        f"Read {len(log.jobs):,} jobs from {log.name} ({log.kind}), {span}.",
+        f"Read {jobs} from {log.name} ({log.kind}), {span}.",
         f"Columns: {chosen}.",
         f"Rows skipped: {skipped}.",
     ]
 
 
 def to_dict(log: Log) -> dict[str, Any]:
-    return {"columns": {flag(role)[2:]: name for role, name in log.columns.items()}, "skipped": dict(log.skipped)}
+    return {
+        "format": log.kind,
+        "rows": len(log.jobs) + log.skipped.total(),
+        "columns": {flag(role)[2:]: name for role, name in log.columns.items()},
+        "class_columns": [column.name for column in log.class_columns],
+        "skipped": dict(log.skipped),
+    }
 
 
 def frame(log: Log) -> pd.DataFrame:
@@ -40,4 +50,8 @@ def frame(log: Log) -> pd.DataFrame:
         columns["arrival"] = (jobs["arrival"].to_numpy() * 1e3).round().astype("datetime64[ms]")
     columns["arrival_seconds"] = jobs["arrival"] - jobs["arrival"].iloc[0]
     columns |= {"wait_seconds": jobs["wait"], "duration_seconds": jobs["duration"], "censored": jobs["unfinished"]}
+    if "estimate" in jobs:
+        columns["estimate_seconds"] = jobs["estimate"]
+    if log.options.abandoned:
+        columns["abandoned"] = jobs["abandoned"]
     return pd.DataFrame(columns).reset_index(drop=True)

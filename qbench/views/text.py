@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 from qenv.support.errors import printable
 
 JSON_VERSION = 1
+_PASTED = re.compile(r"sacct --.*|(?:--[a-z-]+ (?:'[^']*'|\S+) ?)*--[a-z-]+ (?:'[^']*'|\S+)")
 
 
 class Table(NamedTuple):
@@ -39,10 +41,16 @@ def as_text(blocks: Iterable[Block], width: int | None = None) -> str:
         elif isinstance(block, Drawing):
             lines += map(printable, block.lines)
         elif width:
-            lines.append(textwrap.fill(printable(block), width, break_on_hyphens=False, break_long_words=False))
+            lines.append(_wrapped(printable(block), width))
         else:
             lines.append(printable(block))
     return "\n".join(lines)
+
+
+def _wrapped(text: str, width: int) -> str:
+    """An option stays on one line with its value, and so does a command, so that they can be pasted."""
+    held = _PASTED.sub(lambda match: match[0].replace(" ", "\0"), text)
+    return textwrap.fill(held, width, break_on_hyphens=False, break_long_words=False).replace("\0", " ")
 
 
 def _table_lines(table: Table) -> list[str]:

@@ -18,6 +18,7 @@ Capacity = Fraction | tuple[Fraction, ...]
 Chance = Annotated[float, PlainValidator(v.chance)]
 Price = Annotated[float, PlainValidator(v.number(0, limits.COST))]
 Changes = Annotated[Mapping[str, float], PlainValidator(v.table(v.chance))]
+_NEWER_LOG_KEYS = {"wait", "estimate", "date", "id", "abandoned", "unfinished", "where", "from", "to", "ranges"}
 
 
 def as_schedule(value: Any) -> tuple[Any, ...]:
@@ -32,8 +33,18 @@ def _arrival(value: Any) -> float:
         raise BadValue(value, rule) from None
 
 
-def _setting(value: Any) -> str | float:
-    return v.name(value) if isinstance(value, str) else v.number(-1e18, 1e18)(value)
+def _setting(value: Any) -> str | float | tuple[str, ...]:
+    if isinstance(value, list | tuple):
+        return tuple(v.at(f"[{i}]", _text, item) for i, item in enumerate(value))
+    return _text(value) if isinstance(value, str) else v.number(-1e18, 1e18)(value)
+
+
+def _text(value: Any) -> str:
+    """It can list many names, so it may be longer than one."""
+    if isinstance(value, str) and limits.NAME_LENGTH < len(value) <= 50 * limits.NAME_LENGTH:
+        v.name(value[: limits.NAME_LENGTH])
+        return value.encode(errors="replace").decode()
+    return v.name(value)
 
 
 class JobClass(Record):
@@ -58,7 +69,7 @@ class Scenario(Record):
     ignores ``log``, which records how a scenario was fitted so that the log can be replayed.
     """
 
-    FORMAT_VERSION: ClassVar[int] = 2  # Version 2 adds ``objective``.
+    FORMAT_VERSION: ClassVar[int] = 2  # Version 2 adds ``objective``, and the log's lists and `_NEWER_LOG_KEYS`.
 
     servers: Annotated[Capacity | Mapping[str, Capacity], PlainValidator(v.table(v.schedule(v.amount), or_single=True))]
     horizon: Annotated[int, PlainValidator(v.whole(1, limits.HORIZON))]
@@ -68,7 +79,7 @@ class Scenario(Record):
     preemptive: Annotated[bool, PlainValidator(v.flag)] = True
     objective: Annotated[str, PlainValidator(v.one_of(TOTAL, LONG_RUN))] = TOTAL
     classes: tuple[JobClass, ...]
-    log: Annotated[Mapping[str, str | float], PlainValidator(v.table(_setting))] = Table()
+    log: Annotated[Mapping[str, str | float | tuple[str, ...]], PlainValidator(v.table(_setting))] = Table()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -124,9 +135,9 @@ class Scenario(Record):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON, which `load_scenario` turns back into an equal scenario."""
-        if self.long_run:
-            return {"format_version": self.FORMAT_VERSION, **_plain(self)}
-        return {"format_version": 1} | {key: value for key, value in _plain(self).items() if key != "objective"}
+        newer_log = any(key in _NEWER_LOG_KEYS or isinstance(value, tuple) for key, value in self.log.items())
+        keys = {key: value for key, value in _plain(self).items() if self.long_run or key != "objective"}
+        return {"format_version": self.FORMAT_VERSION if self.long_run or newer_log else 1} | keys
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed.

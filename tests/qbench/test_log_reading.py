@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import qenv
+from qbench.logs.cells import as_text
 from qbench.logs.jobs import read_log
 from qbench.logs.options import Options
-from qbench.logs.values import as_text
 
 STAYS = pd.DataFrame(
     {
@@ -153,7 +153,7 @@ def test_every_skipped_row_is_counted_under_its_reason(tmp_path):
         "no need given",
     ]
     assert (len(log.jobs), log.skipped) == (3, dict.fromkeys(reasons, 1) | {"more fields than the header": 2})
-    assert any("(ends before it starts), such as row 8" in note for note in log.notes)
+    assert any("(ends before it starts), such as row 8" in note for note in log.warnings)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,7 @@ def test_every_skipped_row_is_counted_under_its_reason(tmp_path):
         ("start,duration\n2024-01-01,01:30", "--duration-unit", {"duration_unit": "h"}, 5400),
         ("start;duration_s\n2024-01-01;1.500", "--decimal", {"decimal": "comma"}, 1500),
         ("start,duration_min\n10,2", "--time-unit", {"time_unit": "min"}, 120),
-        ("start,end\n45000.5,45001", "--time-unit", {"time_unit": "d"}, 43_200),
+        ("start,end\n45000,45001", "--time-unit", {"time_unit": "d"}, 86_400),
         ("start_s,end_s,finish_s\n0,5,7", "--end", {"end": "FINISH S"}, 7),
         ("start_s,end_s,class\n0,5,тяжёлый".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, 5),
         ("when_s,end_s\n0,5", "--arrival", {"arrival": "when_s"}, 5),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
-from qbench.logs.jobs import NEVER_STARTED
+from qbench.logs.options import pasted
 from qbench.logs.units import spelled
 from qbench.studies.fit.fitting import Fit, FittedClass
 from qenv.scenario.model import Floats, Ints
@@ -31,8 +31,8 @@ def _listed(items: list[str]) -> str:
 
 def diagnose(fit: Fit) -> list[str]:
     """Warnings, each a sentence or two."""
-    checks = (_about_data, _about_durations, _about_bursts, _about_trend, _about_load)
-    return [*fit.log.notes, *(warning for check in checks for warning in check(fit))]
+    checks = (_about_data, _about_sizes, _about_patience, _about_durations, _about_bursts, _about_trend, _about_load)
+    return [*fit.log.warnings, *(warning for check in checks for warning in check(fit))]
 
 
 def _about_data(fit: Fit) -> list[str]:
@@ -43,20 +43,45 @@ def _about_data(fit: Fit) -> list[str]:
         raised = [
             f"{job.name} from {spelled(job.logged_mean)} to {spelled(job.mean)}"
             for job in fit.classes
-            if job.mean > 1.2 * job.logged_mean
+            if not job.mean <= 1.2 * job.logged_mean
         ]
         found.append(
             f"{unfinished:,} jobs were unfinished when the log ends. They are censored: their time so far counts, but "
-            "not as a completion. If their end is merely missing, durations are overstated."
+            "not as a completion."
         )
         if raised:
-            found[-1] += f" They raise the mean duration of {_listed(raised)}."
-    if waiting := log.skipped[NEVER_STARTED]:
-        found.append(f"{waiting:,} jobs never started and are left out, so demand is understated.")
+            found[-1] += f" That raises the modelled mean duration of {_listed(raised)}."
+        if unfinished < len(log.jobs):
+            found[-1] += " If their ends are merely missing, give --unfinished skip."
     if fit.log.resolution > fit.period:
         found.append(
             f"The log's times are in steps of {spelled(fit.log.resolution)}, so it shows no pattern within that."
         )
+    return found
+
+
+def _about_sizes(fit: Fit) -> list[str]:
+    """A class of small and big jobs hides the very thing that makes the choice hard."""
+    log = fit.log
+    named = [column.name for column in log.class_columns]
+    if not named or "need" not in log.jobs or log.columns["need"] in named:
+        return []
+    mixed = [job.name for job in fit.classes if job.jobs["need"].quantile(0.9) >= 3 * job.jobs["need"].quantile(0.1)]
+    options = " ".join(pasted("job_class", name) for name in (*named, log.columns["need"]))
+    return [f"Small and big jobs share the classes {_listed(mixed)}. To part them, give {options}."] if mixed else []
+
+
+def _about_patience(fit: Fit) -> list[str]:
+    found, classes = [], [job for job in fit.classes if len(job.abandoned)]
+    if unknown := [job.name for job in classes if not job.jobs["wait"].count()]:
+        found.append(
+            f"The log does not say how long those who were served waited, so the chance of giving up is overstated, "
+            f"perhaps many times: {_listed(unknown)}."
+        )
+    if few := [f"{job.name} ({len(job.abandoned)})" for job in classes if len(job.abandoned) < _FEW]:
+        found.append(f"Too few gave up to trust the chance of it: {_listed(few)}.")
+    if coarse := [f"{job.name} ({spelled(job.patience)})" for job in classes if job.patience < 2 * fit.period]:
+        found.append(f"The period is too coarse for the mean patience of {_listed(coarse)}. Use a shorter --period.")
     return found
 
 
@@ -115,8 +140,8 @@ def _chi_square(seen: Floats, expected: Floats) -> float:
 def _about_load(fit: Fit) -> list[str]:
     scenario = fit.scenario
     work = sum(
-        np.mean(job.arrival) * float(need) / job.service
-        for job, (need,) in zip(scenario.classes, scenario.needs, strict=True)
+        np.mean(job.arrival) * len(fitted.jobs) / len(fitted.periods) * float(need) / job.service
+        for fitted, job, (need,) in zip(fit.classes, scenario.classes, scenario.needs, strict=True)
     )
     load = work / float(scenario.capacities["servers"][0])
     if load >= 1:

@@ -1,6 +1,5 @@
 """Fitting a scenario to a log."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from qbench.logs.classes import form_classes
-from qbench.logs.columns import folded
-from qbench.logs.jobs import Log
+from qbench.logs.log import Log
+from qbench.logs.names import folded
 from qbench.logs.units import DAY, WEEK
 from qbench.studies.fit.cycles import Rates, fit_rates
 from qenv import InputError, Scenario, load_scenario
@@ -27,8 +26,9 @@ _USUAL_HORIZON = 2000
 @dataclass(frozen=True, eq=False)
 class FittedClass:
     name: str
-    jobs: pd.DataFrame
-    periods: Ints  # of the arrivals
+    jobs: pd.DataFrame  # those that were served
+    abandoned: pd.DataFrame
+    periods: Ints  # of all arrivals
     rates: Rates
 
     @property
@@ -44,6 +44,12 @@ class FittedClass:
     def mean(self) -> float:
         """All time in service per completion, so that unfinished jobs count as censored."""
         return float(self.jobs["duration"].sum() / max(self.finished, 1))
+
+    @property
+    def patience(self) -> float:
+        """All time spent waiting per job that gave up, so that those who were served count as censored."""
+        waited = sum(len(jobs) * jobs["wait"].mean() for jobs in (self.jobs, self.abandoned) if jobs["wait"].count())
+        return waited / len(self.abandoned) if len(self.abandoned) else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,7 @@ def fit(
     horizon: int | None = None,
     preemptive: bool = False,
     max_classes: int = 16,
+    abandonment_costs: Mapping[str, Any] | None = None,
 ) -> Fit:
     if servers is None and not log.servers:
         raise InputError("the log does not state its capacity. Give it with --servers")
@@ -74,8 +81,10 @@ def fit(
     origin = arrival[0] // DAY * DAY
     periods = pd.Series(np.floor((arrival - origin) / period + 1e-9).astype(np.int64), log.jobs.index)
     first, last = int(periods.iloc[0]), int(periods.iloc[-1])
-    names, how = form_classes(log, max_classes)
+    priced = [name for given in (costs, needs) if isinstance(given, Mapping) for name in given]
+    names, how, ranges = form_classes(log, max_classes, priced)
     groups = dict(list(log.jobs.groupby(names)))
+    prices = _abandonment_prices(log, abandonment_costs, groups)
     costs, needs = _per_class("--cost", costs, groups), _per_class("--class-need", needs, groups)
     sizes = {
         name: at("--class-need", amount, needs[name]) if name in needs else _typical_need(jobs)
@@ -90,15 +99,16 @@ def fit(
     order = sorted(groups, key=lambda name: (-sizes[name], folded(name)))
     own = [periods[groups[name].index].to_numpy() for name in order]
     fitted = zip(order, own, fit_rates(own, first, last, period, log.resolution), strict=True)
-    classes = [FittedClass(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
-    given = {name: value for name, value in dataclasses.asdict(log.options).items() if value is not None}
+    classes = [_fitted_class(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
+    given = log.options.to_remember() | ({"ranges": ranges} if ranges else {})
+    keys = [_class_keys(job, period, sizes[job.name], costs.get(job.name, 1), prices.get(job.name)) for job in classes]
     scenario = load_scenario(
         {
             "servers": capacity,
             "horizon": horizon or _horizon(classes, period),
             "arrival_law": "poisson",
             "preemptive": preemptive,
-            "classes": [_class_keys(job, period, sizes[job.name], costs.get(job.name, 1)) for job in classes],
+            "classes": keys,
             "log": {"period_seconds": period, "origin_seconds": origin, **given},
         }
     )
@@ -106,6 +116,12 @@ def fit(
     if servers is None:
         decided.append(f"The capacity, {capacity}, comes from the file's header.")
     decided += _assumptions(log, classes, costs, needs)
+    if unpriced := [job for job in scenario.classes if job.abandonment and job.name not in prices]:
+        listed = ", ".join(f"{job.abandonment_cost:,.6g} for {job.name}" for job in unpriced)
+        decided.append(
+            f"Giving up needs a price, or the best policy would let jobs leave. The default of twice the cost of a "
+            f"whole stay was written: {listed}. Set yours with --abandonment-cost CLASS=X."
+        )
     return Fit(
         scenario=scenario,
         log=log,
@@ -117,17 +133,49 @@ def fit(
     )
 
 
-def _class_keys(job: FittedClass, period: float, need: Fraction, cost: Any) -> dict[str, Any]:
-    service = _rounded(period / max(job.mean, period))
+def _fitted_class(name: str, jobs: pd.DataFrame, periods: Ints, rates: Rates) -> FittedClass:
+    served, abandoned = jobs[~jobs["abandoned"]], jobs[jobs["abandoned"]]
+    if served.empty:
+        raise InputError(
+            f"all jobs of the class {quoted(name)} gave up, so nothing shows how long it is served. "
+            "Pool it with others: give a smaller --max-classes"
+        )
+    if len(abandoned) and not abandoned["wait"].count():
+        raise InputError(
+            f"the log does not say how long the jobs of {quoted(name)} waited before they gave up, such as in row "
+            f"{abandoned.index[0]}. That takes an end time or a column of waits. Without one, leave them out with "
+            "--where COLUMN!=VALUE in place of --abandoned"
+        )
+    return FittedClass(name, served, abandoned, periods, rates)
+
+
+def _abandonment_prices(log: Log, given: Any, names: Mapping[str, Any]) -> dict[str, float]:
+    """One number, or one under the name "", is for every class that has none of its own."""
+    if given is None or given == {}:
+        return {}
+    if not log.options.abandoned:
+        raise InputError("--abandonment-cost goes with --abandoned, which says who gave up")
+    own = dict(given) if isinstance(given, Mapping) else {"": given}
+    prices = dict.fromkeys(names, own.pop("")) if "" in own else {}
+    prices |= _per_class("--abandonment-cost", own, names)
+    return {name: at("--abandonment-cost", number(0, limits.COST), price) for name, price in prices.items()}
+
+
+def _class_keys(job: FittedClass, period: float, need: Fraction, cost: Any, price: float | None) -> dict[str, Any]:
+    service, cost = _rounded(period / max(job.mean, period)), at("--cost", number(0, limits.COST), cost)
     schedule = [_rounded(rate) for rate in job.rates.schedule]
-    return {
+    keys = {
         "name": job.name,
         "need": need,
         "arrival": schedule if len(schedule) > 1 else schedule[0],
         "service": service,
-        "cost": at("--cost", number(0, limits.COST), cost),
-        "initial": round(np.mean(schedule) / service),
+        "cost": cost,
+        "initial": round(np.mean(schedule) * len(job.jobs) / len(job.periods) / service),
     }
+    if len(job.abandoned):
+        keys["abandonment"] = _rounded(period / max(job.patience, period))
+        keys["abandonment_cost"] = min(_rounded(2 * cost / service), limits.COST) if price is None else price
+    return keys
 
 
 def _assumptions(log: Log, classes: list[FittedClass], costs: Mapping[str, Any], needs: Mapping[str, Any]) -> list[str]:

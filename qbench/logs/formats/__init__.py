@@ -1,0 +1,71 @@
+"""From a file in any supported format to a table of cells. The format is told from the content."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from qbench.logs.cells import as_text
+from qbench.logs.formats import decoding, foreign, slurm, slurm_json, swf, tables, text
+from qbench.logs.ledger import HEADER
+from qbench.logs.options import Options
+from qbench.logs.raw import RawLog
+from qenv import InputError, TooLargeError
+
+
+def read_table(source: Path | pd.DataFrame, options: Options) -> RawLog:
+    raw = _read_file(source, options) if isinstance(source, Path) else tables.from_frame(source)
+    _drop_layout(raw)
+    if slurm.is_sacct(raw.names):
+        slurm.apply_conventions(raw, options)
+    return raw
+
+
+def _read_file(path: Path, options: Options) -> RawLog:
+    data = decoding.unpacked(path)
+    try:
+        if data.startswith(b"PAR1"):
+            raw = tables.parquet(data)
+        elif data.startswith(b"PK\x03\x04"):
+            raw = tables.excel(data, options)
+        elif data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError("this is an old .xls or a password-protected workbook. Save it as .xlsx or CSV")
+        else:
+            data, notes = decoding.as_utf8(data, options)
+            raw = _read_text(data, options)
+            raw.notes += notes
+        decoding.require_rows(len(raw.table))
+    except InputError as error:
+        raise (TooLargeError if isinstance(error, TooLargeError) else InputError)(f"{path}: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        raise InputError(f"{path} cannot be read as a log: {str(error).strip()[:200] or repr(error)}") from None
+    return raw
+
+
+def _read_text(data: bytes, options: Options) -> RawLog:
+    head = data[: 2**18].decode(errors="ignore").split("\n")
+    is_json = re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', "\n".join(head[: text.HEAD_ROWS]))
+    is_indented = is_json and len(head) > 1 and not head[0].rstrip().endswith("}")
+    decoding.require_rows(data.count(b"\n") // 20 if is_indented else data.count(b"\n"))
+    if is_json:
+        documents = tables.json_documents(data)
+        first = next(documents)
+        foreign.refuse_json(first)
+        return slurm_json.read(first, documents) if slurm_json.is_sacct(first) else tables.from_json(first, documents)
+    foreign.refuse_text(head)
+    if swf.is_swf(head):
+        return swf.read(data, "\n".join(head))
+    return text.read(data, head[: text.HEAD_ROWS], options)
+
+
+def _drop_layout(raw: RawLog) -> None:
+    """Empty rows are not data. Exports that were joined end to end repeat their header."""
+    empty = headers = raw.table
+    for i, name in enumerate(raw.names):
+        empty = empty[as_text(empty.iloc[:, i]) == ""]
+        headers = headers[as_text(headers.iloc[:, i], blanks=()) == name.strip()]
+    if len(empty):
+        raw.table = raw.table.drop(empty.index)
+    raw.drop(raw.table.index.isin(headers.index), HEADER)

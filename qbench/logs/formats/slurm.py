@@ -1,0 +1,187 @@
+"""Slurm's conventions, for any table that has the columns of ``sacct``."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from qbench.logs import ledger, values
+from qbench.logs.cells import TEXT, as_text
+from qbench.logs.names import folded, key
+from qbench.logs.options import Options
+from qbench.logs.raw import ENDED, NEVER_RAN, RUNNING, UNKNOWN, RawLog
+from qenv import InputError
+
+KIND = "Slurm accounting"
+EXPORT = (
+    "sacct --allusers --allocations --duplicates --parsable2 --starttime now-90days "
+    "--format JobID,Submit,Eligible,Start,End,Elapsed,Timelimit,State,NCPUS,AllocTRES,ReqTRES,Partition,NodeList "
+    "> jobs.txt"
+)
+_OWN_FIELDS = {"jobid", "jobidraw", "ncpus", "alloccpus", "reqcpus", "alloctres", "reqtres", "nnodes", "allocnodes"}
+_OWN_FIELDS |= {"elapsedraw", "timelimit", "timelimitraw", "nodelist", "cputime", "cputimeraw", "exitcode", "jobname"}
+_COMMON_FIELDS = {"submit", "eligible", "start", "end", "elapsed", "state", "partition", "account", "user", "qos"}
+_OF_JOBS_ONLY = ("user", "partition", "timelimit", "timelimitraw", "qos", "uid", "group", "priority")
+_IN_SERVICE = ("RUNNING", "SUSPENDED", "RESIZING", "R", "S")
+_WAITING = ("PENDING", "PD", "REQUEUE_HOLD")
+_WITHDRAWN = ("CANCELLED", "CA", "DEADLINE", "REVOKED")
+
+
+def is_sacct(names: Iterable[str]) -> bool:
+    found = {folded(name) for name in names}
+    own, common = found & _OWN_FIELDS, found & _COMMON_FIELDS
+    return (bool(own) and len(own | common) >= 3) or {"submit", "elapsed", "state"} <= common
+
+
+def apply_conventions(raw: RawLog, options: Options) -> None:
+    raw.is_slurm = True
+    _drop_steps(raw, options)
+    if state := raw.first_of("state"):  # Without the "by 7001" of a cancellation, or the mark of a cut.
+        raw.put(state, raw.text(state).str.upper().str.replace(r"[ +].*", "", regex=True))
+    _drop_repeats(raw)
+    _count_resources(raw)
+    raw.status = _status(raw)
+    roles = {
+        "arrival": _arrivals(raw, options),
+        "duration": raw.first_of("elapsedraw") or _elapsed(raw),
+        "need": raw.first_of("ncpus", "alloccpus", "cpu", "reqcpus"),
+        "estimate": raw.first_of("timelimit", "timelimitraw"),
+    }
+    raw.roles |= {role: name for role, name in roles.items() if name}
+    if (need := roles["need"]) and (asked := raw.first_of("reqcpus")):  # A job that never ran was allocated nothing.
+        raw.put(need, raw.text(need).mask((raw.status == NEVER_RAN) & raw.text(need).isin(("", "0")), raw.text(asked)))
+
+
+def _column(raw: RawLog, *keys: str) -> pd.Series | None:
+    name = raw.first_of(*keys)
+    return None if name is None else raw.text(name)
+
+
+def _elapsed(raw: RawLog) -> str | None:
+    """Unless someone has turned it into numbers of an unknown unit."""
+    name = raw.first_of("elapsed")
+    return name if name and raw.text(name).str.contains(":").any() else None
+
+
+def _arrivals(raw: RawLog, options: Options) -> str | None:
+    submit, eligible = raw.first_of("submit"), raw.first_of("eligible")
+    if submit is None or eligible is None or options.arrival:
+        return submit
+    submitted, free = raw.text(submit), raw.text(eligible)
+    free = free.mask(free.isin(("", "0")), submitted)
+    raw.put(eligible, free)
+    if held := int((free != submitted).sum()):
+        raw.notes.append(
+            f"{held:,} jobs were held or depended on others. They arrive at their Eligible time, since they could not "
+            f"start before it. To count from submission, give --arrival {submit}."
+        )
+    return eligible
+
+
+def _drop_steps(raw: RawLog, options: Options) -> None:
+    ids = _column(raw, "jobid", "jobidraw")
+    if ids is not None:
+        steps = ids.str.fullmatch(r".+\.(?:batch|extern|interactive|[a-z]*\+)")
+        numbered = ids.str.fullmatch(r".+\.\d+\+?")
+        if raw.kind != KIND and numbered.any():  # A spreadsheet can write job 7 as 7.0.
+            numbered &= ids.str.replace(r"\.\d+\+?$", "", regex=True).isin(ids[~steps & ~numbered])
+        raw.drop(steps | numbered, ledger.STEP)
+        ids = ids[raw.table.index]
+    unsure = pd.Series(True, raw.table.index) if ids is None else ids.str.endswith("+")
+    if ids is not None and raw.kind != KIND:  # It can also write step 7.0 as 7.
+        unsure |= ids.duplicated()
+    if unsure.any():
+        raw.drop(unsure & _look_like_steps(raw, options, warn=ids is None), ledger.STEP)
+
+
+def _look_like_steps(raw: RawLog, options: Options, warn: bool) -> pd.Series:
+    """Without their ids. A step has no user, partition or time limit, and was submitted when it started."""
+    fields = [text for name in _OF_JOBS_ONLY if (text := _column(raw, name)) is not None and (text != "").any()]
+    if fields:
+        return pd.concat([text == "" for text in fields], axis=1).all(axis=1)
+    names, submit, start = (_column(raw, name) for name in ("jobname", "submit", "start"))
+    steps = pd.Series(False, raw.table.index) if names is None else names.isin(("batch", "extern", "interactive"))
+    if start is not None and submit is not None:
+        follows = (submit == start) & (start == start.shift(fill_value=""))
+        waited = (submit != start) & (start != "")
+        if steps.any() or follows.shift(-1, fill_value=False)[waited].mean() > 0.5:
+            steps = (steps & (submit == start)) | follows | _within_the_job_above(raw, options, waited)
+    if warn and steps.any():
+        raw.notes.append(f"With no JobID, steps were told from jobs by guesswork. To be sure, run: {EXPORT}")
+    return steps
+
+
+def _within_the_job_above(raw: RawLog, options: Options, waited: pd.Series) -> pd.Series:
+    """Rows are in the order of submission. One that was submitted after the next job that waited is out of turn."""
+    try:
+        submit = values.times({"arrival": raw.text(str(raw.first_of("submit")))}, options, raw.delimiter, None, [])[0]
+    except InputError:  # It is raised again when the times are read.
+        return waited & False
+    moments = submit["arrival"]
+    return ~waited & (moments > moments.where(waited).bfill())
+
+
+def _drop_repeats(raw: RawLog) -> None:
+    """Exports overlap. A job that was requeued has a row for each run, with another start."""
+    ids = _column(raw, "jobidraw", "jobid")
+    if ids is None:
+        return
+    ids = ids[ids.duplicated(keep=False) & (ids != "") & ~ids.str.endswith("+")]
+    rows = pd.DataFrame({"id": ids})
+    for field in ("cluster", "submit", "start", "end"):
+        name = raw.first_of(field)
+        rows[field] = as_text(raw.cells(name)[ids.index]) if name else ""
+    job = ["id", "cluster", "submit"]
+    rows = rows.assign(started=rows["start"] != "", ended=rows["end"] != "").sort_values("ended", kind="stable")
+    outdated = ~rows["started"] & rows.groupby(job)["started"].transform("any")
+    repeats = outdated | rows.duplicated([*job, "start"], keep="last")
+    raw.drop(raw.table.index.isin(rows.index[repeats]), ledger.REPEAT)
+
+
+def _count_resources(raw: RawLog) -> None:
+    """Adds the columns gpu and cpu, from what was allocated or else from what was requested."""
+    fields = [
+        text for name in ("alloctres", "allocgres", "reqtres", "reqgres") if (text := _column(raw, name)) is not None
+    ]
+    if not fields:
+        return
+    listed = fields[0]
+    for text in fields[1:]:
+        listed = listed.where(listed != "", text)
+    codes, distinct = pd.factorize(listed)
+    for resource, count in (("gpu", _gpus), ("cpu", _cpus)):
+        counts = pd.Series([count(cell) for cell in distinct], dtype=TEXT)
+        if not raw.first_of(resource) and (resource == "gpu" or (counts != "").any()):
+            raw.put(resource, counts.take(codes).set_axis(listed.index))
+
+
+def _gpus(cell: str) -> str:
+    """An entry without a type is the total of those with one. Blank where a cut may have hidden it."""
+    whole = cell.rpartition(",")[0] if cell.endswith("+") else cell
+    entries = re.findall(r"(?:^|,)(?:gres[/:])?gpu(:[^,=]*?)?[=:](\d{1,9})(?=$|[,(])", whole)
+    total = [int(count) for kind, count in entries if not kind]
+    if cell.endswith("+") and not entries and not re.search(r"(?:^|,)(?:mem|node|me?\+|n)", cell):
+        return ""
+    return str(total[0] if total else sum(int(count) for _, count in entries))
+
+
+def _cpus(cell: str) -> str:
+    match = re.search(r"(?:^|,)cpu=([\d.]+K?)(?:,|$)", cell)
+    return match[1] if match else ""
+
+
+def _status(raw: RawLog) -> pd.Series:
+    status, blank = pd.Series(UNKNOWN, raw.table.index), pd.Series("", raw.table.index, dtype=TEXT)
+    columns = {key(name): name for name in reversed(raw.names)}
+    state, start, end, elapsed, nodes = (
+        raw.text(columns[name]) if name in columns else blank
+        for name in ("state", "start", "end", "elapsed", "nodelist")
+    )
+    if "elapsedraw" in columns:
+        elapsed = raw.text(columns["elapsedraw"])
+    no_time = elapsed.str.fullmatch(r"[0:.]+") | ((elapsed == "") & (start == end) & (start != ""))
+    never = state.isin(_WAITING) | nodes.str.lower().str.startswith("none ") | (state.isin(_WITHDRAWN) & no_time)
+    never &= ~(no_time & (nodes != "") & ~nodes.str.lower().str.startswith("none") & ~state.isin(_WAITING))
+    if "start" in columns:
+        never |= start == ""
+    return status.mask(state != "", ENDED).mask(state.isin(_IN_SERVICE), RUNNING).mask(never, NEVER_RAN)

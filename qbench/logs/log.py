@@ -1,0 +1,85 @@
+"""A log that has been read."""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from qbench.logs.ledger import NOT_WHEN, Ledger
+from qbench.logs.options import Options
+from qbench.logs.units import DAY, HOUR
+from qenv import InputError
+from qenv.support.errors import quoted
+
+
+@dataclass(frozen=True, eq=False)
+class ClassColumn:
+    """One of the columns that make the classes, by row in the file."""
+
+    name: str
+    labels: pd.Series
+    numbers: pd.Series | None  # if it holds amounts, which can fall into ranges
+    is_time: bool  # They are seconds.
+
+
+@dataclass
+class Log:
+    """``jobs`` is sorted by arrival and indexed by row in the file. Times are in seconds.
+
+    Its columns: arrival; wait, as logged or NaN; duration, so far if unfinished; unfinished; logged, whether the file
+    states that duration; abandoned, with a duration of 0; and need, estimate and label, where the file has them.
+    """
+
+    jobs: pd.DataFrame
+    kind: str
+    columns: dict[str, str]  # role → name
+    ledger: Ledger
+    servers: int | None
+    calendar: bool  # whether times count from 1970
+    notes: list[str]
+    path: Path | None  # None for a DataFrame
+    options: Options
+    end: float = 0.0  # the last moment that the log knows of
+    class_columns: tuple[ClassColumn, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.path.name if self.path else "your table"
+
+    @property
+    def skipped(self) -> Counter[str]:
+        return self.ledger.counts
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.ledger.warnings(len(self.jobs)), *self.notes]
+
+    def copy(self) -> "Log":
+        """One whose rows can be dropped without a trace in this one."""
+        return dataclasses.replace(self, ledger=self.ledger.copy(), notes=self.notes.copy())
+
+    @property
+    def resolution(self) -> float:
+        """A day or an hour if every arrival falls on one, and otherwise 0."""
+        return next((step for step in (DAY, HOUR) if not (self.jobs["arrival"] % step).any()), 0.0)
+
+    def drop(self, which: "pd.Series | np.ndarray", reason: str) -> None:
+        if which.any():
+            self.ledger.add(self.jobs.index[which], reason)
+            self.jobs = self.jobs[~which]
+        if self.jobs.empty:
+            used = ", ".join(f"{role.removeprefix('job_')} = {quoted(name)}" for role, name in self.columns.items())
+            cause = (
+                "To lift those, give --from none --to none"
+                if reason == NOT_WHEN
+                else f"The columns were taken as {used}"
+            )
+            raise no_jobs(self.ledger, cause)
+
+
+def no_jobs(ledger: Ledger, advice: str) -> InputError:
+    counts = "; ".join(f"{count:,} {why}" for why, count in ledger.counts.items()) or "it has no rows"
+    return InputError(f"the log has no usable job ({counts}). {advice}")

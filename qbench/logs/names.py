@@ -1,0 +1,120 @@
+"""What the names of columns say."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from qbench.logs.options import Options
+from qbench.logs.units import SECONDS
+
+# Names without case, spaces, units and the filler words below. An earlier line outranks a later one.
+_NAMES = {
+    "arrival": (
+        "arrival arrive arrived submit submitted submission qsub creation created create queued enqueue enqueued",
+        "request requested referral referred registration registered edreg checkin presentation eligible",
+        "callarrival callarrived edarrival patientarrival jobsubmit jobsubmission received callreceived offered q",
+    ),
+    "start": (
+        "start started begin began in icuin icuadmit icuadmission servicestart jobstart",
+        "admit admitted admission adm entry scheduled dispatch dispatched launch",
+        "starting beginning inroom roomin serstart startservice servicebegin callstart callstarted answer answered "
+        "callanswered connected spellstart episodestart staystart visitstart encounterstart treatmentstart",
+    ),
+    "end": (
+        "end ended finish finished out icuout icudischarge serviceend jobend stop stopped complete "
+        "completed completion",
+        "discharge discharged disch departure departed exit deletion deleted checkout",
+        "ending finishing outroom roomout serexit endservice callend callended hangup disconnect disconnected depart "
+        "leave left spellend episodeend stayend visitend encounterend treatmentend",
+    ),
+    "duration": (
+        "duration run running elapsedraw los lengthstay iculos stay service execution exec processing",
+        "elapsed wall wallclock",
+        "handle handling callduration calllength servicelength serviceduration jobduration ser",
+        "talk talkduration",
+    ),
+    "wait": ("wait waiting waited waitlength waitduration queue queuewait queueing queuing q",),
+    "estimate": ("limit timelimit estimate estimated requestedwall reqwall walltimereq walltimerequested walllimit",),
+    "job_class": (
+        "class jobclass patientclass",
+        "acuity acuitylevel triage triagelevel severity carelevel levelcare",
+        "jobtype patienttype category",
+    ),
+}
+_COUNT = r"(?:num(?:ber)?(?:of)?|no?(?:of)?|count|alloc(?:ated)?|assigned|needed|required)*"
+_ASKED = r"(?:req|request(?:ed|s)?)"
+_GPUS, _CPUS = "gpus?", "(?:v?cpus?|(?:cpu)?cores|processors|procs|slots)"
+
+
+def _counted(things: str) -> str:
+    return f"{_COUNT}(?:{things}){_COUNT}"
+
+
+def _asked_for(things: str) -> str:
+    return f"{_COUNT}{_ASKED}{_counted(things)}|{_counted(things)}{_ASKED}"
+
+
+# Whole names, so that a time or a total of these (CPUTime, gpu_hours) is none of them. The first outranks the rest.
+_NEEDS = (
+    _counted("needs?|servers|nurses?"),
+    _counted(_GPUS),
+    _counted(_CPUS),
+    _asked_for(_GPUS),
+    _asked_for(_CPUS),
+    _counted("resources"),
+    _asked_for("resources|servers|nurses"),
+    _counted("nodes"),
+    _asked_for("nodes"),
+)
+_FILLER = re.compile(r"^(?:datetime|date|time)|(?:datetime|timestamp|dttm|date|time)$")
+_FILLER_WORDS = {"at", "of", "on", "dt", "ts", "hh", "mm", "ss", "utc", "local", "epoch", "unix"}
+_FILLER_WORDS |= {"date", "time", "datetime", "timestamp"}
+
+
+def folded(text: object) -> str:
+    """Text without the differences of case and spacing that people do not mean."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+
+
+def key(name: object) -> str:
+    return re.sub(r"[\W_]+", "", folded(name))
+
+
+def words(name: object) -> list[str]:
+    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))))
+
+
+def unit_in(name: object) -> float | None:
+    """Seconds per unit, for names such as ``los_days`` or ``Duration (min)``."""
+    parts = words(name)
+    if key(name) in ("elapsedraw", "timelimitraw"):  # Slurm's
+        return 1.0 if key(name) == "elapsedraw" else SECONDS["min"]
+    if parts[-2:] in (["hh", "mm"], ["mm", "ss"]):
+        return SECONDS["h" if parts[-2] == "hh" else "min"]
+    return SECONDS.get(parts[-1]) if len(parts) > 1 else None
+
+
+def stem(name: object) -> str:
+    """Without units and words for time. It is empty for a name such as ``Date``."""
+    parts = words(name)
+    if len(parts) > 1 and parts[-1] in SECONDS:
+        parts = parts[:-2] if parts[-2] == "in" and len(parts) > 2 else parts[:-1]
+    return _FILLER.sub("", "".join(word for word in parts if word not in _FILLER_WORDS))
+
+
+def rank(name: object, role: str) -> int | None:
+    """How usual the name is for this role, from 0; None if it is not a name for it."""
+    if role == "need":
+        return next((i for i, shape in enumerate(_NEEDS) if re.fullmatch(shape, key(name)[:60])), None)
+    return next((i for i, line in enumerate(_NAMES[role]) if stem(name) in line.split()), None)
+
+
+def counts_gpus(name: object) -> bool:
+    return rank(name, "need") is not None and "gpu" in key(name)
+
+
+def recognised(names: Iterable[object], options: Options) -> int:
+    """How many of these would be understood as column names. It tells a header from a title."""
+    given = {key(name) for name in options.columns}
+    short = [name for name in names if len(str(name)) < 100]
+    return sum(key(name) in given or any(rank(name, role) is not None for role in (*_NAMES, "need")) for name in short)

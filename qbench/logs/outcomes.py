@@ -1,0 +1,63 @@
+"""Columns that say in words what became of a job."""
+
+import re
+
+import pandas as pd
+
+from qbench.logs.names import key, words
+from qbench.logs.raw import ENDED, RUNNING, UNKNOWN, RawLog
+
+_COLUMN = re.compile(r"(outcome|status|state|disposition|dispo|result|phase|event(type|name)?|reason)(code|desc)?$")
+_FLAG = re.compile(r"(is|was|call)?(abandon(ed)?|lwbs|lwot|reneged|leftwithoutbeingseen)(flag|yn)?")
+_ANSWERED = re.compile(r"(is|was|call)?answered(flag|yn)?")
+_YES, _NO = re.compile(r"y|yes|true|t|1( 0)?"), re.compile(r"n|no|false|f|0( 0)?")
+_GAVE_UP = re.compile(
+    r"\b(aband\w*|aban|hang|hung ?up|hangup|reneg\w*|gave up|lwbs|lwot|lbtc|did not wait|dnw|unanswered|missed|"
+    r"not answered|walk(ed)? ?out|left (without|before|unseen|prior|w o)|dropped)\b"
+)
+_OVER = re.compile(
+    r"\b(discharged?|cancell?ed|cancel|complete\w*|finished|failed|killed|terminated|succeeded|done|closed|died|"
+    r"death|deceased|expired|exit\w*|departed|transferred|timeout|deleted|void\w*|no show|home)\b"
+)
+_IN_SERVICE = re.compile(
+    r"\b(running|active|in progress|ongoing|current\w*|open|in house|still|not (yet )?discharged)\b"
+)
+
+
+def columns(raw: RawLog) -> list[str]:
+    return [name for name in raw.names if _COLUMN.search(key(name))]
+
+
+def status_in_words(raw: RawLog, rows: pd.Index) -> pd.Series:
+    """For rows with no end."""
+    status = pd.Series(UNKNOWN, rows)
+    for name in columns(raw):
+        text = raw.text(name)[rows]
+        found = text.map({cell: _status(" ".join(words(cell))) for cell in text.unique()}).astype(int)
+        status = status.where(status != UNKNOWN, found)
+    if found_column := who_gave_up(raw):
+        name, values = found_column
+        status = status.mask(raw.text(name)[rows].isin(values), ENDED)
+    return status
+
+
+def _status(said: str) -> int:
+    if _IN_SERVICE.search(said):
+        return RUNNING
+    return ENDED if _OVER.search(said) or _GAVE_UP.search(said) else UNKNOWN
+
+
+def who_gave_up(raw: RawLog) -> tuple[str, list[str]] | None:
+    """A column, and its values that seem to mark those who gave up waiting."""
+    for name in raw.names:
+        if _FLAG.fullmatch(key(name)) or _ANSWERED.fullmatch(key(name)):
+            matches = (_YES if _FLAG.fullmatch(key(name)) else _NO).fullmatch
+        elif _COLUMN.search(key(name)):
+            matches = _GAVE_UP.search
+        else:
+            continue
+        seen = raw.text(name).unique()
+        values = sorted(cell for cell in seen[:200] if matches(" ".join(words(cell))))
+        if 0 < len(values) < len(seen) <= 200:
+            return name, values
+    return None
