@@ -10,7 +10,6 @@ import pandas as pd
 
 from qbench.api.read_log import log_of
 from qbench.api.result import Result
-from qbench.logs.units import period_seconds
 from qbench.studies.fit import diagnostics, fitting
 from qbench.support.paths import check_output, check_plot
 from qbench.support.progress import Progress, quiet
@@ -20,6 +19,7 @@ from qenv import InputError
 from qenv.scenario.catalog import with_objective
 from qenv.support import limits
 from qenv.support.files import PathLike, write_atomically
+from qenv.support.units import period_length
 from qenv.support.validation import at, flag, whole
 
 
@@ -82,7 +82,7 @@ def fit(
 
     The result's ``scenario`` is ready to use, and nothing is written unless ``out`` is given.
     """
-    seconds = period_seconds(period)
+    seconds = at("--period", period_length, period)
     progress("Reading the log", None)
     jobs = log_of(log, options)
     progress("Fitting", None)

@@ -9,7 +9,6 @@ import pandas as pd
 from baselines import registry
 from qbench.api.read_log import log_of
 from qbench.api.result import Result, scenario_and_source
-from qbench.logs.units import period_seconds
 from qbench.studies import replay as study
 from qbench.studies.policies import IN_REPLAYS, Budget, entrants
 from qbench.support.export import write_csv
@@ -19,6 +18,7 @@ from qbench.views import replay as view
 from qbench.views.text import Block
 from qenv import InputError
 from qenv.support.files import PathLike
+from qenv.support.units import period_length
 from qenv.support.validation import at, number, seed_value
 
 
@@ -69,7 +69,7 @@ def replay(
     """Run the logged jobs under each policy, beside the model's prediction. ``policies`` is as in `compare`."""
     scenario, source = scenario_and_source(scenario, long_run)
     if period is not None:
-        length = period_seconds(period)
+        length = at("--period", period_length, period)
     elif "period_seconds" in scenario.log:
         length = at("log.period_seconds", number(1e-3, 1e9), scenario.log["period_seconds"])
     else:

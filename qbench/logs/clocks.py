@@ -7,9 +7,9 @@ import pandas as pd
 from qbench.logs import cells, names, values
 from qbench.logs.options import Options, pasted
 from qbench.logs.raw import RawLog
-from qbench.logs.units import DAY, HOUR
 from qenv import InputError
 from qenv.support.errors import quoted
+from qenv.support.units import DAY, HOUR
 
 _PERSONAL = re.compile("birth|dob|death|dod")
 

@@ -7,9 +7,9 @@ from qbench.logs import outcomes
 from qbench.logs.ledger import NO_END
 from qbench.logs.log import Log
 from qbench.logs.raw import ENDED, RUNNING, UNKNOWN, RawLog
-from qbench.logs.units import DAY
 from qenv import InputError
 from qenv.support.errors import quoted
+from qenv.support.units import DAY
 
 _YEAR = 365 * DAY
 

@@ -68,10 +68,7 @@ def _about_pools(log: Log, raw: RawLog) -> str | None:
 def _about_giving_up(log: Log, raw: RawLog) -> str | None:
     if log.options.abandoned:
         return None
-    if raw.status is None:
-        found = outcomes.who_gave_up(raw)
-    else:
-        found = _cancelled_while_waiting(raw, raw.status)
+    found = outcomes.who_gave_up(raw) if raw.status is None else _cancelled_while_waiting(raw, raw.status)
     tells_waits = {"end", "wait"} & log.columns.keys() or any(names.rank(n, "wait") is not None for n in raw.names)
     if found is None:
         return None

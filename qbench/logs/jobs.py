@@ -12,9 +12,9 @@ from qbench.logs.formats.slurm import EXPORT
 from qbench.logs.log import Log, no_jobs
 from qbench.logs.options import Options
 from qbench.logs.raw import NEVER_RAN, UNKNOWN, RawLog
-from qbench.logs.units import DAY
 from qenv import InputError
 from qenv.support.errors import quoted
+from qenv.support.units import DAY
 
 _FORMS = {
     "time": "forms such as 2025-01-31 14:30+01:00, 31/01/2025 2:30 PM, 31 Jan 2025 or Unix time, but no zone names",

@@ -10,9 +10,9 @@ import pandas as pd
 
 from qbench.logs.ledger import NOT_WHEN, Ledger
 from qbench.logs.options import Options
-from qbench.logs.units import DAY, HOUR
 from qenv import InputError
 from qenv.support.errors import quoted
+from qenv.support.units import DAY, HOUR
 
 
 @dataclass(frozen=True, eq=False)

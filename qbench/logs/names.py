@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from qbench.logs.options import Options
-from qbench.logs.units import SECONDS
+from qenv.support.units import SECONDS
 
 # Names without case, spaces, units and the filler words below. An earlier line outranks a later one.
 _NAMES = {

@@ -68,8 +68,8 @@ class Options:
     @classmethod
     def given(cls, options: Mapping[str, Any], remembered: Mapping[str, Any]) -> Self:
         """Those that the user gave, checked, and for the rest those that a scenario ``remembered``."""
-        from qbench.logs.units import SECONDS
         from qenv.support.errors import choices
+        from qenv.support.units import SECONDS
         from qenv.support.validation import BadValue
 
         known, chosen = {option.name: option for option in fields(cls)}, {}

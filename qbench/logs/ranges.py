@@ -10,10 +10,10 @@ import pandas as pd
 
 from qbench.logs.labels import joined
 from qbench.logs.log import ClassColumn, Log
-from qbench.logs.units import spelled
 from qenv import InputError
 from qenv.scenario.model import Floats
 from qenv.support.errors import shown
+from qenv.support.units import spelled
 
 
 def name(low: float, high: float, is_time: bool = False) -> str:

@@ -10,9 +10,9 @@ from qbench.logs.ledger import NOT_WHEN, NOT_WHERE
 from qbench.logs.log import Log
 from qbench.logs.options import Options
 from qbench.logs.raw import NEVER_RAN, RawLog
-from qbench.logs.units import DAY
 from qenv import InputError
 from qenv.support.errors import choices, quoted
+from qenv.support.units import DAY
 
 _LISTED = 30  # A column with more values than this may hold people's names.
 

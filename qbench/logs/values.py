@@ -12,9 +12,9 @@ import pandas as pd
 from qbench.logs.cells import CLOCK_SHAPE, PACKED_DATE, TEXT
 from qbench.logs.names import key, unit_in
 from qbench.logs.options import Options
-from qbench.logs.units import DAY, HOUR, SECONDS
 from qenv import InputError
 from qenv.support.errors import quoted
+from qenv.support.units import DAY, HOUR, SECONDS
 
 _GROUPING = "' \u00a0\u202f"  # As characters: pandas may use Arrow's engine or Python's, whose escapes differ.
 _NUMBER = rf"[+-]?(\d[\d.,{_GROUPING}]*|[.,]\d+)([eE][+-]?\d+)?"

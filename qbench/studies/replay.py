@@ -9,7 +9,6 @@ import numpy as np
 
 from qbench.logs.classes import match_classes
 from qbench.logs.log import Log
-from qbench.logs.units import spelled
 from qbench.studies.doubts import noting_doubts
 from qbench.studies.policies import Budget, Entrant
 from qbench.support.progress import Progress, quiet
@@ -20,6 +19,7 @@ from qenv.scenario.keys import as_schedule
 from qenv.scenario.model import Floats, model_of, real_needs
 from qenv.support import limits
 from qenv.support.statistics import half_width, share_of
+from qenv.support.units import spelled
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ from typing import Any
 
 import tomli_w
 
-from qbench.logs.units import spelled
 from qbench.studies.fit.fitting import Fit
 from qbench.views import log as log_view
 from qbench.views.text import Block, Table, warned
 from qenv.support.errors import printable
+from qenv.support.units import spelled
 
 
 def rows(fit: Fit) -> list[dict[str, Any]]:

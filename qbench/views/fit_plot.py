@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qbench.logs.units import spelled
 from qbench.studies.fit.diagnostics import arrival_counts, survival
 from qbench.studies.fit.fitting import Fit
 from qbench.views import plotting
+from qenv.support.units import spelled
 
 
 @plotting.styled()

@@ -7,8 +7,8 @@ import pandas as pd
 
 from qbench.logs.log import Log
 from qbench.logs.options import flag
-from qbench.logs.units import spelled
 from qenv.support.errors import quoted
+from qenv.support.units import spelled
 
 
 def reading(log: Log) -> list[str]:

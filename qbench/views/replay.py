@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbench.logs.units import spelled
 from qbench.studies.replay import Measures, Replay, waits_by_class
 from qbench.views import log as log_view
 from qbench.views import rules
 from qbench.views.text import Block, Table, warned
+from qenv.support.units import spelled
 
 EXPLANATION = (
     "Cost is each class's cost per period, for every job's whole stay. “Model” columns run the same policy on jobs "

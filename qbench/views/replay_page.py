@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from qbench.logs.units import spelled
 from qbench.studies.replay import Replay
 from qbench.views import charts, plotting
 from qbench.views.log import reading
 from qbench.views.page import Section, rule_section, write_page
 from qbench.views.replay import EXPLANATION, policy_table, wait_table, winners
 from qenv.scenario.catalog import describe
+from qenv.support.units import spelled
 
 
 @plotting.styled()

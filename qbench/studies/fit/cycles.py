@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbench.logs.units import DAY, HOUR, WEEK
 from qenv.scenario.model import Floats, Ints
+from qenv.support.units import DAY, HOUR, WEEK
 
 _LONGEST_CYCLE = 10_080  # A week of minutes.
 _PENALTY = 3.0  # Deviance that each further parameter must explain. Pure noise explains about 1.

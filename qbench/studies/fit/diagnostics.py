@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from qbench.logs.options import pasted
-from qbench.logs.units import spelled
 from qbench.studies.fit.fitting import Fit, FittedClass
 from qenv.scenario.model import Floats, Ints
 from qenv.support.statistics import share_of
+from qenv.support.units import spelled
 
 _FEW = 30
 

@@ -12,12 +12,12 @@ import pandas as pd
 from qbench.logs.classes import form_classes
 from qbench.logs.log import Log
 from qbench.logs.names import folded
-from qbench.logs.units import DAY, WEEK
 from qbench.studies.fit.cycles import Rates, fit_rates
 from qenv import InputError, Scenario, load_scenario
 from qenv.scenario.model import Ints
 from qenv.support import limits
 from qenv.support.errors import choices, quoted
+from qenv.support.units import DAY, WEEK
 from qenv.support.validation import BadValue, amount, at, number
 
 _USUAL_HORIZON = 2000
