@@ -15,7 +15,7 @@ DATE_SHAPE = (
 )
 PACKED_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d{4}|\d{6})?(?:\.0)?"
 CLOCK_SHAPE = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[APap]\.?[Mm]\.?)?"
-_BLANKS = ("nan", "nat", "none", "null", "na", "n/a", "<na>", "#n/a", "unknown", "-", "--", "\\n", "?")
+BLANKS = ("nan", "nat", "none", "null", "na", "n/a", "<na>", "#n/a", "unknown", "-", "--", "\\n", "?")
 _OTHER_DIGIT = re.compile(r"[^\D0-9]")
 _SHAPES = {
     CLOCK: re.compile(CLOCK_SHAPE + "$"),
@@ -39,7 +39,7 @@ def _text_type() -> pd.StringDtype:
 TEXT = _text_type()
 
 
-def as_text(column: pd.Series, blanks: tuple[str, ...] = _BLANKS) -> pd.Series:
+def as_text(column: pd.Series, blanks: tuple[str, ...] = BLANKS) -> pd.Series:
     text = column.astype(TEXT).fillna("").str.strip()
     if blanks and text.str.contains(r"[^\x00-\x7f]").any():
         text = text.map(_plain).astype(TEXT)

@@ -16,7 +16,7 @@ from qenv import InputError, TooLargeError
 def read_table(source: Path | pd.DataFrame, options: Options) -> RawLog:
     raw = _read_file(source, options) if isinstance(source, Path) else tables.from_frame(source)
     _drop_layout(raw)
-    if slurm.is_sacct(raw.names):
+    if slurm.is_sacct(raw.names) or slurm.is_renamed(raw):
         slurm.apply_conventions(raw, options)
     return raw
 

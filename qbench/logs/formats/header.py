@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from qbench.logs.cells import DATE_SHAPE
+from qbench.logs.cells import BLANKS, DATE_SHAPE
 from qbench.logs.names import recognised
 from qbench.logs.options import Options
 
@@ -43,4 +43,11 @@ def header_of(rows: Sequence[Sequence[Any]], options: Options) -> Header:
         found += named
     # Without a known name, a row that is narrower than the data or lies below them is a title or a remark.
     found = [h for h in found if h.known or not data or (2 * h.filled > widest and h.row < data[-1].row)]
+    if data:  # And one that has no name for any column of times is a record whose times are missing.
+        timed = [i for i, cell in enumerate(rows[data[-1].row]) if _TIME.search(str(cell)[:100])]
+        found = [h for h in found if h.known or not timed or _names_any(rows[h.row], timed)]
     return max(found, key=lambda header: header.merit, default=Header(known=0, filled=0, row=0))
+
+
+def _names_any(row: Sequence[Any], places: list[int]) -> bool:
+    return any(str(row[i]).strip().lower() not in ("", *BLANKS) for i in places if i < len(row))

@@ -6,11 +6,12 @@ from collections.abc import Iterable
 import pandas as pd
 
 from qbench.logs import ledger, values
-from qbench.logs.cells import TEXT, as_text
+from qbench.logs.cells import TEXT, as_text, sample
 from qbench.logs.names import folded, key
 from qbench.logs.options import Options
 from qbench.logs.raw import ENDED, NEVER_RAN, RUNNING, UNKNOWN, RawLog
 from qenv import InputError
+from qenv.support.errors import quoted
 
 KIND = "Slurm accounting"
 EXPORT = (
@@ -21,9 +22,16 @@ EXPORT = (
 _OWN_FIELDS = {"jobid", "jobidraw", "ncpus", "alloccpus", "reqcpus", "alloctres", "reqtres", "nnodes", "allocnodes"}
 _OWN_FIELDS |= {"elapsedraw", "timelimit", "timelimitraw", "nodelist", "cputime", "cputimeraw", "exitcode", "jobname"}
 _COMMON_FIELDS = {"submit", "eligible", "start", "end", "elapsed", "state", "partition", "account", "user", "qos"}
+_UNMISTAKABLE = {"jobidraw", "alloctres", "reqtres", "elapsedraw", "timelimitraw"}
+_RENAMED = {field: (f"{field}time", f"time{field}") for field in ("submit", "eligible", "start", "end")}
+_RENAMED |= {"state": ("jobstate", "status")}
 _OF_JOBS_ONLY = ("user", "partition", "timelimit", "timelimitraw", "qos", "uid", "group", "priority")
 _IN_SERVICE = ("RUNNING", "SUSPENDED", "RESIZING", "R", "S")
 _WAITING = ("PENDING", "PD", "REQUEUE_HOLD")
+_OVER = (
+    r"(?:BOOT_F|CANCEL|COMPLET|DEADLINE|FAILED|NODE_F|OUT_OF|PREEMPT|REQUEUE|REVOKED|TIMEOUT"
+    r"|(?:BF|CA|CD|DL|F|NF|OOM|PR|RQ|RV|TO)$)"
+)
 _WITHDRAWN = ("CANCELLED", "CA", "DEADLINE", "REVOKED")
 
 
@@ -33,27 +41,61 @@ def is_sacct(names: Iterable[str]) -> bool:
     return (bool(own) and len(own | common) >= 3) or {"submit", "elapsed", "state"} <= common
 
 
+def is_renamed(raw: RawLog) -> bool:
+    """Scripts turn JobID into job_id, as any table may have it. Then it takes a field or a value that is Slurm's."""
+    if _UNMISTAKABLE & set(map(key, raw.names)):
+        return True
+    for field, shape in (("jobid", r"\d[\d_+]*\.(?:batch|extern)"), ("state", r"CANCELLED by \d+")):
+        text = _column(raw, field)
+        if text is not None and text.str.fullmatch(shape).any():
+            return True
+    return False
+
+
 def apply_conventions(raw: RawLog, options: Options) -> None:
     raw.is_slurm = True
     _drop_steps(raw, options)
-    if state := raw.first_of("state"):  # Without the "by 7001" of a cancellation, or the mark of a cut.
-        raw.put(state, raw.text(state).str.upper().str.replace(r"[ +].*", "", regex=True))
+    if state := _field(raw, "state"):  # Without the "by 7001" of a cancellation, or the mark of a cut.
+        raw.put(state, raw.text(state).str.replace(r"(?i)(?: by \d*| by?| )?\+?$", "", regex=True))
     _drop_repeats(raw)
     _count_resources(raw)
+    _check_for_cuts(raw, options)
     raw.status = _status(raw)
     roles = {
         "arrival": _arrivals(raw, options),
         "duration": raw.first_of("elapsedraw") or _elapsed(raw),
         "need": raw.first_of("ncpus", "alloccpus", "cpu", "reqcpus"),
         "estimate": raw.first_of("timelimit", "timelimitraw"),
+        "wait": None if _field(raw, "start") else raw.first_of("planned", "reserved"),
     }
     raw.roles |= {role: name for role, name in roles.items() if name}
-    if (need := roles["need"]) and (asked := raw.first_of("reqcpus")):  # A job that never ran was allocated nothing.
-        raw.put(need, raw.text(need).mask((raw.status == NEVER_RAN) & raw.text(need).isin(("", "0")), raw.text(asked)))
+    if options.abandoned and (need := roles["need"]):
+        _fill_unallocated(raw, need, never=raw.status == NEVER_RAN)
+
+
+def _fill_unallocated(raw: RawLog, need: str, never: pd.Series) -> None:
+    """A job that never ran was allocated nothing, so it needs what it asked for."""
+    cpus = raw.text(need)
+    for field in ("reqcpus", "cpu"):
+        if (asked := _column(raw, field)) is not None:
+            cpus = cpus.mask(never & cpus.isin(("", "0")), asked)
+    unknown = never & cpus.isin(("", "0"))
+    if unknown.any() and not never.all():
+        usual = cpus[~never].mode().iloc[0]
+        cpus = cpus.mask(unknown, usual)
+        raw.notes.append(
+            f"{unknown.sum():,} jobs that never ran show no CPUs, and were given the commonest number, {usual}. "
+            "For their own, export ReqTRES too."
+        )
+    raw.put(need, cpus)
+
+
+def _field(raw: RawLog, *keys: str) -> str | None:
+    return raw.first_of(*keys, *(other for name in keys for other in _RENAMED.get(name, ())))
 
 
 def _column(raw: RawLog, *keys: str) -> pd.Series | None:
-    name = raw.first_of(*keys)
+    name = _field(raw, *keys)
     return None if name is None else raw.text(name)
 
 
@@ -64,7 +106,7 @@ def _elapsed(raw: RawLog) -> str | None:
 
 
 def _arrivals(raw: RawLog, options: Options) -> str | None:
-    submit, eligible = raw.first_of("submit"), raw.first_of("eligible")
+    submit, eligible = _field(raw, "submit"), _field(raw, "eligible")
     if submit is None or eligible is None or options.arrival:
         return submit
     submitted, free = raw.text(submit), raw.text(eligible)
@@ -91,10 +133,10 @@ def _drop_steps(raw: RawLog, options: Options) -> None:
     if ids is not None and raw.kind != KIND:  # It can also write step 7.0 as 7.
         unsure |= ids.duplicated()
     if unsure.any():
-        raw.drop(unsure & _look_like_steps(raw, options, warn=ids is None), ledger.STEP)
+        raw.drop(unsure & _look_like_steps(raw, options, ids), ledger.STEP)
 
 
-def _look_like_steps(raw: RawLog, options: Options, warn: bool) -> pd.Series:
+def _look_like_steps(raw: RawLog, options: Options, ids: pd.Series | None) -> pd.Series:
     """Without their ids. A step has no user, partition or time limit, and was submitted when it started."""
     fields = [text for name in _OF_JOBS_ONLY if (text := _column(raw, name)) is not None and (text != "").any()]
     if fields:
@@ -106,15 +148,17 @@ def _look_like_steps(raw: RawLog, options: Options, warn: bool) -> pd.Series:
         waited = (submit != start) & (start != "")
         if steps.any() or follows.shift(-1, fill_value=False)[waited].mean() > 0.5:
             steps = (steps & (submit == start)) | follows | _within_the_job_above(raw, options, waited)
-    if warn and steps.any():
+    if ids is None and steps.any():
         raw.notes.append(f"With no JobID, steps were told from jobs by guesswork. To be sure, run: {EXPORT}")
+    elif ids is not None and names is None and ids.str.endswith("+").any():
+        raw.notes.append(f"Some JobIDs are cut off, so steps may have been taken for jobs. To be sure, run: {EXPORT}")
     return steps
 
 
 def _within_the_job_above(raw: RawLog, options: Options, waited: pd.Series) -> pd.Series:
     """Rows are in the order of submission. One that was submitted after the next job that waited is out of turn."""
     try:
-        submit = values.times({"arrival": raw.text(str(raw.first_of("submit")))}, options, raw.delimiter, None, [])[0]
+        submit = values.times({"arrival": raw.text(str(_field(raw, "submit")))}, options, raw.delimiter, None, [])[0]
     except InputError:  # It is raised again when the times are read.
         return waited & False
     moments = submit["arrival"]
@@ -129,7 +173,7 @@ def _drop_repeats(raw: RawLog) -> None:
     ids = ids[ids.duplicated(keep=False) & (ids != "") & ~ids.str.endswith("+")]
     rows = pd.DataFrame({"id": ids})
     for field in ("cluster", "submit", "start", "end"):
-        name = raw.first_of(field)
+        name = _field(raw, field)
         rows[field] = as_text(raw.cells(name)[ids.index]) if name else ""
     job = ["id", "cluster", "submit"]
     rows = rows.assign(started=rows["start"] != "", ended=rows["end"] != "").sort_values("ended", kind="stable")
@@ -150,15 +194,29 @@ def _count_resources(raw: RawLog) -> None:
         listed = listed.where(listed != "", text)
     codes, distinct = pd.factorize(listed)
     for resource, count in (("gpu", _gpus), ("cpu", _cpus)):
-        counts = pd.Series([count(cell) for cell in distinct], dtype=TEXT)
+        counts = pd.Series([count(cell.replace(";", ",")) for cell in distinct], dtype=TEXT)
         if not raw.first_of(resource) and (resource == "gpu" or (counts != "").any()):
             raw.put(resource, counts.take(codes).set_axis(listed.index))
+
+
+def _check_for_cuts(raw: RawLog, options: Options) -> None:
+    """Fixed-width output has ten characters a field, unless the format asks for more."""
+    for field in ("submit", "start", "end"):
+        name = _field(raw, field)
+        if name and any(re.fullmatch(r"\d{4}-[\d:T-]*\+", cell) for cell in sample(raw.cells(name))):
+            raise InputError(f"the times in the column {quoted(name)} are cut off. Run: {EXPORT}")
+    gpus, tres = _column(raw, "gpu"), _column(raw, "alloctres", "reqtres")
+    if key(options.need) == "gpu" and gpus is not None and tres is not None:
+        hidden = (gpus == "") & tres.str.endswith("+")
+        if hidden.any() and gpus.isin(("", "0")).all():
+            raise InputError(f"the column {quoted(tres.name)} is cut off before its GPUs. Run: {EXPORT}")
 
 
 def _gpus(cell: str) -> str:
     """An entry without a type is the total of those with one. Blank where a cut may have hidden it."""
     whole = cell.rpartition(",")[0] if cell.endswith("+") else cell
     entries = re.findall(r"(?:^|,)(?:gres[/:])?gpu(:[^,=]*?)?[=:](\d{1,9})(?=$|[,(])", whole)
+    entries += [(kind, "1") for kind in re.findall(r"(?:^|,)gpu(:[A-Za-z][^,:=]*)?(?=$|,)", whole)]  # --gres=gpu
     total = [int(count) for kind, count in entries if not kind]
     if cell.endswith("+") and not entries and not re.search(r"(?:^|,)(?:mem|node|me?\+|n)", cell):
         return ""
@@ -172,16 +230,12 @@ def _cpus(cell: str) -> str:
 
 def _status(raw: RawLog) -> pd.Series:
     status, blank = pd.Series(UNKNOWN, raw.table.index), pd.Series("", raw.table.index, dtype=TEXT)
-    columns = {key(name): name for name in reversed(raw.names)}
-    state, start, end, elapsed, nodes = (
-        raw.text(columns[name]) if name in columns else blank
-        for name in ("state", "start", "end", "elapsed", "nodelist")
-    )
-    if "elapsedraw" in columns:
-        elapsed = raw.text(columns["elapsedraw"])
+    found = (_column(raw, *keys) for keys in (["state"], ["start"], ["end"], ["elapsedraw", "elapsed"], ["nodelist"]))
+    state, start, end, elapsed, nodes = (blank if text is None else text for text in found)
+    state = state.str.upper()
     no_time = elapsed.str.fullmatch(r"[0:.]+") | ((elapsed == "") & (start == end) & (start != ""))
     never = state.isin(_WAITING) | nodes.str.lower().str.startswith("none ") | (state.isin(_WITHDRAWN) & no_time)
     never &= ~(no_time & (nodes != "") & ~nodes.str.lower().str.startswith("none") & ~state.isin(_WAITING))
-    if "start" in columns:
+    if _field(raw, "start"):
         never |= start == ""
-    return status.mask(state != "", ENDED).mask(state.isin(_IN_SERVICE), RUNNING).mask(never, NEVER_RAN)
+    return status.mask(state.str.match(_OVER), ENDED).mask(state.isin(_IN_SERVICE), RUNNING).mask(never, NEVER_RAN)

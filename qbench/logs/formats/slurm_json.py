@@ -35,12 +35,14 @@ def _jobs(document: Any) -> list[Any]:
 
 
 def is_sacct(document: Any) -> bool:
+    if isinstance(document, dict) and "meta" in document and document.get("jobs") == []:
+        return True
     return any(_at(job, "job_id") is not None and isinstance(_at(job, "time"), dict) for job in _jobs(document)[:5])
 
 
 def read(first: Any, more: Iterable[Any]) -> RawLog:
     rows = [_row(job) for document in itertools.chain([first], more) for job in _jobs(document)]
-    table = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1), dtype=TEXT)
+    table = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1), columns=list(_row({})), dtype=TEXT)
     needed = table.columns.isin(("JobID", "Start", "End"))
     note = "sacct's JSON has its times in UTC, so the fitted hours of the day are those of UTC."
     return RawLog(table.loc[:, (table != "").any() | needed], KIND, notes=[note])

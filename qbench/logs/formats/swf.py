@@ -2,6 +2,8 @@
 
 import io
 import re
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import pandas as pd
 
@@ -32,11 +34,12 @@ def read(data: bytes, head: str) -> RawLog:
         return int(match[1]) if match else None
 
     raw = RawLog(_fields(data), KIND, servers=stated("MaxProcs") or stated("MaxNodes"))
-    raw.clock = (stated("UnixStartTime") or 0) + (stated("TimeZone") or 0)
+    began = stated("UnixStartTime") or 0
+    raw.clock = began + (stated("TimeZone") or _zone_offset(head, began))
     raw.drop(raw.table.isna().all(axis=1), "not a line of 18 numbers")
     raw.table = raw.table.where(raw.table >= 0)
     _join_parts(raw)
-    never = (raw.table[_STATUS] == _CANCELLED) & ~(raw.table[_RUN] > 0)
+    never = ((raw.table[_STATUS] == _CANCELLED) | (raw.table[_ALLOCATED] == 0)) & ~(raw.table[_RUN] > 0)
     raw.drop(raw.table[_RUN].isna() & ~never, "no run time")
     fields = raw.table
     raw.status = never[fields.index].map({True: NEVER_RAN, False: UNKNOWN})
@@ -51,6 +54,18 @@ def read(data: bytes, head: str) -> RawLog:
     columns |= {"job": fields[_JOB], "requested_processors": fields[_REQUESTED]}
     raw.table = pd.DataFrame(columns | {name: fields[i] for name, i in _OTHERS.items()})
     return raw
+
+
+def _zone_offset(head: str, began: int) -> float:
+    """By the zone's name, which replaced the offset in version 2.2 of the format."""
+    match = re.search(r"^\s*;\s*TimeZoneString:[ \t]*([\w/+-]{1,60})", head, re.MULTILINE | re.IGNORECASE)
+    if not match or not began:
+        return 0.0
+    try:
+        offset = datetime.fromtimestamp(began, ZoneInfo(match[1])).utcoffset()
+    except (KeyError, ValueError, OSError, OverflowError):  # An unknown zone or an impossible date.
+        return 0.0
+    return offset.total_seconds() if offset else 0.0
 
 
 def _fields(data: bytes) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from qenv import InputError
 
 HEAD_ROWS = 50
 _RULE = r" *-+(?: +-+)+ *"
+_COMMAND = re.compile(r"^[^|,;]*\bsacct +-")  # Copied from a terminal with its output, it names the columns too.
 _TOO_MANY = "more fields than the header"
 _SACCT_ROW = re.compile(
     r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d[| ]|^\d[\d_+.a-z]*[| ].*\b(COMPLETED|CANCELLED|FAILED|RUNNING))"
@@ -23,9 +24,11 @@ _SACCT_ROW = re.compile(
 
 
 def read(data: bytes, head: list[str], options: Options) -> RawLog:
-    rule = next((i for i, line in enumerate(head) if i and re.fullmatch(_RULE, line)), None)
-    if rule and len(head[rule - 1].split()) > 1 and not re.search(r"[,;\t|]", head[rule - 1]):
-        return _fixed_width(data, rule)
+    head = ["" if _COMMAND.search(line) else line for line in head]
+    rule = next((i for i, line in enumerate(head) if i and re.fullmatch(_RULE, line)), 0)
+    above = max((i for i in range(rule) if head[i].strip()), default=0)
+    if rule and len(head[above].split()) > 1 and not re.search(r"[,;\t|]", head[above]):
+        return _fixed_width(data, above, rule)
     splits = {d: [next(csv.reader([line], delimiter=d, skipinitialspace=True), []) for line in head] for d in ",;\t|"}
     headers = {delimiter: header_of(rows, options) for delimiter, rows in splits.items()}
     delimiter = max(headers, key=lambda delimiter: headers[delimiter].merit)
@@ -79,13 +82,13 @@ def _read_rows(source: io.BytesIO, raw: RawLog, names: list[str], first_row: int
     raw.table = pd.concat(parts).iloc[1:].set_axis(names, axis=1)
 
 
-def _fixed_width(data: bytes, rule: int) -> RawLog:
+def _fixed_width(data: bytes, header: int, rule: int) -> RawLog:
     """The dashes under the header mark the columns."""
     lines = pd.Series(data.decode().split("\n"), dtype=TEXT)
     lines.index += 1
     edges = [dashes.start() for dashes in re.finditer("-+", lines.iloc[rule])][1:]
     spans = list(zip([0, *edges], [*edges, None], strict=True))
-    names = [lines.iloc[rule - 1][start:end].strip() for start, end in spans]
+    names = [lines.iloc[header][start:end].strip() for start, end in spans]
     lines = lines.iloc[rule + 1 :]
     lines = lines[~lines.str.fullmatch(_RULE)]
     table = pd.DataFrame({i: lines.str.slice(start, end).str.strip() for i, (start, end) in enumerate(spans)})
