@@ -5,6 +5,7 @@ import re
 import pandas as pd
 
 from qbench.logs import cells, names, values
+from qbench.logs.columns import MOMENTS
 from qbench.logs.options import Options, pasted
 from qbench.logs.raw import RawLog
 from qenv import InputError
@@ -16,18 +17,58 @@ _PERSONAL = re.compile("birth|dob|death|dod")
 
 def join_split_times(raw: RawLog) -> None:
     """Where a pair such as ``Admit Date`` and ``Admit Time`` has a column each, both become the whole moment."""
-    keys = {name: names.key(name) for name in raw.names}
-    days = [name for name, key in keys.items() if "date" in key and "time" not in key]
-    times = [name for name, key in keys.items() if "time" in key and "date" not in key]
-    for day, time in [(day, time) for day in days for time in times if names.stem(day) == names.stem(time)]:
-        date, clock = raw.text(day), raw.text(time)
-        clock = clock.str.replace(r"^(\d{1,4})(\.0)?$", r"000\1", regex=True)
-        clock = clock.str.replace(r"^0*(\d\d)(\d\d)$", r"\1:\2", regex=True)  # 930 is 09:30.
+    days = [name for name in raw.names if _names_a_day(name)]
+    times = [name for name in raw.names if not _names_a_day(name) and "date" not in names.key(name)]
+    pairs = [(day, time) for day in days for time in times if _says_clock(time) and names.stem(day) == names.stem(time)]
+    one_date = any(not names.stem(day) for day in days)
+    for role in () if one_date else MOMENTS:  # Such as Admission Date and Time In.
+        own_days, own_times = ([name for name in part if names.rank(name, role) is not None] for part in (days, times))
+        own_times = [name for name in own_times if _says_clock(name) and cells.kind_of(raw.cells(name)) == cells.CLOCK]
+        if len(own_days) == len(own_times) == 1 and (own_days[0], own_times[0]) not in pairs:
+            pairs.append((own_days[0], own_times[0]))
+    for day, time in pairs:
+        clock = _as_clock(raw.text(time))
+        if "hour" in names.words(time):  # Here 9 is 09:00.
+            clock = clock.mask(raw.text(time).str.fullmatch(r"\d\d?"), raw.text(time) + ":00")
         if clock[clock != ""].str.fullmatch(r"\d\d?:\d\d[\d:.]*( ?[APap][Mm])?").mean() > 0.9:
-            date = values.serials_as_dates(date).str.replace(r"[ T]00:00(:00(\.0+)?)?$", "", regex=True)
-            whole = (date + " " + clock).where(date != "", "")
+            date = values.serials_as_dates(raw.text(day)).str.replace(r"[ T]00:00(:00(\.0+)?)?$", "", regex=True)
+            whole = (date + " " + clock).where(date != "", "").mask(date.str.contains(":"), date)
             raw.put(day, whole)
             raw.put(time, whole)
+    if one_date:
+        _punctuate_clocks(raw)
+
+
+def _names_a_day(name: str) -> bool:
+    return ("date" in names.key(name) or "dt" in names.words(name)) and not _says_clock(name)
+
+
+def _says_clock(name: str) -> bool:
+    return "time" in names.key(name) or bool({"tm", "hour"} & set(names.words(name)))
+
+
+def _as_clock(text: pd.Series) -> pd.Series:
+    """From 930, from a spreadsheet's fraction of a day, or from a time on the day that databases count from."""
+    if text.str.fullmatch(r"(0([.,]\d+)?)?").all() and text.str.contains(r"[.,]\d*[1-9]").any():
+        days = pd.to_numeric(text.str.replace(",", "."), errors="coerce").astype(float)
+        return pd.to_datetime((days * DAY).round(), unit="s").dt.strftime("%H:%M:%S").astype(cells.TEXT).fillna("")
+    text = text.str.replace(r"^(?:1899-12-3[01]|1900-01-01|(?:12/30|30/12)/1899)[ T]", "", regex=True)
+    text = text.str.replace(r"^(\d{1,4})(\.0)?$", r"000\1", regex=True)
+    return text.str.replace(r"^0*(\d\d)(\d\d)$", r"\1:\2", regex=True)
+
+
+def _punctuate_clocks(raw: RawLog) -> None:
+    """Beside a column of dates, moments such as 0930 are times of day. Seconds would not all stop at 59."""
+    named = [name for name in raw.names if any(names.rank(name, role) is not None for role in MOMENTS)]
+    counted = [name for name in named if not names.unit_in(name) and cells.kind_of(raw.cells(name)) == cells.NUMBER]
+    if not counted:
+        return
+    text = pd.concat([raw.text(name) for name in counted])
+    text = text[text != ""]
+    is_proven = text.str.fullmatch(r"0\d{3}").any() or text[text.str.fullmatch(r"\d{3,4}(\.0)?")].nunique() >= 10
+    if is_proven and text.str.fullmatch(r"(\d|([01]?\d|2[0-4])?[0-5]\d)(\.0)?").all():
+        for name in counted:
+            raw.put(name, _as_clock(raw.text(name)))
 
 
 def moments(

@@ -1,5 +1,6 @@
 """Which column holds what. A guess must fit the values as well as the name."""
 
+import functools
 import re
 
 import pandas as pd
@@ -12,16 +13,33 @@ from qenv import InputError
 from qenv.support.errors import quoted
 
 MOMENTS = ("arrival", "start", "end")
+_ORDER = ("arrival", "start", "need", "end", "duration", "wait", "estimate")
 _TIME_ROLES = (*MOMENTS, "duration", "wait", "estimate")
 _MOST_NURSES = 20
+_WHO = re.compile(r"(assigned|allocated)?nurse(no|number|assigned)?")
+_PLAIN = ("", "call", "event", "visit")
 
 
 def choose_columns(raw: RawLog, options: Options) -> dict[str, str]:
     """Each role's column, for the roles that have one. Classes are apart, since they can take several."""
     if options.end and options.duration:
         raise InputError("give --end or --duration, not both")
-    columns = Columns(raw, options)
-    found = {role: columns.find(role) for role in ("arrival", "start", "need")}
+    try:
+        return _choose(Columns(raw, options), raw, options)
+    except _Missing:  # Only now, since a column such as patient_created may be about something else.
+        return _choose(Columns(raw, options, loosely=True), raw, options)
+
+
+class _Missing(InputError):
+    """No column has a role that is needed."""
+
+
+def _choose(columns: "Columns", raw: RawLog, options: Options) -> dict[str, str]:
+    found = {role: columns.find(role) for role in ("arrival", "need")}
+    if not found["arrival"] and options.arrival is None and options.start is None and (call := columns.call()):
+        found["arrival"], found["start"] = call
+    else:
+        found["start"] = columns.find("start")
     if not found["arrival"] and not found["start"]:
         found["arrival"] = columns.plain_time() if options.arrival is None else None
     if not found["arrival"] and not found["start"]:
@@ -33,29 +51,31 @@ def choose_columns(raw: RawLog, options: Options) -> dict[str, str]:
     if not found["end"] and not found.get("duration"):
         raise _missing(raw, "end times or durations", "--end or --duration")
     if options.wait or options.abandoned or not found["start"]:
-        found["wait"] = columns.find("wait", optional=True)
+        wait = columns.find("wait", optional=True)
+        found["wait"] = wait if options.wait or wait not in found.values() else None
     found["estimate"] = columns.find("estimate", optional=True)
     if not found["need"] and options.need is None:
         raw.notes += columns.doubted_needs()
-    return {role: name for role, name in found.items() if name}
+    return {role: name for role in _ORDER if (name := found.get(role))}
 
 
-def _missing(raw: RawLog, what: str, option: str) -> InputError:
+def _missing(raw: RawLog, what: str, option: str) -> _Missing:
     listed = f"The columns are {', '.join(map(quoted, raw.names[:40]))}"
     if raw.is_slurm:
-        return InputError(f"this export from Slurm has no {what}. {listed}. Run: {EXPORT}")
+        return _Missing(f"this export from Slurm has no {what}. {listed}. Run: {EXPORT}")
     kinds = {cells.kind_of(raw.table.iloc[:, i]) for i in range(min(len(raw.names), 200))}
     if len(raw.table) and kinds <= {cells.WORDS, cells.EMPTY}:
-        return InputError(f"found no column of {what}: none holds dates or numbers. {listed}")
-    return InputError(f"found no column of {what}. Name one with {option}. {listed}")
+        return _Missing(f"found no column of {what}: none holds dates or numbers. {listed}")
+    return _Missing(f"found no column of {what}. Name one with {option}. {listed}")
 
 
 class Columns:
     """Finds a role's column when it is asked for, so that a doubt about an unused role stops nothing."""
 
-    def __init__(self, raw: RawLog, options: Options) -> None:
+    def __init__(self, raw: RawLog, options: Options, loosely: bool = False) -> None:
         self._raw, self._options = raw, options
-        named = (i for i, name in enumerate(raw.names) if any(names.rank(name, role) is not None for role in MOMENTS))
+        self._rank = functools.partial(names.rank, loosely=loosely)
+        named = (i for i, name in enumerate(raw.names) if any(self._rank(name, role) is not None for role in MOMENTS))
         self._has_dates = any(self._kind(i) in (cells.DATE, cells.CLOCK) for i in named)
 
     def find(self, role: str, optional: bool = False) -> str | None:
@@ -71,15 +91,34 @@ class Columns:
             taken = {names.key(name) for other in _TIME_ROLES if (name := getattr(self._options, other))}
         if role in raw.roles and names.key(raw.roles[role]) not in taken:
             return raw.roles[role]
-        ranks = {i: names.rank(name, role) for i, name in enumerate(raw.names) if names.key(name) not in taken}
+        ranks = {i: self._rank(name, role) for i, name in enumerate(raw.names) if names.key(name) not in taken}
         fitting = {i: rank for i, rank in ranks.items() if rank is not None and self._fits(i, role)}
         best = [i for i, rank in fitting.items() if rank == min(fitting.values())]
         return None if optional and len(best) > 1 else self._only(role, best)
 
+    def call(self) -> tuple[str, str] | None:
+        """Its start and its answer. A call starts when it arrives, and its service when it is answered."""
+        listed = self._raw.names
+        starts = [
+            i for i, name in enumerate(listed) if self._rank(name, "start") is not None and self._fits(i, "start")
+        ]
+        answers = [i for i in starts if names.stem(listed[i]) in names.ANSWERS]
+        others = [i for i in starts if re.search("start|begin", names.stem(listed[i]))]
+        if not answers or not others:
+            return None
+        if self._kind(answers[0]) == cells.NUMBER and max(self._numbers(answers[0]), default=0) < min(
+            self._numbers(others[0]), default=0
+        ):
+            return None  # It says after how long.
+        return str(self._only("arrival", others)), str(self._only("start", answers))
+
     def plain_time(self) -> str | None:
-        """A column with a name such as ``timestamp``, which says no more than that it is a time."""
-        plain = [i for i, name in enumerate(self._raw.names) if names.key(name) and not names.stem(name)]
-        return self._only("arrival", [i for i in plain if self._kind(i) in (cells.DATE, cells.CLOCK, cells.NUMBER)])
+        """A column with a name such as ``timestamp`` or ``Call Time``, which says no more than that it is a time."""
+        for stem in _PLAIN:
+            plain = [i for i, name in enumerate(self._raw.names) if names.stem(name) == stem != names.key(name)]
+            if timed := [i for i in plain if self._kind(i) in (cells.DATE, cells.CLOCK, cells.NUMBER)]:
+                return self._only("arrival", timed)
+        return None
 
     def doubted_needs(self) -> list[str]:
         """Notes on the columns whose name alone would have made them the need."""
@@ -104,10 +143,13 @@ class Columns:
         says_time = names.stem(name) != names.key(name)
         if role in MOMENTS and kind == cells.NUMBER:
             return not self._has_dates and (says_time or not set(self._numbers(i)) <= {0, 1})
+        if kind == cells.CLOCK and names.stem(name) in ("answer", "q"):  # "Answer Time" says when, or after how long.
+            is_short = pd.Series(cells.sample(self._raw.table.iloc[:, i])).str.match("0?0:").mean() > 0.8
+            return bool(is_short) == (role == "wait")
         if role in MOMENTS:
             return kind in (cells.DATE, cells.CLOCK)
         if kind == cells.NUMBER:
-            return role == "duration" or says_time or names.stem(name) not in ("queue", "q", "limit")
+            return role == "duration" or says_time or names.stem(name) not in ("queue", "q", "limit", "answer")
         return kind in (cells.CLOCK, cells.SPAN)
 
     def _numbers(self, i: int) -> list[float]:
@@ -122,13 +164,17 @@ class Columns:
         numbers, key = pd.Series(self._numbers(i), dtype=float), names.key(self._raw.names[i])
         if len(numbers) and not (numbers > 0).any():  # The few jobs with a GPU may lie outside the sample.
             return bool(self._raw.text(self._raw.names[i]).str.contains(r"^[\d.,]*[1-9]").any())
-        if key == "nurse":  # It says who, unless the values are shares of one.
+        if _WHO.fullmatch(key):  # It says who, unless the values are shares of one.
             return bool((numbers % 1 > 0).any() or (len(numbers) and numbers.max() == 1))
         all_differ = len(numbers) >= 20 and numbers.nunique() > 0.9 * len(numbers) and numbers.median() > 1000
         return bool(numbers.median() <= (_MOST_NURSES if "nurse" in key else 1e6)) and not all_differ
 
     def _only(self, role: str, found: list[int]) -> str | None:
         table, listed = self._raw.table, self._raw.names
+        if len(found) > 1 and len({names.stem(listed[i]) for i in found}) == 1:  # Such as end_date and end_datetime.
+            dated = [i for i in found if self._kind(i) == cells.DATE]
+            timed = [i for i in dated if any(":" in cell for cell in cells.sample(table.iloc[:, i]))]
+            found = timed if timed and dated == found else found
         if any(not table.iloc[:, i].equals(table.iloc[:, found[0]]) for i in found):
             rivals = " and ".join(quoted(listed[i]) for i in found)
             way = f"Name one with {flag(role)}" if len({listed[i] for i in found}) > 1 else "Rename one in the file"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from qbench.logs import outcomes
-from qbench.logs.ledger import NO_END
+from qbench.logs.ledger import NEVER_STARTED, NO_END
 from qbench.logs.log import Log
 from qbench.logs.raw import ENDED, RUNNING, UNKNOWN, RawLog
 from qenv import InputError
@@ -50,6 +50,9 @@ def measure(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
         }
     )
     _drop_backwards(log)
+    if raw.status is None:  # A job that is cancelled in the queue may be given its end as its start.
+        instant = log.jobs.index[(log.jobs["duration"] == 0) & log.jobs["logged"]]
+        log.drop(log.jobs.index.isin(instant[outcomes.say_cancelled(raw, instant)]), NEVER_STARTED)
     if log.options.unfinished == "skip":
         log.drop(log.jobs["unfinished"], "unfinished")
     elif log.options.unfinished is None:

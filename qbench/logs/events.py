@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from qbench.logs import cells, clocks, hints, names
+from qbench.logs import cells, clocks, hints, names, selection
 from qbench.logs.columns import MOMENTS, Columns
-from qbench.logs.ledger import EVENT
+from qbench.logs.ledger import EVENT, REPEAT
 from qbench.logs.options import Options, pasted
 from qbench.logs.raw import RawLog
 from qenv import InputError
@@ -16,11 +16,16 @@ from qenv.support.errors import quoted
 _ARRIVAL, _START, _END, _OTHER = range(4)
 _WORDS = (
     "arrival arrive arrived arrives submit submitted submission create created enqueue enqueued queued enterqueue "
-    "schedule request requested register registered registration checkin",
-    "start started starts begin began begins admit admitted admission in answer answered connect connected running",
+    "request requested register registered registration checkin pending waiting",
+    "start started starts begin began begins admit admitted admission in answer answered connect connected running "
+    "seen roomed dispatch dispatched launch launched",
     "end ended ends finish finished complete completed completion stop stopped discharge discharged out departure "
-    "depart departed exit leave done",
+    "depart departed exit leave done completeagent completecaller hangup death died succeeded",
 )
+# These end a job whether it was served or not, which only its start can tell.
+_CUT_SHORT = re.compile(r"fail(ed)?|kill(ed)?|cancel(l?ed)?|abort(ed)?|timeout|abandon(ed)?|lwbs")
+_PLANNED = ("schedule", "scheduled")
+_LEADING = ("start", "begin", "end", "finish", "stop", "complete")
 _ACTIVITY = re.compile("activity(name)?|conceptname|step|task")
 _MOST_KINDS = 50
 
@@ -33,6 +38,8 @@ def pair_events(raw: RawLog, options: Options) -> bool:
     if _has(columns, "end") or _has(columns, "duration") or not (found := _kinds(raw)):
         return False
     column, kind = found
+    if options.abandoned and names.key(options.abandoned.partition("=")[0]) == names.key(column):
+        kind = kind.mask((kind == _OTHER) & selection.matching(raw, "--abandoned", options.abandoned), _END)
     if options.id is None:
         ids = [name for name in hints.id_columns(raw, people=True) if raw.text(name).duplicated().any()]
         way = f", such as {pasted('id', ids[0])}" if ids else ""
@@ -43,14 +50,29 @@ def pair_events(raw: RawLog, options: Options) -> bool:
     time = columns.find("arrival") or columns.find("start") or columns.plain_time() or _only_dates(raw)
     moments = clocks.moments(raw, {"arrival": raw.text(time)}, options, None)[0]["arrival"]
     ids = raw.text(raw.named(options.id, "--id"))
-    activities = [raw.text(name) for name in raw.names if _ACTIVITY.fullmatch(names.key(name)) and name != column]
-    events = pd.DataFrame({"id": ids.groupby([ids, *activities]).ngroup(), "time": moments, "kind": kind})
+    named = [raw.text(name) for name in raw.names if _ACTIVITY.fullmatch(names.key(name)) and name != column]
+    activities = [text for text in named if text[kind == _END].isin(text[kind < _END]).mean() > 0.5]
+    events = pd.DataFrame(
+        {"id": ids.groupby([ids, *activities]).ngroup(), "time": moments, "kind": kind, "word": raw.text(column)}
+    )
     raw.drop(kind == _OTHER, EVENT)
     raw.drop((ids == "")[raw.table.index], "an event with no id")
     raw.drop(moments.isna()[raw.table.index], "an event with no readable time")
+    raw.drop(raw.table.astype(cells.TEXT).duplicated(), REPEAT)
     events = events.loc[raw.table.index].sort_values(["id", "time"], kind="stable")
-    _one_row_each(raw, events, _jobs_of(events), time)
+    raw.drop(_say_nothing_new(events)[raw.table.index], EVENT)
+    events = events[events.index.isin(raw.table.index)]
+    job = _jobs_of(events)
+    _one_row_each(raw, events, job, time)
+    last = events.sort_values("kind", kind="stable").groupby(job)["word"].last()  # It says what became of the job.
+    raw.put(column, last[job[raw.table.index]].set_axis(raw.table.index))
     return True
+
+
+def _say_nothing_new(events: pd.DataFrame) -> pd.Series:
+    """Such as "registered" straight after "arrived". The same word again is another job."""
+    before = events.shift()
+    return (events["id"] == before["id"]) & (events["kind"] == before["kind"]) & (events["word"] != before["word"])
 
 
 def _has(columns: Columns, role: str) -> bool:
@@ -73,16 +95,27 @@ def _kinds(raw: RawLog) -> tuple[str, pd.Series] | None:
     for name in raw.names:
         text = raw.text(name)
         if cells.kind_of(text) == cells.WORDS and text.nunique() <= _MOST_KINDS:
-            kind = text.map({cell: _kind_of(cell) for cell in text.unique()}).astype(int)
+            kind = text.map(_kinds_of(list(text.unique()))).astype(int)
             known = int((kind != _OTHER).sum())
             if (kind == _END).any() and (kind < _END).any() and known > most:
                 best, most = (name, kind), known
     return best
 
 
+def _kinds_of(words: list[str]) -> dict[str, int]:
+    """A job that is scheduled has started, if another word says that it arrived and none that it started."""
+    kinds = {word: _kind_of(word) for word in words}
+    planned = _START if _ARRIVAL in kinds.values() and _START not in kinds.values() else _ARRIVAL
+    kinds |= {word: planned for word in words if names.key(word) in _PLANNED}
+    if _START in kinds.values():
+        kinds |= {word: _END for word in words if _CUT_SHORT.fullmatch("".join(names.words(word)[-1:]))}
+    return kinds
+
+
 def _kind_of(cell: str) -> int:
-    """By the whole text, or else by its last word, as in "service start"."""
-    for word in (names.key(cell), *names.words(cell)[-1:]):
+    """By the whole text, or else as in "end of service" or "service end"."""
+    parts = names.words(cell)
+    for word in (names.key(cell), *(first for first in parts[:1] if first in _LEADING), *parts[-1:]):
         for kind, line in enumerate(_WORDS):
             if word in line.split():
                 return kind

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from qbench.logs import clocks, ends, hints, labels, ledger, merging, selection, values
+from qbench.logs import clocks, ends, hints, labels, ledger, merging, outcomes, selection, values
 from qbench.logs.columns import MOMENTS, choose_columns
 from qbench.logs.events import pair_events
 from qbench.logs.formats import read_table
@@ -115,6 +115,8 @@ def _drop_unreadable(log: Log, role: str, text: pd.Series) -> None:
     bad = log.jobs[role].isna() & ~means_missing[log.jobs.index]
     if role in ("start", "duration"):  # For those who gave up, these may hold a word.
         bad &= ~log.jobs["abandoned"]
+    if role == "end" and bad.any():
+        bad &= ~outcomes.say_in_service(text[bad.index[bad]]).reindex(bad.index, fill_value=False)
     if bad.mean() > 0.5:
         raise _unreadable(role, text[log.jobs.index][bad])
     log.drop(bad, f"unreadable {role}")

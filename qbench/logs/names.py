@@ -12,18 +12,19 @@ _NAMES = {
     "arrival": (
         "arrival arrive arrived submit submitted submission qsub creation created create queued enqueue enqueued",
         "request requested referral referred registration registered edreg checkin presentation eligible",
-        "callarrival callarrived edarrival patientarrival jobsubmit jobsubmission received callreceived offered q",
+        "callarrival callarrived edarrival patientarrival jobsubmit jobsubmission received callreceived offered q "
+        "queuestart qstart queueentry queueenter enterqueue enteredqueue",
     ),
     "start": (
         "start started begin began in icuin icuadmit icuadmission servicestart jobstart",
-        "admit admitted admission adm entry scheduled dispatch dispatched launch",
+        "admit admitted admission adm admsn admi entry scheduled dispatch dispatched launch",
         "starting beginning inroom roomin serstart startservice servicebegin callstart callstarted answer answered "
-        "callanswered connected spellstart episodestart staystart visitstart encounterstart treatmentstart",
+        "callanswered connected spellstart episodestart staystart visitstart encounterstart treatmentstart roomed",
     ),
     "end": (
-        "end ended finish finished out icuout icudischarge serviceend jobend stop stopped complete "
+        "end ended finish finished out icuout icudischarge icudisch serviceend jobend stop stopped complete "
         "completed completion",
-        "discharge discharged disch departure departed exit deletion deleted checkout",
+        "discharge discharged disch dischg dsch dis departure departed exit deletion deleted checkout",
         "ending finishing outroom roomout serexit endservice callend callended hangup disconnect disconnected depart "
         "leave left spellend episodeend stayend visitend encounterend treatmentend",
     ),
@@ -33,7 +34,10 @@ _NAMES = {
         "handle handling callduration calllength servicelength serviceduration jobduration ser",
         "talk talkduration",
     ),
-    "wait": ("wait waiting waited waitlength waitduration queue queuewait queueing queuing q",),
+    "wait": (
+        "wait waiting waited waitlength waitduration queue queuewait queueing queuing q",
+        "answer toanswer speedanswer",
+    ),
     "estimate": ("limit timelimit estimate estimated requestedwall reqwall walltimereq walltimerequested walllimit",),
     "job_class": (
         "class jobclass patientclass",
@@ -41,6 +45,9 @@ _NAMES = {
         "jobtype patienttype category",
     ),
 }
+# A moment's name may follow one of these, as in bed_in. That ranks below every name above.
+_SETTING = re.compile(r"^(?:ed|icu|hospital|hosp|bed|ward|unit|patient|consultation|consult|call|task|job|visit)")
+ANSWERS = ("answer", "answered", "callanswered", "connected")
 _COUNT = r"(?:num(?:ber)?(?:of)?|no?(?:of)?|count|alloc(?:ated)?|assigned|needed|required)*"
 _ASKED = r"(?:req|request(?:ed|s)?)"
 _GPUS, _CPUS = "gpus?", "(?:v?cpus?|(?:cpu)?cores|processors|procs|slots)"
@@ -65,9 +72,10 @@ _NEEDS = (
     _asked_for("resources|servers|nurses"),
     _counted("nodes"),
     _asked_for("nodes"),
+    "(?:staff|beds|agents)(?:needed|required)",
 )
 _FILLER = re.compile(r"^(?:datetime|date|time)|(?:datetime|timestamp|dttm|date|time)$")
-_FILLER_WORDS = {"at", "of", "on", "dt", "ts", "hh", "mm", "ss", "utc", "local", "epoch", "unix"}
+_FILLER_WORDS = {"at", "of", "on", "dt", "tm", "dtm", "ts", "hh", "mm", "ss", "utc", "local", "epoch", "unix"}
 _FILLER_WORDS |= {"date", "time", "datetime", "timestamp"}
 
 
@@ -102,11 +110,14 @@ def stem(name: object) -> str:
     return _FILLER.sub("", "".join(word for word in parts if word not in _FILLER_WORDS))
 
 
-def rank(name: object, role: str) -> int | None:
-    """How usual the name is for this role, from 0; None if it is not a name for it."""
+def rank(name: object, role: str, loosely: bool = False) -> int | None:
+    """How usual the name is for this role, from 0; None if it is not a name for it. ``loosely`` allows a setting."""
     if role == "need":
         return next((i for i, shape in enumerate(_NEEDS) if re.fullmatch(shape, key(name)[:60])), None)
-    return next((i for i, line in enumerate(_NAMES[role]) if stem(name) in line.split()), None)
+    whole = stem(name)
+    spellings = [whole, _SETTING.sub("", whole)] if loosely and role in ("arrival", "start", "end") else [whole]
+    found = (spelling in line.split() for spelling in spellings for line in _NAMES[role])
+    return next((i for i, is_there in enumerate(found) if is_there), None)
 
 
 def counts_gpus(name: object) -> bool:
@@ -117,4 +128,7 @@ def recognised(names: Iterable[object], options: Options) -> int:
     """How many of these would be understood as column names. It tells a header from a title."""
     given = {key(name) for name in options.columns}
     short = [name for name in names if len(str(name)) < 100]
-    return sum(key(name) in given or any(rank(name, role) is not None for role in (*_NAMES, "need")) for name in short)
+    roles = (*_NAMES, "need")
+    return sum(
+        key(name) in given or any(rank(name, role, loosely=True) is not None for role in roles) for name in short
+    )

@@ -13,7 +13,7 @@ _ANSWERED = re.compile(r"(is|was|call)?answered(flag|yn)?")
 _YES, _NO = re.compile(r"y|yes|true|t|1( 0)?"), re.compile(r"n|no|false|f|0( 0)?")
 _GAVE_UP = re.compile(
     r"\b(aband\w*|aban|hang|hung ?up|hangup|reneg\w*|gave up|lwbs|lwot|lbtc|did not wait|dnw|unanswered|missed|"
-    r"not answered|walk(ed)? ?out|left (without|before|unseen|prior|w o)|dropped)\b"
+    r"not answered|no answer|not seen|walk(ed)? ?out|left (without|before|unseen|prior|w o)|dropped)\b"
 )
 _OVER = re.compile(
     r"\b(discharged?|cancell?ed|cancel|complete\w*|finished|failed|killed|terminated|succeeded|done|closed|died|"
@@ -39,6 +39,18 @@ def status_in_words(raw: RawLog, rows: pd.Index) -> pd.Series:
         name, values = found_column
         status = status.mask(raw.text(name)[rows].isin(values), ENDED)
     return status
+
+
+def say_in_service(text: pd.Series) -> pd.Series:
+    """For cells such as "still in", where an end would be."""
+    return text.isin([cell for cell in text.unique() if _status(" ".join(words(cell))) == RUNNING])
+
+
+def say_cancelled(raw: RawLog, rows: pd.Index) -> pd.Series:
+    found = pd.Series(False, rows)
+    for name in columns(raw):
+        found |= raw.text(name)[rows].str.lower().str.startswith("cancel")
+    return found
 
 
 def _status(said: str) -> int:

@@ -19,7 +19,7 @@ _LISTED = 30  # A column with more values than this may hold people's names.
 
 def choose_rows(raw: RawLog, options: Options) -> None:
     for condition in options.conditions:
-        chosen = _matching(raw, "--where", condition)
+        chosen = matching(raw, "--where", condition)
         if not chosen.any():
             raise InputError(f"--where {quoted(condition)} leaves no row. {_values(raw, '--where', condition)}")
         raw.drop(~chosen, NOT_WHERE)
@@ -29,7 +29,7 @@ def gave_up(raw: RawLog, options: Options) -> pd.Series:
     """Where the format tells that a job ran, it did not give up waiting, though it may have been cancelled."""
     if options.abandoned is None:
         return pd.Series(False, raw.table.index)
-    chosen = _matching(raw, "--abandoned", options.abandoned)
+    chosen = matching(raw, "--abandoned", options.abandoned)
     if raw.status is not None:
         chosen &= raw.status[chosen.index] == NEVER_RAN
     if not chosen.any():
@@ -49,7 +49,7 @@ def _parts(raw: RawLog, option: str, condition: str) -> tuple[str, bool, str]:
     return raw.named(name[:-1] if negated else name, option), negated, condition[place + 1 :]
 
 
-def _matching(raw: RawLog, option: str, condition: str) -> pd.Series:
+def matching(raw: RawLog, option: str, condition: str) -> pd.Series:
     name, negated, listed = _parts(raw, option, condition)
     column, pieces = raw.cells(name), listed.split(",")
     # A value may itself hold commas, so every run of pieces counts as one too.
@@ -58,7 +58,8 @@ def _matching(raw: RawLog, option: str, condition: str) -> pd.Series:
     }
     distinct = cells.as_text(column, blanks=()).drop_duplicates()
     used = {i for run, value in runs.items() if cells.is_among(distinct, [value]).any() for i in range(*run)}
-    if option == "--where" and used and (absent := [piece for i, piece in enumerate(pieces) if i not in used]):
+    is_silent = used or negated  # Otherwise no row is left, which is an error.
+    if option == "--where" and is_silent and (absent := [piece for i, piece in enumerate(pieces) if i not in used]):
         raw.notes.append(f"No row has {', '.join(map(quoted, absent))} in the column {quoted(name)}.")
     return cells.is_among(column, list(runs.values())) ^ negated
 
