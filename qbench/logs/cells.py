@@ -11,7 +11,8 @@ from qbench.logs.names import folded
 DATE, CLOCK, NUMBER, SPAN, WORDS, EMPTY = "date", "clock", "number", "span", "words", "empty"
 DATE_SHAPE = (
     r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{1,4}|\d{4} ?[年년]"
-    r"|\d[ .-]*[A-Za-z]{3,9}[ .,-]*\d{2,4}|[A-Za-z]{3,9}\.? +\d\d?\b.*\d{4}"
+    r"|(?:\d{4}[ /-]|\d\d?(?:st|nd|rd|th)?[ ./-]*)[A-Za-z]{3,9}[ .,/-]*\d{2,4}"
+    r"|[A-Za-z]{3,9}\.?[ /-]+\d\d?(?:st|nd|rd|th)?\b.*\d{4}"
 )
 PACKED_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d{4}|\d{6})?(?:\.0)?"
 CLOCK_SHAPE = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[APap]\.?[Mm]\.?)?"

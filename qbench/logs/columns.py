@@ -43,13 +43,13 @@ def _choose(columns: "Columns", raw: RawLog, options: Options) -> dict[str, str]
     if not found["arrival"] and not found["start"]:
         found["arrival"] = columns.plain_time() if options.arrival is None else None
     if not found["arrival"] and not found["start"]:
-        raise _missing(raw, "arrival or start times", "--arrival")
+        raise _missing(raw, options, "arrival or start times", "--arrival")
     # End minus start needs no unit. Without a start, a duration is better, since it leaves out the wait.
     found["end"] = None if options.duration and not options.abandoned else columns.find("end")
     if not options.end and (not found["end"] or not found["start"] or options.duration or "duration" in raw.roles):
         found["duration"] = columns.find("duration")
     if not found["end"] and not found.get("duration"):
-        raise _missing(raw, "end times or durations", "--end or --duration")
+        raise _missing(raw, options, "end times or durations", "--end or --duration")
     if options.wait or options.abandoned or not found["start"]:
         wait = columns.find("wait", optional=True)
         found["wait"] = wait if options.wait or wait not in found.values() else None
@@ -59,13 +59,18 @@ def _choose(columns: "Columns", raw: RawLog, options: Options) -> dict[str, str]
     return {role: name for role in _ORDER if (name := found.get(role))}
 
 
-def _missing(raw: RawLog, what: str, option: str) -> _Missing:
+def _missing(raw: RawLog, options: Options, what: str, option: str) -> _Missing:
     listed = f"The columns are {', '.join(map(quoted, raw.names[:40]))}"
     if raw.is_slurm:
         return _Missing(f"this export from Slurm has no {what}. {listed}. Run: {EXPORT}")
     kinds = {cells.kind_of(raw.table.iloc[:, i]) for i in range(min(len(raw.names), 200))}
     if len(raw.table) and kinds <= {cells.WORDS, cells.EMPTY}:
         return _Missing(f"found no column of {what}: none holds dates or numbers. {listed}")
+    if options.id and option != "--arrival":
+        return _Missing(
+            f"found no column of {what}. If rows are events, one column must call them arrival, start or end. "
+            f"Otherwise name one with {option}. {listed}"
+        )
     return _Missing(f"found no column of {what}. Name one with {option}. {listed}")
 
 

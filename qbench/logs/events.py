@@ -55,6 +55,11 @@ def pair_events(raw: RawLog, options: Options) -> bool:
     events = pd.DataFrame(
         {"id": ids.groupby([ids, *activities]).ngroup(), "time": moments, "kind": kind, "word": raw.text(column)}
     )
+    if unknown := sorted(set(raw.text(column)[kind == _OTHER]) - {""}):
+        raw.notes.append(
+            f"The events {', '.join(map(quoted, unknown[:10]))} were passed over. If one is a job's arrival, start or "
+            "end, rename it to that word."
+        )
     raw.drop(kind == _OTHER, EVENT)
     raw.drop((ids == "")[raw.table.index], "an event with no id")
     raw.drop(moments.isna()[raw.table.index], "an event with no readable time")

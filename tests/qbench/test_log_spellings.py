@@ -156,6 +156,11 @@ def test_a_date_finds_its_time_of_day(names, clocks):
     assert durations(read(dict(zip(names, columns, strict=True)))) == DURATIONS
 
 
+@pytest.mark.parametrize("spelling", ["{} Mar 2025", "{}-Mar-25", "{}/Mar/2025", "{}th March 2025", "Mar-{}-2025"])
+def test_a_date_alone_may_name_its_month(spelling):
+    assert durations(read({"Admitted": [spelling.format(14)], "Discharged": [spelling.format(16)]})) == [172_800]
+
+
 def test_times_of_day_without_a_colon_share_one_date():
     log = read({"Date": ["2025-03-14", "2025-03-15"], "Start": ["0910", "2345"], "End": ["0940", "0045"]})
     assert durations(log) == DURATIONS
@@ -209,6 +214,12 @@ def events(*words, times=(ARRIVAL, START, END)):
 def test_events_pair_whatever_they_are_called(table):
     log = read(table, id="case")
     assert (waits(log), durations(log)) == (WAITS, DURATIONS)
+
+
+def test_events_that_are_not_understood_are_named():
+    assert "'Bed found' were passed over" in said(read(events("arrival", "Bed found", "end"), id="case"))
+    with pytest.raises(qenv.InputError, match="call them arrival, start or end"):
+        read(events("A04", "A01", "A03"), id="case")
 
 
 @pytest.mark.parametrize("word", ["abandon", "walked"])
