@@ -5,7 +5,7 @@ import pkgutil
 from typing import Any
 
 from baselines import registry
-from baselines.registry import Classes, Family
+from baselines.registry import Classes, Family, Settings
 from baselines.rules.modifiers import Modifier, split
 from qenv.events.disciplines import Discipline
 from qenv.periods.policy import BasePolicy
@@ -59,6 +59,11 @@ def _arguments(name: str, base: str, family: Family, scenario: Scenario) -> list
         return []
     if isinstance(argument, Classes):
         return [_class_order(name, text, scenario.names)]
+    if isinstance(argument, Settings):
+        try:
+            return [pkgutil.resolve_name(argument.parse)(text)]
+        except InputError as error:
+            raise InputError(f"policy {shown(name)}: {error}") from None
     if not colon and argument.default is not None:
         return [argument.default]
     try:
@@ -75,7 +80,10 @@ def _arguments(name: str, base: str, family: Family, scenario: Scenario) -> list
 
 def unknown_policy(name: object, *places: str) -> InputError:
     family = registry.family_of(str(name))
-    hints = {registry.REPLAY: "It runs in replays only. ", registry.STUDIES: "Use agents.train for it. "}
+    hints = {
+        registry.REPLAY: "It runs in replays only: qbench replay, or qbench staff --log. ",
+        registry.STUDIES: "Use agents.train for it. ",
+    }
     hint = hints.get(family.runs, "") if family else ""
     message = f"unknown policy {shown(name)}. {hint}{choices(name, registry.spellings(*places))}"
     if registry.STUDIES in places:

@@ -26,11 +26,19 @@ class Classes(NamedTuple):
     default: None = None
 
 
+class Settings(NamedTuple):
+    """An argument that ``parse``, a "module:function", reads."""
+
+    parse: str
+    symbol: str = "KEY=VALUE,…"
+    default: None = None
+
+
 class Family(NamedTuple):
     name: str
     description: str
     make: str | None  # "module:function", called with the scenario, the full name, and the argument or the seed
-    argument: Number | Classes | None = None
+    argument: Number | Classes | Settings | None = None
     seeded: bool = False
     runs: str = EVERYWHERE
     usual: str | None = None  # The name under which `qbench compare` includes it by default …
@@ -140,6 +148,28 @@ FAMILIES = {
             look=6,
         ),
         Family("optimal", "the exact solver's", "baselines.exact.solver:optimal_policy", look=0),
+        Family(
+            "easy",
+            "backfilling on requested times",
+            "baselines.rules.site:easy",
+            runs=REPLAY,
+            usual_in_replay=True,
+            look=3,
+        ),
+        Family(
+            "backfill",
+            "the same in another order",
+            "baselines.rules.site:backfill",
+            Settings("baselines.rules.backfill.order:parse"),
+            runs=REPLAY,
+        ),
+        Family(
+            "quickswap",
+            "the biggest job that fits, with draining",
+            "baselines.rules.site:quickswap",
+            runs=REPLAY,
+            usual_in_replay=True,
+        ),
         Family(
             "ppo",
             "an agent trained now",

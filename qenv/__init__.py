@@ -1,6 +1,6 @@
 """The model: scenarios, the Gymnasium environments and the simulator.
 
-Importing this package registers ``ResourceQueue-v0``.
+Importing this package registers ``ResourceQueue-v0`` and ``ResourceQueueReplay-v0``.
 """
 
 import gymnasium
@@ -42,6 +42,13 @@ gymnasium.register(
     "ResourceQueue-v0",
     entry_point="qenv.env:ResourceQueueEnv",
     vector_entry_point="qenv.vector:ResourceQueueVectorEnv",
+    order_enforce=False,
+    disable_env_checker=True,
+)
+# Only qbench reads logs. Gymnasium imports it when the environment is made.
+gymnasium.register(
+    "ResourceQueueReplay-v0",
+    entry_point="qbench.api.log_env:LogEnv",
     order_enforce=False,
     disable_env_checker=True,
 )

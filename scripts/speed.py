@@ -87,6 +87,7 @@ def peers(_: Path) -> None:
         ("Solves with preemption", "solve", "QuantEcon", "quantecon", True),
         ("Solves without preemption", "capped", "QuantEcon", "capped_quantecon", True),
         ("Jobs replayed, `fcfs`", "replay ours", "Ciw", "replay peer", True),
+        ("Jobs replayed, `easy`", "easy ours", "Its twin in Python", "easy peer", True),
     ):
         rounds = [(case(ours), case(peer)) for _ in range(ROUNDS)]
         if same and not all(agree(own.answer, other.answer) for own, other in rounds):
@@ -170,7 +171,7 @@ def scaling(folder: Path) -> None:
         ("periods of `two-server`, solved to 1e-4", lambda n: timed(f"to_tolerance two-server:{n}", 1), 1000),
         ("periods of `no-preemption`, solved to 1e-4", lambda n: timed(f"to_tolerance no-preemption:{n}", 1), 1000),
         ("copies, 1,000 steps", lambda n: timed(f"vector {OURS} {n}", 1000 * n), 4096),
-        ("log rows, fitted and replayed under six policies", log, 100_000),
+        ("log rows, fitted and replayed under eight policies", log, 100_000),
         ("rows of `sacct`, fitted", sacct, 100_000),
         ("sweep cells in one process", sweep, 1000),
         ("sweep cells on two workers (client's memory)", lambda n: sweep(n, "--workers", 2), 1000),

@@ -2,9 +2,11 @@
 
 import itertools
 import json
+import runpy
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -240,6 +242,32 @@ def replay(who: str) -> Result:
 
     rate, simulation = fastest(work, count, 2)
     return rate, [record.waiting_time for record in sorted(simulation.get_all_records(), key=lambda r: r.id_number)]
+
+
+def easy(who: str) -> Result:
+    """A busy cluster of 128 servers, whose users ask for up to five times what they use."""
+    rng, count = np.random.default_rng(0), 30_000
+    need, duration = (
+        2 ** rng.choice(8, count, p=[0.3, 0.2, 0.15, 0.12, 0.1, 0.07, 0.04, 0.02]),
+        rng.lognormal(7, 1.5, count),
+    )
+    arrival, request = (
+        rng.exponential((need * duration).mean() / 128 / 0.8, count).cumsum(),
+        duration * rng.uniform(1, 5, count),
+    )
+    if who == "ours":
+        from baselines.rules import site
+        from qenv.events.dispatch import Jobs, dispatch
+
+        job = {"name": "all", "need": 1, "arrival": 0, "service": 1, "cost": 1}
+        scenario = qenv.load_scenario({"servers": 128, "horizon": 1, "preemptive": False, "classes": [job]})
+        jobs = Jobs(arrival, duration, np.zeros(count, dtype=np.int64), need[:, None].astype(float), request)
+        rate, starts = fastest(lambda: dispatch(scenario, site.easy(scenario, "easy"), jobs, 1.0).start, count, 20)
+        return rate, starts.tolist()
+    twin = runpy.run_path(str(Path(__file__).parent.parent / "tests/support/backfill_twin.py"))["backfill"]
+    rows = zip(arrival.tolist(), duration.tolist(), need.tolist(), request.tolist(), strict=True)
+    listed = [{"arrival": a, "duration": d, "need": n, "request": r, "cost": 1} for a, d, n, r in rows]
+    return fastest(lambda: twin(listed, 128), count, 1)
 
 
 if __name__ == "__main__":

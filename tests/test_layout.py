@@ -24,7 +24,7 @@ ROOT = Path(__file__).parent.parent
 PACKAGES = ["qenv", "baselines", "agents", "qbench"]
 # A room imports only from those on earlier floors. Rooms on one floor know nothing of each other.
 FLOORS = {
-    "qenv": ["support", "scenario", "periods", "events envs", "env vector wrappers"],
+    "qenv": ["support", "scenario", "periods", "events", "envs", "env vector wrappers"],
     "baselines": ["registry", "rules", "region fluid", "exact", "names", "grading", "tuning"],
     "qbench": ["support", "logs", "studies", "views", "api", "cli", "__main__"],
 }

@@ -160,11 +160,11 @@ def _play(model: Model, recipe: Recipe, desk: Desk, memo: Ints, lanes: Lanes, ru
 
 
 @kernel
-def _replay(need: Ints, recipe: Recipe, desk: Desk, p: Problem, s: State, view: View) -> tuple[int, int]:
+def _replay(need: Ints, recipe: Recipe, desk: Desk, p: Problem, s: State, view: View, once: bool) -> tuple[int, int]:
     """Returns whether the replay is FINISHED or PAUSED, and the number of decisions made."""
     decisions = 0
-    while desk.sack.record[EFFORT] < PAUSE_EFFORT:
-        status = run_jobs(p, s)
+    while desk.sack.record[EFFORT] < PAUSE_EFFORT and not (once and decisions):
+        status = engine.DECIDE if once else run_jobs(p, s)
         if status != engine.DECIDE:
             return status, decisions
         describe(p, s, view)
@@ -273,13 +273,13 @@ class Rule(CompiledPolicy):
 
         return play
 
-    def _replayer(self) -> Replayer | None:
+    def _replayer(self, once: bool = False) -> Replayer | None:
         if self.recipe.kind == RANDOM:
             return None
         desk = self._new_desk()
 
         def replay(problem: Problem, state: State, view: View) -> int:
-            status, decisions = _replay(self.model.need, self.recipe, desk, problem, state, view)
+            status, decisions = _replay(self.model.need, self.recipe, desk, problem, state, view, once)
             report(collect(desk.sack, decisions))
             return status
 

@@ -1,5 +1,6 @@
 """`qbench.compare`."""
 
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 from baselines import registry
 from baselines.exact.solver import checked_tolerance
 from baselines.names import usual_policies
-from qbench.api.result import Result, checked_episodes, scenario_and_source
+from qbench.api.result import Result, checked_episodes, scenario_and_source, with_period
 from qbench.studies import compare as study
+from qbench.studies.doubts import check_by_replay, from_the_fit
 from qbench.studies.policies import Budget, entrants, labelled
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
@@ -58,6 +60,7 @@ def compare(
     seconds: float | None = None,
     steps: int | None = None,
     seed: int = 0,
+    period: Any = None,
     long_run: bool = False,
     progress: Progress = quiet,
 ) -> Comparison:
@@ -67,6 +70,7 @@ def compare(
     line, an object with ``allocate`` or ``predict``, or a callable that takes the scenario and returns one.
     """
     scenario, source = scenario_and_source(scenario, long_run)
+    scenario = with_period(scenario, period)
     wanted = labelled(usual_policies(scenario) if policies is None else policies)
     if exact is False and tolerance is not None:
         raise InputError("--tolerance is for exact costs, so it does not go with --simulate")
@@ -82,4 +86,6 @@ def compare(
         budget=Budget(seconds, steps),
         progress=progress,
     )
-    return Comparison(**vars(result), source=source)
+    command = f"qbench replay LOG --scenario {shlex.quote(source or 'SCENARIO')} --holdout 0.4"
+    warnings = (*from_the_fit(scenario), *result.warnings, *check_by_replay(scenario, command))
+    return Comparison(**vars(result) | {"warnings": warnings}, source=source)

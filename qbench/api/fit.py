@@ -18,6 +18,7 @@ from qbench.views.text import Block
 from qenv import InputError
 from qenv.scenario.catalog import with_objective
 from qenv.support import limits
+from qenv.support.errors import printable
 from qenv.support.files import PathLike, write_atomically
 from qenv.support.units import period_length
 from qenv.support.validation import at, flag, whole
@@ -97,8 +98,10 @@ def fit(
         max_classes=at("max_classes", whole(1, limits.CLASSES), max_classes),
         abandonment_costs=abandonment_cost,
     )
-    fitted = dataclasses.replace(fitted, scenario=with_objective(fitted.scenario, long_run))
-    result = Fit(**vars(fitted), warnings=tuple(diagnostics.diagnose(fitted)))
+    scenario, warnings = with_objective(fitted.scenario, long_run), tuple(diagnostics.diagnose(fitted))
+    if warnings:  # So that every study of the scenario can repeat them.
+        scenario = scenario.replace(log={**scenario.log, "warnings": [printable(text)[:2000] for text in warnings]})
+    result = Fit(**vars(dataclasses.replace(fitted, scenario=scenario)), warnings=warnings)
     if out is not None:
         result.save(out)
     return result

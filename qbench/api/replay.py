@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from baselines import registry
+from baselines.tuning.by_replay import Limit
 from qbench.api.read_log import log_of
-from qbench.api.result import Result, scenario_and_source
-from qbench.studies import replay as study
+from qbench.api.result import Result, required_period, scenario_and_source, with_period
 from qbench.studies.policies import IN_REPLAYS, Budget, entrants
+from qbench.studies.replay import study
 from qbench.support.export import write_csv
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
@@ -18,8 +19,8 @@ from qbench.views import replay as view
 from qbench.views.text import Block
 from qenv import InputError
 from qenv.support.files import PathLike
-from qenv.support.units import period_length
-from qenv.support.validation import at, number, seed_value
+from qenv.support.units import length_of_time
+from qenv.support.validation import BadValue, at, number, seed_value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +59,9 @@ def replay(
     scenario: Any,
     policies: Any = None,
     *,
+    holdout: float | None = None,
+    baseline: Any = None,
+    wait_limit: Any = "2x",
     period: Any = None,
     seconds: float | None = None,
     steps: int | None = None,
@@ -66,20 +70,37 @@ def replay(
     progress: Progress = quiet,
     **options: Any,
 ) -> Replay:
-    """Run the logged jobs under each policy, beside the model's prediction. ``policies`` is as in `compare`."""
+    """Run the logged jobs under each policy, beside the model's prediction. ``policies`` is as in `compare`.
+
+    With a ``holdout``, that share of the jobs is reported on, and ``tuned`` searches on those before them.
+    """
     scenario, source = scenario_and_source(scenario, long_run)
-    if period is not None:
-        length = at("--period", period_length, period)
-    elif "period_seconds" in scenario.log:
-        length = at("log.period_seconds", number(1e-3, 1e9), scenario.log["period_seconds"])
-    else:
-        raise InputError(
-            f"{source or 'the scenario'} does not say how long a period is. Give it with --period, such as 1h"
-        )
+    length = required_period(with_period(scenario, period), source)
+    holdout = None if holdout is None else at("--holdout", number(0.01, 0.99, "a share"), holdout)
+    limit = at("--wait-limit", _limit, wait_limit)
+    rival = None if baseline is None else entrants([baseline], scenario, IN_REPLAYS)[0]
+    if rival and rival.name == "tuned":
+        raise InputError("--baseline tuned: the baseline is what the search must beat, so name a fixed policy")
     if policies is None:
         policies = [family.name for family in registry.FAMILIES.values() if family.usual_in_replay]
+        policies += ["tuned"] if holdout else []
     checked, seed = entrants(policies, scenario, IN_REPLAYS), at("seed", seed_value, seed)
     progress("Reading the log", None)
     jobs = log_of(log, options, scenario.log)
-    result = study.replay(jobs, scenario, length, checked, seed, Budget(seconds, steps), progress)
+    budget = Budget(seconds, steps)
+    result = study.replay(
+        jobs, scenario, length, checked, seed, budget, progress, holdout=holdout, baseline=rival, limit=limit
+    )
     return Replay(**vars(result), source=source)
+
+
+def _limit(value: Any) -> Limit:
+    text = str(value).strip().lower()
+    try:
+        if value is None or text == "none":
+            return Limit(times=None)
+        if text.endswith(("x", "×")):
+            return Limit(times=number(0.01, 1e6)(text[:-1]))
+        return Limit(times=None, seconds=length_of_time(value))
+    except BadValue:
+        raise BadValue(value, "must be a multiple of the baseline's such as 2x, a time such as 48h, or none") from None

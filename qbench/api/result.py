@@ -8,6 +8,7 @@ from qbench.views.text import Block, as_html, as_json, as_text
 from qenv import InputError, Scenario, load_scenario
 from qenv.scenario.catalog import with_objective
 from qenv.support import limits
+from qenv.support.units import period_length, written
 from qenv.support.validation import at, whole
 
 if TYPE_CHECKING:
@@ -45,6 +46,18 @@ def scenario_and_source(given: Any, long_run: bool) -> tuple[Scenario, str | Non
         raise InputError("this result holds no scenario. From a log, make one with qbench.fit(log, period)")
     source = os.fspath(given) if isinstance(given, str | os.PathLike) else None
     return with_objective(load_scenario(given), long_run), source
+
+
+def with_period(scenario: Scenario, period: Any) -> Scenario:
+    return scenario if period is None else scenario.replace(period=written(at("--period", period_length, period)))
+
+
+def required_period(scenario: Scenario, source: str | None) -> float:
+    if scenario.period_seconds is None:
+        raise InputError(
+            f"{source or 'the scenario'} does not say how long a period is. Give it with --period, such as 1h"
+        )
+    return scenario.period_seconds
 
 
 def checked_episodes(episodes: int | None) -> int | None:

@@ -1,25 +1,26 @@
 """`qbench.staff`."""
 
+import dataclasses
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qbench.api.result import Result, checked_episodes, scenario_and_source
-from qbench.studies.policies import Entrant, entrants
-from qbench.studies.staff import plans, results, study
+from qbench.api.result import Result, checked_episodes, required_period, scenario_and_source, with_period
+from qbench.logs.options import Options
+from qbench.studies.doubts import check_by_replay, from_the_fit
+from qbench.studies.policies import IN_PERIODS, IN_REPLAYS, Entrant, entrants
+from qbench.studies.staff import plans, results, study, targets
 from qbench.studies.staff.beside import with_long_run
-from qbench.studies.staff.outcomes import EVERYONE
-from qbench.support.paths import check_plot
+from qbench.studies.staff.shares import about_resolution, require_single_jobs
+from qbench.support.paths import check_output, check_plot
 from qbench.support.progress import Progress, quiet
-from qbench.views import staff as view
+from qbench.views.staff import data, words
 from qbench.views.text import Block
 from qenv import InputError, Scenario
 from qenv.scenario.keys import LONG_RUN, TOTAL
-from qenv.scenario.load import ever_present
-from qenv.scenario.model import initial_jobs, model_of
 from qenv.support import limits
-from qenv.support.errors import choices, quoted
 from qenv.support.files import PathLike
 from qenv.support.validation import at, flag, number, seed_value
 
@@ -33,20 +34,27 @@ class Staffing(Result, results.Staffing):
 
     def to_frame(self, by_class: bool = False) -> "pd.DataFrame":
         """One row per resource and capacity on its curve, or one for each class at each of those."""
-        return view.frame(self, by_class)
+        return data.frame(self, by_class)
 
     def plot(self, path: PathLike) -> None:
         """Draw the curves, as .png, .svg or .pdf."""
-        from qbench.views.staff_plot import write_plot
+        from qbench.views.staff.plot import write_plot
 
-        check_plot(Path(path), self.source)
+        check_plot(Path(path), self.source, self.logged.log.path if self.logged else None)
         write_plot(Path(path), self)
 
+    def report(self, path: PathLike) -> None:
+        """Write a self-contained HTML page."""
+        from qbench.views.staff.page import write_report
+
+        check_output(Path(path), self.source, self.logged.log.path if self.logged else None)
+        write_report(Path(path), Path(self.source).name if self.source else "your scenario", self)
+
     def blocks(self) -> list[Block]:
-        return view.blocks(self, self.source)
+        return words.blocks(self, self.source)
 
     def _document(self) -> dict[str, Any]:
-        return view.to_dict(self)
+        return data.to_dict(self)
 
 
 def staff(
@@ -54,6 +62,9 @@ def staff(
     *,
     price: Any = None,
     max_wait: Any = None,
+    within: Any = None,
+    log: Any = None,
+    period: Any = None,
     ranges: Any = None,
     shifts: Any = None,
     policy: Any = None,
@@ -64,45 +75,65 @@ def staff(
     long_run: bool = False,
     within_horizon: bool = False,
     progress: Progress = quiet,
+    **options: Any,
 ) -> Staffing:
-    """Cost and waiting against capacity; with a ``price`` or a ``max_wait``, a recommended capacity.
+    """Cost and waiting against capacity; with a ``price`` or a target, a recommended capacity.
 
     ``price``, ``ranges`` (low, high and perhaps a step) and ``shifts`` (their lengths) are one value, or a mapping
-    by resource. ``max_wait`` is in periods: one value, or a mapping by class in which "" stands for all jobs.
+    by resource. ``max_wait`` is a time such as "20min" or a number of periods, or a mapping of those by class in
+    which "" stands for all jobs. ``within`` is such as "4h=95%" or "urgent=30min=95%", or a list of those.
 
-    A fitted or long-run scenario is staffed for the long run, unless ``within_horizon``.
+    With a ``log``, every plan replays its jobs. Without one, a fitted or long-run scenario is staffed for the long
+    run, unless ``within_horizon``.
     """
     scenario, source = scenario_and_source(scenario, long_run)
-    if at("within_horizon", flag, within_horizon) and long_run:
-        raise InputError("give --long-run or --within-horizon, not both")
-    if within_horizon or scenario.log:
+    scenario = with_period(scenario, period)
+    shares = targets.share_targets(scenario, within)
+    endless = {"--long-run": long_run, "--within": bool(shares), "--log": log is not None}
+    if at("within_horizon", flag, within_horizon) and any(endless.values()):
+        raise InputError(f"give {max(endless, key=endless.__getitem__)} or --within-horizon, not both")
+    if log is None and Options.given(options, {}) != Options():
+        raise InputError("the options that say how to read a log go with --log")
+    if within_horizon or scenario.log or any(endless.values()):
         scenario = scenario.replace(objective=TOTAL if within_horizon else LONG_RUN)
     prices = plans.by_resource(scenario, "--price", _named(price))
-    targets = _named(max_wait)
-    present = ever_present(model_of(scenario), initial_jobs(scenario))
-    for name in targets:
-        if name not in (EVERYONE, *scenario.names):
-            raise InputError(f"--max-wait: there is no class {quoted(name)}. {choices(name, scenario.names)}")
-        if name != EVERYONE and not present[scenario.names.index(name)]:
-            raise InputError(f"--max-wait: no job arrives as {quoted(name)} or becomes one, so it has no mean wait")
     ranges, shifts, exhaustive = _spelled(ranges, ":"), _spelled(shifts, ","), at("exhaustive", flag, exhaustive)
     settings: dict[str, Any] = {
+        "targets": targets.mean_targets(scenario, _named(max_wait)),
+        "shares": shares,
         "prices": {name: at("--price", number(0, limits.COST), value) for name, value in prices.items()},
-        "targets": {name: at("--max-wait", number(0, limits.COST), value) for name, value in targets.items()},
         "episodes": checked_episodes(episodes),
         "seed": at("seed", seed_value, seed),
         "overtime": at("--overtime", number(0, 1000), overtime),
         "progress": progress,
     }
+    entrant = None if policy is None else entrants([policy], scenario, IN_PERIODS if log is None else IN_REPLAYS)[0]
 
     def study_of(scenario: Scenario, entrant: Entrant | None) -> study.Study:
+        if shares:
+            require_single_jobs(scenario)
         return study.Study(scenario, plans.find_shifts(scenario, ranges, shifts), entrant=entrant, **settings)
 
-    own = study_of(scenario, None if policy is None else entrants([policy], scenario)[0])
+    if log is not None:
+        from qbench.api.read_log import log_of
+        from qbench.studies.replay.jobs import logged_jobs
+        from qbench.studies.staff import logged
+
+        length = required_period(scenario, source)
+        progress("Reading the log", None)
+        read = log_of(log, options, scenario.log)
+        jobs, origin = logged_jobs(read, scenario, length)
+        found = plans.find_shifts(scenario, ranges, shifts, logged.peak_demand(jobs).tolist())
+        replayed = logged.LogStudy(scenario, jobs, length, shifts=found, entrant=entrant, **settings)
+        result = logged.run(replayed, read, origin, exhaustive, lambda entrant: study_of(scenario, entrant))
+        return Staffing(**vars(result), source=source)
+    own = study_of(scenario, entrant)
     result = own.run(exhaustive)
     if not scenario.long_run:
         result = with_long_run(result, own, study_of)
-    return Staffing(**vars(result), source=source)
+    check = check_by_replay(scenario, f"qbench staff {shlex.quote(source or 'SCENARIO')} --log LOG, with these targets")
+    warnings = (*from_the_fit(scenario), *result.warnings, *about_resolution(shares), *check)
+    return Staffing(**vars(dataclasses.replace(result, warnings=warnings)), source=source)
 
 
 def _named(value: Any) -> dict[str, Any]:

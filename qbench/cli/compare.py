@@ -6,7 +6,19 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import Episodes, Json, LongRun, Report, Seconds, Seed, Source, Steps, Tolerance, policy_help
+from qbench.cli.options import (
+    Episodes,
+    Json,
+    LongRun,
+    Period,
+    Report,
+    Seconds,
+    Seed,
+    Source,
+    Steps,
+    Tolerance,
+    policy_help,
+)
 
 
 def compare(
@@ -25,6 +37,7 @@ def compare(
     steps: Steps = None,
     seed: Seed = 0,
     report: Report = None,
+    period: Period = None,
     long_run: LongRun = False,
     json: Json = False,
 ) -> None:
@@ -48,6 +61,7 @@ def compare(
             seconds=seconds,
             steps=steps,
             seed=seed,
+            period=period,
             long_run=long_run,
             progress=progress,
         )

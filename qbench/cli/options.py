@@ -27,6 +27,7 @@ LongRun = Annotated[bool, typer.Option("--long-run", help="Count the cost per pe
 Tolerance = Annotated[
     float | None, typer.Option(metavar="1e-4", help="Cap the queues, with a proven error below this share of the cost.")
 ]
+Period = Annotated[str | None, typer.Option(metavar="1h", help="The length of a period; by default, the scenario's.")]
 Plot = Annotated[Path | None, typer.Option(metavar="F.png", help="Also write a plot: .png, .svg or .pdf.")]
 Report = Annotated[Path | None, typer.Option(metavar="F.html", help="Also write a self-contained page.")]
 

@@ -9,6 +9,7 @@ from qbench.cli.options import (
     Json,
     LogFile,
     LongRun,
+    Period,
     Report,
     Seconds,
     Seed,
@@ -24,7 +25,16 @@ def replay(
     log: LogFile,
     source: Annotated[str, option("S", "The classes, costs and capacity; usually from qbench fit.", "--scenario")],
     policy: Annotated[list[str] | None, option("P", f"Repeat for each. {policy_help(replay=True)}")] = None,
-    period: Annotated[str | None, option("1h", "The length of a period; by default, the scenario's own.")] = None,
+    holdout: Annotated[
+        float | None, option("0.4", "Report on this last share of the jobs, and let tuned search on the earlier ones.")
+    ] = None,
+    baseline: Annotated[
+        str | None, option("P", "What you run today. By default easy, or fcfs if all needs are equal.")
+    ] = None,
+    wait_limit: Annotated[
+        str, option("2x", "On the longest wait: a multiple of the baseline's, a time such as 48h, or none.")
+    ] = "2x",
+    period: Period = None,
     out: Annotated[Path | None, option("JOBS.csv", "Also write one record per job and policy.")] = None,
     report: Report = None,
     seconds: Seconds = None,
@@ -38,7 +48,7 @@ def replay(
 
     The log is read with the options that qbench fit was given, unless they are given again.
 
-    Example: qbench replay stays.csv --scenario ward.toml --policy fcfs --policy idle-avoid
+    Example: qbench replay jobs.txt --scenario cluster.toml --policy tuned --holdout 0.4
     """
     with terminal.working() as progress:
         from qbench.support.paths import check_output
@@ -49,6 +59,9 @@ def replay(
             log,
             source,
             policy or None,
+            holdout=holdout,
+            baseline=baseline,
+            wait_limit=wait_limit,
             period=period,
             seconds=seconds,
             steps=steps,

@@ -1,14 +1,29 @@
 """``qbench staff``."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import Episodes, Json, LongRun, Plot, Seed, Source, assignments, numbers
+from qbench.cli.options import (
+    Episodes,
+    Json,
+    LongRun,
+    Period,
+    Plot,
+    Report,
+    Seed,
+    Source,
+    assignments,
+    numbers,
+    option,
+    with_log_options,
+)
 
 
+@with_log_options
 def staff(
     source: Source,
     price: Annotated[
@@ -16,8 +31,15 @@ def staff(
         typer.Option(metavar="[RESOURCE=]X", help="The price per server and period. Unpriced resources stay fixed."),
     ] = None,
     max_wait: Annotated[
-        list[str] | None, typer.Option(metavar="[CLASS=]X", help="A target for the mean wait, in periods.")
+        list[str] | None, option("[CLASS=]20min", "A target for the mean wait. A plain number means periods.")
     ] = None,
+    within: Annotated[
+        list[str] | None, option("[CLASS=]4h=95%", "A target for the share of jobs that wait at most this long.")
+    ] = None,
+    log: Annotated[
+        Path | None, option("LOG", "Size by replaying this log, and show the model's answer beside it.", "--log")
+    ] = None,
+    period: Period = None,
     ranges: Annotated[
         list[str] | None,
         typer.Option("--range", metavar="[RESOURCE=]LOW:HIGH[:STEP]", help="By default, half to twice today's."),
@@ -27,7 +49,7 @@ def staff(
         typer.Option(metavar="[RESOURCE=]8,8,8", help="Shift lengths; by default, runs of equal capacity."),
     ] = None,
     policy: Annotated[
-        str | None, typer.Option(metavar="P", help="A rule, or your own as FILE.py:NAME. By default, the best today.")
+        str | None, option("P", "A rule, or FILE.py:NAME. By default the best today; with --log, fcfs or easy.")
     ] = None,
     overtime: Annotated[
         float, typer.Option(help="The price of a server held beyond a shift's capacity, as a multiple.")
@@ -36,24 +58,30 @@ def staff(
     episodes: Episodes = None,
     seed: Seed = 0,
     plot: Plot = None,
+    report: Report = None,
     long_run: LongRun = False,
     within_horizon: Annotated[
         bool, typer.Option("--within-horizon", help="Count only the horizon, even for a fitted scenario.")
     ] = False,
     json: Json = False,
+    **options: Any,
 ) -> None:
     """Show cost and waiting against capacity; with a price or a target, recommend a capacity.
 
-    Example: qbench staff icu-shifts --price nurses=8 --price beds=2 --plot staff.png
+    Example: qbench staff ward.toml --log stays.csv --within 4h=95% --report staff.html
     """
     with terminal.working() as progress:
-        from qbench.support.paths import check_plot
+        from qbench.support.paths import check_output, check_plot
 
-        check_plot(plot, source)
+        check_plot(plot, source, log)
+        check_output(report, source, log)
         result = qbench.staff(
             source,
             price=numbers("--price", price, ""),
             max_wait=numbers("--max-wait", max_wait, ""),
+            within=within,
+            log=log,
+            period=period,
             ranges=assignments("--range", ranges, ""),
             shifts=assignments("--shifts", shifts, ""),
             policy=policy,
@@ -64,7 +92,11 @@ def staff(
             long_run=long_run,
             within_horizon=within_horizon,
             progress=progress,
+            **options,
         )
         if plot:
             result.plot(plot)
-    terminal.show_result(result, json, plot)
+        if report:
+            progress("Writing the report", None)
+            result.report(report)
+    terminal.show_result(result, json, plot, report)

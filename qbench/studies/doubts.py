@@ -1,7 +1,8 @@
-"""The warnings that a policy gives rise to, as sentences for a study's result."""
+"""The warnings that a policy or a fit gives rise to, as sentences for a study's result."""
 
 from contextlib import AbstractContextManager
 
+from qenv import Scenario
 from qenv.support.errors import diverted_warnings
 
 
@@ -14,3 +15,17 @@ def noting_doubts(label: str, doubts: list[str]) -> AbstractContextManager[None]
             doubts.append(sentence)
 
     return diverted_warnings(note)
+
+
+def from_the_fit(scenario: Scenario) -> list[str]:
+    kept = scenario.log.get("warnings", ())
+    return [f"From the fit: {warning}" for warning in (kept if isinstance(kept, tuple) else ())]
+
+
+def check_by_replay(scenario: Scenario, command: str) -> list[str]:
+    if not scenario.log:
+        return []
+    return [
+        "These figures come from a fitted model, whose durations and bursts are not the real ones. Before you act, "
+        f"check on the jobs themselves: {command}"
+    ]

@@ -62,14 +62,13 @@ class Entrant:
         """If this is a search, the name of the rule that it built."""
         return built.name if self.name in registry.TUNED else None
 
-    def discipline(self, scenario: Scenario) -> Discipline | None:
-        """The policy, if it is one that runs in replays only."""
+    def for_replay(
+        self, scenario: Scenario, seed: int = 0, budget: Budget | None = None, progress: Progress = quiet
+    ) -> StudiedPolicy | Discipline:
         family = registry.family_of(self.name or "")
-        if family is None or family.runs != registry.REPLAY:
-            return None
-        made = names.make(str(self.name), scenario, 0, registry.REPLAY)
-        assert isinstance(made, Discipline)
-        return made
+        if family and family.runs == registry.REPLAY:
+            return names.make(str(self.name), scenario, 0, registry.REPLAY)
+        return self.build(scenario, seed, budget, progress)
 
 
 def labelled(policies: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qbench.views import plotting
+from qbench.views.clock import period_axis
 from qbench.views.plotting import short
 from qbench.views.text import Table
 from qenv import Scenario
@@ -17,16 +18,22 @@ _POINTS = 400
 
 
 def over_time(
-    titles: Sequence[str], series: Sequence[Floats], labels: Sequence[str], looks: Sequence[Any], unit: str
+    scenario: Scenario,
+    titles: Sequence[str],
+    series: Sequence[Floats],
+    labels: Sequence[str],
+    looks: Sequence[Any],
+    unit: str,
 ) -> Figure:
     """One panel per title and one line per label. Each series is (period, panel); long ones are averaged down."""
     figure, panels = plotting.panels(len(titles), columns=3 if len(titles) > 4 else 2, height=2.5)
     for i, (axes, title) in enumerate(zip(panels, titles, strict=True)):
+        scale = period_axis(axes, scenario, len(series[0]))
         for values, label, look in zip(series, labels, looks, strict=True):
             starts = np.arange(0, len(values), -(-len(values) // _POINTS))
             means = np.add.reduceat(values[:, i], starts) / np.diff(starts, append=len(values))
-            plotting.line(axes, starts, means, label, look)
-        axes.set(title=short(title), xlabel="period", ylabel=unit, ylim=(0, None))
+            plotting.line(axes, starts * scale, means, label, look)
+        axes.set(title=short(title), ylabel=unit, ylim=(0, None))
     plotting.legend(figure)
     return figure
 

@@ -76,10 +76,43 @@ def _behind(entry: Entry, best: Entry) -> str:
     return f"+{mean:,.2f} ± {ci95:,.2f}" if entry.grade.run or best.grade.run else f"+{mean:,.2f}"
 
 
-def table(comparison: Comparison) -> Table:
+def conclusion(comparison: Comparison) -> list[str]:
+    best, *others = comparison.ranking
+    if not math.isfinite(best.grade.cost):
+        return ["No policy was seen to keep up with the arrivals."]
+    behind = {entry.label: entry.grade.minus(best.grade) for entry in others if math.isfinite(entry.grade.cost)}
+    tied = [label for label, (mean, ci95) in behind.items() if mean <= max(ci95, 1e-4 * best.grade.cost)]
+    dearer = [(label, mean) for label, (mean, _) in behind.items() if label not in tied]
+    lines = [f"{best.label} is the cheapest of these policies." if others else f"{best.label} costs {cost_text(best)}."]
+    if tied and len(tied) == len(others):
+        lines[0] = "The choice among these policies makes no clear difference."
+    elif tied:
+        lines[0] = f"{best.label} is the cheapest, with no clear lead over {', '.join(tied)}."
+    if dearer and best.grade.cost:
+        ends = dict.fromkeys((dearer[0], dearer[-1]))
+        lines.append(", and ".join(f"{label} costs {mean / best.grade.cost:.2%} more" for label, mean in ends) + ".")
+    if failing := [entry.label for entry in others if entry.label not in behind]:
+        lines.append(f"These were not seen to keep up: {', '.join(failing)}.")
+    if comparison.reference.solution and best.gap is not None:
+        lines.append(f"{best.label} costs {best.gap:z.2%} more than the best possible policy.")
+    return lines
+
+
+def main_caveat(comparison: Comparison) -> str:
+    """The warnings about a fit come first in the list, and the pointer to the replay last."""
+    if comparison.warnings:
+        return comparison.warnings[-1 if comparison.scenario.log else 0]
+    return (
+        "The ranking holds for the scenario's costs and rates, with arrivals and durations that are as random as the "
+        "model takes them to be. Other costs can change it."
+    )
+
+
+def table(comparison: Comparison, bound: bool = True) -> Table:
+    """Without ``bound``, gaps are shown only if they are to the optimum."""
     ranking = comparison.ranking
     columns = {"policy": [entry.label for entry in ranking], "cost": list(map(cost_text, ranking))}
-    if comparison.reference.kind != grading.NONE:
+    if comparison.reference.solution or (bound and comparison.reference.kind != grading.NONE):
         title = "above optimal" if comparison.reference.solution else "above bound"
         columns[title] = ["n/a" if entry.gap is None else f"{entry.gap:z.2%}" for entry in ranking]
     if any(entry.grade.run and math.isfinite(entry.grade.cost) for entry in ranking):

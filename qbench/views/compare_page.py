@@ -15,7 +15,7 @@ from qbench.studies.decisions import window
 from qbench.studies.losses import find_losses
 from qbench.views import charts, losses, plotting
 from qbench.views import compare as words
-from qbench.views.page import Section, rule_section, write_page
+from qbench.views.page import Lead, Section, rule_section, write_page
 from qbench.views.plotting import short
 from qbench.views.text import Table
 from qenv.scenario.catalog import describe
@@ -28,16 +28,23 @@ _SHADES = LinearSegmentedColormap.from_list("share", ["#FBE3B0", "#8FC6EC"])
 @plotting.styled()
 def write_report(path: Path, title: str, comparison: Comparison) -> None:
     scenario, pairs = comparison.scenario, with_runs(comparison)
-    summary = " ".join([words.method(comparison), *comparison.warnings])
-    system = Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario))
+    lead, table = (
+        Lead(words.conclusion(comparison), words.main_caveat(comparison)),
+        words.table(comparison, bound=False),
+    )
+    gaps = None if comparison.reference.solution or comparison.reference.cost is None else words.table(comparison)
+    closing = [
+        Section("Method and warnings", words.method(comparison), gaps, items=comparison.warnings),
+        Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
+    ]
     if not pairs:
-        write_page(path, f"Policies on {title}", [Section("Ranking", summary, words.table(comparison)), system])
+        write_page(path, f"Policies on {title}", lead, [Section("Ranking", table=table), *closing])
         return
     entries, runs = [entry for entry, _ in pairs], [run for _, run in pairs]
     labels = [entry.label for entry in entries]
     looks = plotting.looks([entry.name if entry.name == "tuned" else entry.policy.name for entry in entries])
     sections = [
-        Section("Ranking", summary, words.table(comparison), _ranking(comparison, entries, looks)),
+        Section("Ranking", table=table, figure=_ranking(comparison, entries, looks)),
         *_queues(comparison, runs, labels, looks),
         Section(
             "Cost by class",
@@ -48,15 +55,15 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
     if solution and (others := [entry for entry in entries if entry.policy is not solution.policy]):
         names = [entry.label for entry in others]
         found = find_losses(scenario, solution, [entry.policy for entry in others], comparison.seed)
-        text, table = losses.explanation(scenario, names, found), losses.table(scenario, names, found)
-        sections.insert(1, Section("Where each policy loses most", text, table, prose=True))
+        text, worst = losses.explanation(scenario, names, found), losses.table(scenario, names, found)
+        sections.insert(1, Section("Where each policy loses most", text, worst, prose=True))
     if winners := words.winners(comparison):
         sections.insert(1, rule_section(winners))
     if any(hasattr(entry.policy, "training") for entry in entries):
         sections.append(_learning(entries, looks))
     if len(scenario.classes) == 2:
         sections.append(_decision_maps(comparison, entries))
-    write_page(path, f"Policies on {title}", [*sections, system])
+    write_page(path, f"Policies on {title}", lead, [*sections, *closing])
 
 
 def _queues(
@@ -83,27 +90,29 @@ def _queues(
         Section(
             "Queues over time",
             f"Jobs present, waiting or served. This and the next two sections show {means}.",
-            figure=charts.over_time(scenario.names, [run.jobs for run in runs], labels, looks, "jobs"),
+            figure=charts.over_time(scenario, scenario.names, [run.jobs for run in runs], labels, looks, "jobs"),
         ),
         Section(
             "Waiting and stranded capacity",
             stranded,
             table,
-            charts.over_time(titles, waste, labels, looks, "mean number"),
+            charts.over_time(scenario, titles, waste, labels, looks, "mean number"),
         ),
     ]
 
 
-def _ranking(comparison: Comparison, entries: Sequence[Entry], looks: Sequence[Any]) -> Figure:
-    figure, (axes,) = plotting.panels(1, height=0.5 + 0.32 * len(entries))
-    if comparison.reference.cost is None:
+def _ranking(comparison: Comparison, entries: Sequence[Entry], looks: Sequence[Any]) -> Figure | None:
+    if comparison.reference.solution is None:
         base, against = entries[0].grade.cost, "the best policy"
         errors = [entry.grade.minus(entries[0].grade)[1] for entry in entries]
     else:
-        base, against = comparison.reference.cost, "the optimum" if comparison.reference.solution else "the fluid bound"
+        base, against = comparison.reference.solution.cost, "the optimum"
         errors = [entry.grade.ci95 for entry in entries]
     scale = 100 / base if base else 1
     excess = [max(entry.grade.cost - base, 0) * scale for entry in entries]
+    if max(excess) < 0.005:
+        return None
+    figure, (axes,) = plotting.panels(1, height=0.5 + 0.32 * len(entries))
     bars = axes.barh(
         range(len(entries)),
         excess,

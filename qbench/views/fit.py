@@ -106,7 +106,7 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
     return "\n".join(
         [
             *lines,
-            "\n# How qbench replay reads the log. The model ignores this.",
+            "\n# How to read the log again, and the warnings that compare and staff repeat. The model ignores this.",
             tomli_w.dumps({"log": document["log"]}),
         ]
     )

@@ -1,9 +1,10 @@
-"""A page is a title and a list of sections, each with text, a table, a figure, or several of these."""
+"""A page is a title, a conclusion and a list of sections, each with text, a table, a figure, or several of these."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 from matplotlib.figure import Figure
@@ -22,14 +23,22 @@ class Section:
     table: Table | None = None
     figure: Figure | str | None = None  # or its SVG
     prose: bool = False  # The table holds sentences rather than numbers.
+    items: Sequence[str] = ()
 
 
-def write_page(path: Path, title: str, sections: Sequence[Section]) -> None:
+class Lead(NamedTuple):
+    """What a page opens with."""
+
+    conclusion: Sequence[str]  # Its first sentence stands out.
+    caveat: str
+
+
+def write_page(path: Path, title: str, lead: Lead, sections: Sequence[Section]) -> None:
     pages = jinja2.Environment(loader=jinja2.PackageLoader("qbench.views", "."), autoescape=True)
     pages.filters |= {"svg": lambda figure: figure if isinstance(figure, str) else svg(figure), "text": printable}
     page = pages.get_template("page.html")
     about = {"release": version("resource-queue"), "format_version": FORMAT_VERSION}
-    write_atomically(path, page.render(title=title, sections=sections, **about))
+    write_atomically(path, page.render(title=title, lead=lead, sections=sections, **about))
 
 
 def rule_section(lines: list[str]) -> Section:

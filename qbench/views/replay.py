@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbench.studies.replay import Measures, Replay, waits_by_class
+from qbench.studies.replay.measures import Measures, waits_by_class
+from qbench.studies.replay.study import Outcome, Replay
+from qbench.views import advice, rules
 from qbench.views import log as log_view
-from qbench.views import rules
 from qbench.views.text import Block, Table, warned
-from qenv.support.units import spelled
+from qbench.views.times import unit_of
 
+DIFFERENCES = (
+    "Changes have 95% intervals, from paired blocks of time; a log that is too short gives none. Slowdown is a job's "
+    "whole stay over its duration, which counts as at least 10 s."
+)
 EXPLANATION = (
     "Cost is each class's cost per period, for every job's whole stay. “Model” columns run the same policy on jobs "
     "drawn from the scenario over the same span; where they differ much from the replay, trust the replay. Unfinished "
@@ -19,9 +24,30 @@ EXPLANATION = (
 )
 
 
+def ranking(replay: Replay) -> list[Outcome]:
+    return sorted(replay.outcomes, key=lambda outcome: outcome.replayed.cost)
+
+
+def difference_table(replay: Replay) -> Table:
+    outcomes, baseline = ranking(replay), replay.advice.baseline
+    mean, longest = (unit_of(getattr(o.replayed, name)[0] for o in outcomes) for name in ("mean_wait", "max_wait"))
+    rows = [
+        [
+            o.policy,
+            mean.cell(o.replayed.mean_wait[0]),
+            "baseline" if o.policy == baseline else advice.percent(replay.advice.differences[o.policy].share),
+            longest.cell(o.replayed.max_wait[0]),
+            f"{o.replayed.bounded_slowdown:,.1f}",
+        ]
+        for o in outcomes
+    ]
+    change = "change in cost of waiting" if advice.is_weighted(replay) else "change"
+    return Table(["policy", f"mean wait ({mean.name})", change, f"longest ({longest.name})", "bounded slowdown"], rows)
+
+
 def policy_table(replay: Replay) -> Table:
     rows = []
-    for o in sorted(replay.outcomes, key=lambda outcome: outcome.replayed.cost):
+    for o in ranking(replay):
         error = f" ± {o.predicted_ci95:,.0f}" if math.isfinite(o.predicted_ci95) else ""
         used = (", ".join(f"{share:.1%}" for share in m.utilisation) for m in (o.replayed, o.predicted))
         unfinished = (f"{m.unfinished:,.0f}" for m in (o.replayed, o.predicted))
@@ -33,38 +59,53 @@ def wait_table(replay: Replay) -> Table:
     names = ["all jobs", *replay.scenario.names] if len(replay.scenario.names) > 1 else ["all jobs"]
     columns = {
         o.policy: (o.replayed.mean_wait, o.predicted.mean_wait, o.replayed.p95_wait, o.predicted.p95_wait)
-        for o in sorted(replay.outcomes, key=lambda outcome: outcome.replayed.cost)
+        for o in ranking(replay)
     }
-    if replay.log.jobs["wait"].notna().any():
-        mean, tail = waits_by_class(replay.scenario, replay.jobs.kind, replay.log.jobs["wait"].to_numpy())
+    if replay.rows["wait"].notna().any():
+        mean, tail, _ = waits_by_class(replay.scenario, replay.jobs.kind, replay.rows["wait"].to_numpy())
         columns["as logged"] = (mean, mean * np.nan, tail, tail * np.nan)
+    unit = unit_of(four[0][0] for four in columns.values())
     rows = [
-        [policy if k == 0 else "", name, *(spelled(column[k]) for column in four)]
+        [policy if k == 0 else "", name, *(unit.cell(column[k]) for column in four)]
         for policy, four in columns.items()
         for k, name in enumerate(names)
     ]
-    return Table(["policy", "class", "mean wait", "model", "95th percentile", "model"], rows, left=(0, 1))
+    header = ["policy", "class", f"mean wait ({unit.name})", "model", f"95th percentile ({unit.name})", "model"]
+    return Table(header, rows, left=(0, 1))
 
 
 def winners(replay: Replay) -> list[str]:
-    lines = []
-    for outcome in replay.outcomes:
-        lines += rules.winner(f"Chosen on the model, {outcome.policy}", outcome.tuned, replay.scenario, replay=True)
-    return lines
+    """What each search found, unless the verdict tells."""
+    others = [o for o in replay.outcomes if o.policy != replay.advice.adopt and o.tuned != replay.advice.baseline]
+    return [line for o in others for line in rules.winner(o.policy, o.tuned, replay.scenario, replay=True)]
 
 
 def blocks(replay: Replay) -> list[Block]:
-    tables = (policy_table(replay), wait_table(replay))
-    return [*log_view.reading(replay.log), *tables, EXPLANATION, *winners(replay), *warned(replay.warnings)]
+    first, *rest = advice.verdict(replay)
+    return [
+        *log_view.reading(replay.log),
+        *advice.split_words(replay),
+        wait_table(replay),
+        policy_table(replay),
+        EXPLANATION,
+        difference_table(replay),
+        DIFFERENCES,
+        *winners(replay),
+        *warned(replay.warnings),
+        "",
+        f"Verdict: {first}",
+        *rest,
+    ]
 
 
 def to_dict(replay: Replay) -> dict[str, Any]:
     def plain(m: Measures) -> dict[str, Any]:
-        waits = [{"mean_wait_seconds": a, "p95_wait_seconds": b} for a, b in zip(m.mean_wait, m.p95_wait, strict=True)]
+        waits = [_waits(m, place) for place in range(len(m.mean_wait))]
         classes = zip(replay.scenario.names, m.cost_by_class, waits[1:], strict=True)
         return {
             "cost": m.cost,
             **waits[0],
+            "bounded_slowdown": m.bounded_slowdown,
             "utilisation": dict(zip(replay.scenario.capacities, m.utilisation, strict=True)),
             "unfinished": m.unfinished,
             "never_finished": m.never_finished,
@@ -73,23 +114,28 @@ def to_dict(replay: Replay) -> dict[str, Any]:
 
     policies = [
         {"policy": o.policy, **plain(o.replayed), "predicted": plain(o.predicted) | {"ci95": o.predicted_ci95}}
+        | {"against_baseline": advice.difference_dict(replay.advice.differences[o.policy])}
         | rules.to_dict(o.tuned, replay.scenario, replay=True)
         for o in replay.outcomes
     ]
-    head = {"jobs": len(replay.log.jobs), "period_seconds": replay.period}
-    return head | log_view.to_dict(replay.log) | {"policies": policies, "warnings": replay.warnings}
+    head: dict[str, Any] = {"jobs": len(replay.rows), "period_seconds": replay.period}
+    if replay.earlier:
+        head["holdout"] = {"earlier_jobs": replay.earlier, "later_jobs": len(replay.rows), "rules_tried": replay.tried}
+    tail = {"policies": policies, "verdict": advice.to_dict(replay), "warnings": replay.warnings}
+    return head | log_view.to_dict(replay.log) | tail
+
+
+def _waits(measures: Measures, place: int) -> dict[str, float]:
+    return {f"{name}_seconds": getattr(measures, name)[place] for name in ("mean_wait", "p95_wait", "max_wait")}
 
 
 def frame(replay: Replay, by_class: bool) -> pd.DataFrame:
     def columns(measures: Measures, k: int | None) -> dict[str, Any]:
-        place = 0 if k is None else k + 1
-        found = {
-            "cost": measures.cost if k is None else measures.cost_by_class[k],
-            "mean_wait_seconds": measures.mean_wait[place],
-            "p95_wait_seconds": measures.p95_wait[place],
-        }
+        found = {"cost": measures.cost if k is None else measures.cost_by_class[k]}
+        found |= _waits(measures, 0 if k is None else k + 1)
         if k is None:  # With several resources, that of the busiest.
             found |= {"utilisation": measures.utilisation.max(), "unfinished": measures.unfinished}
+            found["bounded_slowdown"] = measures.bounded_slowdown
         return found
 
     rows = []
@@ -104,12 +150,12 @@ def frame(replay: Replay, by_class: bool) -> pd.DataFrame:
 def records(replay: Replay) -> pd.DataFrame:
     first, jobs = replay.jobs.arrival[0], replay.jobs
     shared = {
-        "row": replay.log.jobs.index,
+        "row": replay.rows.index,
         "class": pd.Categorical.from_codes(jobs.kind, replay.scenario.names),
         **({"need": jobs.need[:, 0]} if jobs.need.shape[1] == 1 else {}),
         "arrival_seconds": (jobs.arrival - first).round(6),
         "duration_seconds": jobs.duration.round(6),
-        "censored": replay.log.jobs["unfinished"].to_numpy(),
+        "censored": replay.rows["unfinished"].to_numpy(),
     }
     tables = []
     for i, outcome in enumerate(replay.outcomes):

@@ -3,40 +3,78 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from qbench.studies.replay import Replay
-from qbench.views import charts, plotting
+from qbench.studies.replay.occupancy import replayed_occupancy
+from qbench.studies.replay.study import Outcome, Replay
+from qbench.views import advice, charts, clock, plotting
+from qbench.views import replay as words
 from qbench.views.log import reading
-from qbench.views.page import Section, rule_section, write_page
-from qbench.views.replay import EXPLANATION, policy_table, wait_table, winners
+from qbench.views.page import Lead, Section, rule_section, write_page
 from qenv.scenario.catalog import describe
-from qenv.support.units import spelled
+
+_FAR = 3  # times the baseline's figure. A policy past that would flatten all others in a plot.
 
 
 @plotting.styled()
 def write_report(path: Path, replay: Replay) -> None:
-    scenario, outcomes = replay.scenario, sorted(replay.outcomes, key=lambda outcome: outcome.replayed.cost)
-    labels = [outcome.policy for outcome in outcomes]
-    looks = plotting.looks(labels)
-    arrival = replay.jobs.arrival / replay.period
-    edges = np.linspace(arrival[0], max((arrival + o.schedule.wait / replay.period).max() for o in outcomes) + 1, 201)
-    queues, (axes,) = plotting.panels(1)
-    for outcome, look in zip(outcomes, looks, strict=True):
-        waited = _time_since(arrival, edges) - _time_since(arrival + outcome.schedule.wait / replay.period, edges)
-        plotting.line(axes, edges[1:], np.maximum(np.diff(waited) / np.diff(edges), 0), outcome.policy, look)
-    axes.set(xlabel=f"period ({spelled(replay.period)} each)", ylabel="mean jobs waiting", ylim=(0, None))
-    plotting.legend(queues)
-    costs = charts.cost_by_class(scenario.names, labels, np.array([o.replayed.cost_by_class for o in outcomes]))
-    sections = [
-        Section("The log", " ".join([*reading(replay.log), *replay.warnings])),
-        Section("Ranking", EXPLANATION, policy_table(replay), costs),
-        Section("Waiting over time", figure=queues),
-        Section("Waits by class", table=wait_table(replay)),
+    scenario, outcomes = replay.scenario, words.ranking(replay)
+    explanation = " ".join([*advice.split_words(replay), words.DIFFERENCES])
+    sections = [Section("Differences between policies", explanation, words.difference_table(replay), _changes(replay))]
+    if lines := words.winners(replay):
+        sections.append(rule_section(lines))
+    sections.append(_waiting(replay))
+    shown = replay.outcome(replay.advice.adopt or replay.advice.baseline)
+    date = replay.origin if replay.log.calendar else None
+    if occupancy := replayed_occupancy(scenario, replay.period, replay.jobs, shown.schedule, date):
+        sections.append(clock.occupancy_section(occupancy, f"Under {shown.policy}"))
+    costs = np.array([outcome.replayed.cost_by_class for outcome in outcomes])
+    by_class = charts.cost_by_class(scenario.names, [outcome.policy for outcome in outcomes], costs)
+    sections += [
+        Section("The log", " ".join(reading(replay.log)), items=replay.warnings),
+        Section("The replay beside the model", words.EXPLANATION, words.policy_table(replay), by_class),
+        Section("Waits by class", table=words.wait_table(replay)),
         Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
     ]
-    if lines := winners(replay):
-        sections.insert(2, rule_section(lines))
-    write_page(path, f"Replay of {replay.log.name}", sections)
+    write_page(path, f"Replay of {replay.log.name}", Lead(advice.verdict(replay), replay.caveat), sections)
+
+
+def _changes(replay: Replay) -> Figure | None:
+    others = [outcome.policy for outcome in words.ranking(replay) if outcome.policy != replay.advice.baseline]
+    shares = {name: replay.advice.differences[name].share.times(100) for name in others}
+    shares = {name: share for name, share in shares.items() if np.isfinite(share.mean)}
+    if not any(share.mean for share in shares.values()):
+        return None
+    figure, (axes,) = plotting.panels(1, height=0.5 + 0.32 * len(shares))
+    edge = 100 * (_FAR - 1)
+    for i, share in enumerate(shares.values()):
+        error = share.ci95 if share.mean < edge and np.isfinite(share.ci95) else None
+        axes.barh(i, min(share.mean, edge), xerr=error, color="#0072B2" if share.mean < 0 else "#D55E00")
+        if share.mean >= edge:
+            axes.text(edge, i, f"{share.mean:+,.0f}% ▸ ", ha="right", va="center", color="white")
+    axes.axvline(0, color="#333333", linewidth=1)
+    axes.set_yticks(range(len(shares)), map(plotting.short, shares))
+    axes.set_xlabel(f"change in the {advice.measure_name(replay)} from {plotting.short(replay.advice.baseline)} (%)")
+    axes.set_xlim(max(axes.get_xlim()[0], -100), min(axes.get_xlim()[1], edge))
+    axes.invert_yaxis()
+    return figure
+
+
+def _waiting(replay: Replay) -> Section:
+    """The baseline, and the best few others."""
+    base, arrival = replay.outcome(replay.advice.baseline), replay.jobs.arrival
+    others = [outcome for outcome in words.ranking(replay) if outcome is not base]
+    others.sort(key=lambda outcome: outcome.policy != replay.advice.candidate)
+    outcomes: list[Outcome] = [base, *others[:2]]
+    edges = np.linspace(arrival[0], max((arrival + o.schedule.wait).max() for o in outcomes) + replay.period, 121)
+    figure, (axes,) = plotting.panels(1)
+    places = clock.log_axis(axes, edges + replay.origin, replay.log.calendar)
+    for outcome, look in zip(outcomes, plotting.looks([outcome.policy for outcome in outcomes]), strict=True):
+        waited = _time_since(arrival, edges) - _time_since(arrival + outcome.schedule.wait, edges)
+        plotting.line(axes, places[1:], np.maximum(np.diff(waited) / np.diff(edges), 0), outcome.policy, look)
+    axes.set(ylabel="mean jobs waiting", ylim=(0, None))
+    plotting.legend(figure)
+    return Section("Waiting over time", "The baseline and its best rivals." if others else "", figure=figure)
 
 
 def _time_since(moments: np.ndarray, edges: np.ndarray) -> np.ndarray:

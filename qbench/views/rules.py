@@ -1,9 +1,13 @@
 """A rule in words that a ward could follow."""
 
+import math
+
 from baselines import names, registry
+from baselines.rules.backfill.order import Order
 from baselines.rules.modifiers import Cap, Drain, Leave, Modifier
 from baselines.rules.rule import PRIORITY, Rule
 from qenv import Scenario
+from qenv.support.units import waited
 
 
 def winner(label: str, name: str | None, scenario: Scenario, replay: bool = False) -> list[str]:
@@ -16,7 +20,12 @@ def to_dict(name: str | None, scenario: Scenario, replay: bool = False) -> dict[
 
 
 def sentence(name: str, scenario: Scenario, replay: bool = False) -> str:
-    """For a rule that takes modifiers. The draining comes first, as it does in a decision."""
+    """The draining comes first, as it does in a decision."""
+    family = registry.family_of(name)
+    if family and isinstance(family.argument, registry.Settings):
+        return _backfill(*names.parse(name, scenario, registry.REPLAY)[1])
+    if family is None or not family.takes_modifiers:
+        return f"The rule is: {family.description if family else name}."
     rule = names.make_policy(name, scenario)
     assert isinstance(rule, Rule)
     verb = "serve" if scenario.preemptive else "start"
@@ -25,6 +34,26 @@ def sentence(name: str, scenario: Scenario, replay: bool = False) -> str:
     limits = [_limit(each, scenario, verb) for each in rule.modifiers if not isinstance(each, Drain)]
     parts = [*drains, ("otherwise " if drains else "") + _base(rule, verb), *limits]
     return " ".join(f"{part[0].upper()}{part[1:]}." for part in parts)
+
+
+def _backfill(order: Order) -> str:
+    def factor(name: str, power: float) -> str:
+        return {1: name, 0.5: f"√{name}"}.get(abs(power), f"{name}^{abs(power):g}")
+
+    powers = {"requested time": order.time, "need": order.need, "cost": -order.cost}
+    above = " × ".join(factor(name, power) for name, power in powers.items() if power > 0) or "1"
+    key = above + "".join(f" / {factor(name, power)}" for name, power in powers.items() if power < 0)
+    parts = ["Start jobs in order of arrival."]
+    if not order.by_arrival:
+        parts = ["Start the dearest classes first." if key == "1 / cost" else f"Start jobs by {key}, smallest first."]
+        if order.age < math.inf:
+            parts.append(f"Those that have waited {waited(order.age)} go before the others, oldest first.")
+    if order.reserve < math.inf:
+        once = f", once it has waited {waited(order.reserve)}" if order.reserve else ""
+        parts.append(
+            f"The first job that does not fit gets a reservation{once}. Later jobs may start unless that delays it."
+        )
+    return " ".join(parts)
 
 
 def _base(rule: Rule, verb: str) -> str:

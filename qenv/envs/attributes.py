@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import os
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,9 @@ class QueueAttributes(ReadOnlyScenario):
 
 def _plain(key: str, value: Any) -> Any:
     if key == "scenario" and not isinstance(value, str):
-        return load_scenario(value).to_dict()
+        return load_scenario(getattr(value, "scenario", value)).to_dict()  # A fit holds one.
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, enum.Enum):
         return value.value
     if isinstance(value, np.generic):

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from qenv.events.engine import Problem, State, View
+from qenv.scenario.model import Floats, Ints
+
+# Runs the engine and makes its decisions, until it is FINISHED or PAUSED. Returns which.
+Replayer = Callable[[Problem, State, View], int]
 
 
 @dataclass(frozen=True)
@@ -12,16 +16,14 @@ class Discipline:
     """A policy that goes by each job's place in line. Counts of jobs do not show that, so only a replay can run it."""
 
     name: str
-    method: int  # the engine's IN_ORDER or FILLING
+    method: int  # the engine's IN_ORDER, FILLING or OWN
     by_need: bool  # Jobs stand in one queue per need, and not all in one.
-
-
-# Runs the engine and makes its decisions, until it is FINISHED or PAUSED. Returns which.
-Replayer = Callable[[Problem, State, View], int]
+    own: Callable[[Problem, Ints, Floats], Replayer] | None = None  # from each job's class and requested time
+    reads_requests: bool = False
 
 
 @runtime_checkable
 class Replaying(Protocol):
-    def _replayer(self) -> Replayer | None:
-        """None if it must be asked through ``allocate``."""
+    def _replayer(self, once: bool = False) -> Replayer | None:
+        """None if it must be asked through ``allocate``. With ``once``, it only sets the targets that are due."""
         ...

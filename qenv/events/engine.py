@@ -14,7 +14,8 @@ from qenv.periods.feasibility import fitting, occupy
 from qenv.scenario.model import Floats, Ints
 from qenv.support.jit import helper, inlined, kernel
 
-IN_ORDER, FILLING, BY_CLASS = 0, 1, 2  # Earliest head that fits; server filling; counts from outside.
+# Earliest head that fits; server filling; counts from outside; a discipline that starts the jobs itself.
+IN_ORDER, FILLING, BY_CLASS, OWN = range(4)
 FINISHED, DECIDE, PAUSED = 0, 1, 2
 ARRIVED, RUNNING, PRESENT, PERIOD, STALLED, RESUMING, MOMENTS, EDGE = range(8)  # Places in State.tally.
 _MOMENTS_TO_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
@@ -46,10 +47,11 @@ class State(NamedTuple):
     jobs: Ints  # per queue
     busy: Ints
     target: Ints
+    stayed: Floats  # per queue: the ends so far less the arrivals. With `jobs` × now, that is all time present
     # Server filling looks at the oldest jobs present: those before the node tally[EDGE].
     oldest: Ints  # per queue: how many of them it has
     claimed: Ints  # per resource: what they need
-    heap: Ints  # jobs in service, by the time they are due
+    heap: Ints  # jobs in service, by the time they are due, and behind them those that have just left
     place: Ints  # per job: where it is in the heap
     due: Floats  # per job: when it finishes if in service, else since when it waits
     left: Floats  # the work that remains
@@ -88,6 +90,7 @@ def new_state(problem: Problem, duration: Floats, queues: int) -> State:
         jobs=ints(queues),
         busy=ints(queues),
         target=ints(queues),
+        stayed=np.zeros(queues),
         oldest=ints(queues),
         claimed=ints(resources),
         heap=ints(n),
@@ -118,9 +121,16 @@ def _sift(heap: Ints, place: Ints, due: Floats, size: int, i: int, job: int) -> 
 
 
 @inlined
-def _start_head(need: Ints, s: State, q: int) -> None:
-    job, now = s.head[q], s.now[0]
+def start_head(need: Ints, s: State, q: int) -> None:
+    job = s.head[q]
     s.head[q] = s.links[0, _NEXT, job]
+    start_job(need, s, q, job)
+
+
+@inlined
+def start_job(need: Ints, s: State, q: int, job: int) -> None:
+    """A discipline that starts jobs out of turn must not use the queues' heads."""
+    now = s.now[0]
     s.busy[q] += 1
     s.wait[job] += now - s.due[job]
     s.due[job] = now + s.left[job]
@@ -139,10 +149,11 @@ def _release(need: Ints, s: State, q: int, job: int) -> None:
     s.tally[RUNNING] -= 1
     if s.place[job] < s.tally[RUNNING]:
         _sift(s.heap, s.place, s.due, s.tally[RUNNING], s.place[job], s.heap[s.tally[RUNNING]])
+    s.heap[s.tally[RUNNING]] = job
 
 
 @inlined
-def _find_room(p: Problem, s: State) -> bool:
+def find_room(p: Problem, s: State) -> bool:
     """Returns whether the jobs in service exceed the capacity."""
     over = False
     for r in range(len(s.room)):
@@ -152,7 +163,7 @@ def _find_room(p: Problem, s: State) -> bool:
 
 
 @inlined
-def _head_fits(need: Ints, s: State, q: int) -> bool:
+def head_fits(need: Ints, s: State, q: int) -> bool:
     return s.head[q] < len(need) and fitting(need[s.head[q]], s.room, 1) == 1
 
 
@@ -162,15 +173,15 @@ def _apply_targets(p: Problem, s: State) -> bool:
     if p.preemptive:
         for shed in (False, True):  # Real needs can exceed their class's, so the targets may not be enough.
             for q in range(len(s.head) - 1, -1, -1):
-                while s.busy[q] > s.target[q] or (shed and s.busy[q] and _find_room(p, s)):
+                while s.busy[q] > s.target[q] or (shed and s.busy[q] and find_room(p, s)):
                     job = s.head[q] = s.links[0, _PREVIOUS, s.head[q]]
                     _release(p.need, s, q, job)
                     s.left[job], s.due[job] = s.due[job] - s.now[0], s.now[0]
-        _find_room(p, s)
+        find_room(p, s)
     running = s.tally[RUNNING]
     for q in range(len(s.head)):
-        while s.busy[q] < s.target[q] and _head_fits(p.need, s, q):
-            _start_head(p.need, s, q)
+        while s.busy[q] < s.target[q] and head_fits(p.need, s, q):
+            start_head(p.need, s, q)
         if p.method == FILLING and s.busy[q] < s.target[q]:
             break  # Smaller jobs must not take the room that this one waits for.
     return s.tally[RUNNING] > running
@@ -222,12 +233,12 @@ def _fill_servers(p: Problem, s: State) -> None:
             s.target[q] = 0 if full else fitting(need, s.room, wanted)
             occupy(need, s.room, s.target[q])
             full = full or s.target[q] < wanted
-    _find_room(p, s)
+    find_room(p, s)
     _apply_targets(p, s)
 
 
 @inlined
-def _next_moment(p: Problem, s: State) -> bool:
+def next_moment(p: Problem, s: State) -> bool:
     """Move to the next event, and take in all completions and arrivals at that time. False at the end."""
     n, tally = len(p.arrival), s.tally
     now = p.arrival[tally[ARRIVED]] if tally[ARRIVED] < n else math.inf
@@ -244,6 +255,7 @@ def _next_moment(p: Problem, s: State) -> bool:
         _release(p.need, s, p.queue[job], job)
         s.end[job] = now
         s.jobs[p.queue[job]] -= 1
+        s.stayed[p.queue[job]] += now
         tally[PRESENT] -= 1
         if p.method == FILLING and job < tally[EDGE]:
             _count_as_oldest(p, s, job, -1)
@@ -261,9 +273,16 @@ def _next_moment(p: Problem, s: State) -> bool:
         s.head[q] = min(s.head[q], job)
         tally[EDGE] = min(tally[EDGE], job)
         s.jobs[q] += 1
+        s.stayed[q] -= p.arrival[job]
         tally[ARRIVED] += 1
         tally[PRESENT] += 1
     return True
+
+
+@helper
+def is_time_to_pause(tally: Ints) -> bool:
+    tally[MOMENTS] += 1
+    return tally[MOMENTS] % _MOMENTS_TO_PAUSE == 0
 
 
 @inlined
@@ -271,7 +290,7 @@ def _earliest_that_fits(p: Problem, s: State) -> int:
     """The queue whose head arrived first among those that fit, or −1."""
     first = -1
     for q in range(len(s.head)):
-        if (first < 0 or s.head[q] < s.head[first]) and _head_fits(p.need, s, q):
+        if (first < 0 or s.head[q] < s.head[first]) and head_fits(p.need, s, q):
             first = q
     return first
 
@@ -286,15 +305,14 @@ def run_jobs(p: Problem, s: State) -> int:
     s.tally[RESUMING] = 0
     while True:
         if not again:
-            s.tally[MOMENTS] += 1
-            if s.tally[MOMENTS] % _MOMENTS_TO_PAUSE == 0:
+            if is_time_to_pause(s.tally):
                 return PAUSED
-            if not _next_moment(p, s):
+            if not next_moment(p, s):
                 return FINISHED
-        again, over = False, _find_room(p, s)
+        again, over = False, find_room(p, s)
         first = _earliest_that_fits(p, s)
         while first >= 0 and p.method == IN_ORDER:
-            _start_head(p.need, s, first)
+            start_head(p.need, s, first)
             first = _earliest_that_fits(p, s)
         # Where the capacity changes, a rule that leaves room may have to stop a job although all of them fit.
         unsettled = s.tally[PRESENT] > (0 if p.method == BY_CLASS and len(p.capacity) > 1 else s.tally[RUNNING])
@@ -317,4 +335,30 @@ def describe(p: Problem, s: State, view: View) -> None:
     for k in range(len(s.jobs)):
         view.present[k] = s.jobs[k]
         view.busy[k] = 0 if p.preemptive else s.busy[k]
-        view.jobs[k] = s.jobs[k] if p.preemptive or _head_fits(p.need, s, k) else s.busy[k]
+        view.jobs[k] = s.jobs[k] if p.preemptive or head_fits(p.need, s, k) else s.busy[k]
+
+
+@kernel
+def reveal(need: Ints, max_served: Ints, view: View) -> None:
+    """For a policy that goes by the classes' needs: show it the queues that it knows itself not to fit."""
+    for r in range(len(view.room)):
+        view.room[r] = view.capacity[r]
+        for k in range(len(need)):
+            view.room[r] = max(view.room[r] - need[k, r] * min(view.busy[k], max_served[k]), 0)
+    for k in range(len(need)):
+        if not fitting(need[k], view.room, 1):
+            view.jobs[k] = view.present[k]
+
+
+@kernel
+def count_fitting(p: Problem, s: State, counts: Ints, room: Ints, together: bool) -> None:
+    """Lower each queue's count to how many of its oldest free jobs fit: by themselves, or beside earlier queues'."""
+    capacity = p.capacity[s.tally[PERIOD] % len(p.capacity)]
+    for q in range(len(counts)):
+        for r in range(len(room) if q == 0 or not together else 0):
+            room[r] = capacity[r] if p.preemptive else s.room[r]
+        job, fit = s.links[0, _NEXT, len(p.need) + q] if p.preemptive else s.head[q], 0
+        while fit < counts[q] and job < len(p.need) and fitting(p.need[job], room, 1):
+            occupy(p.need[job], room, 1)
+            job, fit = s.links[0, _NEXT, job], fit + 1
+        counts[q] = fit

@@ -11,6 +11,7 @@ from qenv.scenario.grid import Grid, grid_of
 from qenv.support import limits
 from qenv.support import validation as v
 from qenv.support.errors import choices
+from qenv.support.units import length_of_time, period_length, written
 from qenv.support.validation import BadValue, Record, Table
 
 TOTAL, LONG_RUN = "total", "long-run"
@@ -18,6 +19,7 @@ Capacity = Fraction | tuple[Fraction, ...]
 Chance = Annotated[float, PlainValidator(v.chance)]
 Price = Annotated[float, PlainValidator(v.number(0, limits.COST))]
 Changes = Annotated[Mapping[str, float], PlainValidator(v.table(v.chance))]
+_OLDEST_DATE = 3e8  # A log's clock that has passed so many seconds counts from 1970.
 _NEWER_LOG_KEYS = {"wait", "estimate", "date", "id", "abandoned", "unfinished", "where", "from", "to", "ranges"}
 
 
@@ -31,6 +33,10 @@ def _arrival(value: Any) -> float:
     except BadValue:
         rule = f"must be a chance from 0 to 1 (for Poisson arrivals, a mean from 0 to {limits.ARRIVALS:,})"
         raise BadValue(value, rule) from None
+
+
+def _period(value: Any) -> str | None:
+    return None if value is None else written(period_length(value))
 
 
 def _setting(value: Any) -> str | float | tuple[str, ...]:
@@ -69,7 +75,9 @@ class Scenario(Record):
     ignores ``log``, which records how a scenario was fitted so that the log can be replayed.
     """
 
-    FORMAT_VERSION: ClassVar[int] = 2  # Version 2 adds ``objective``, and the log's lists and `_NEWER_LOG_KEYS`.
+    FORMAT_VERSION: ClassVar[int] = (
+        2  # Version 2 adds ``objective``, ``period``, the log's lists and `_NEWER_LOG_KEYS`.
+    )
 
     servers: Annotated[Capacity | Mapping[str, Capacity], PlainValidator(v.table(v.schedule(v.amount), or_single=True))]
     horizon: Annotated[int, PlainValidator(v.whole(1, limits.HORIZON))]
@@ -78,6 +86,7 @@ class Scenario(Record):
     arrival_law: Annotated[str, PlainValidator(v.one_of("binomial", "poisson"))] = "binomial"
     preemptive: Annotated[bool, PlainValidator(v.flag)] = True
     objective: Annotated[str, PlainValidator(v.one_of(TOTAL, LONG_RUN))] = TOTAL
+    period: Annotated[str | None, PlainValidator(_period)] = None
     classes: tuple[JobClass, ...]
     log: Annotated[Mapping[str, str | float | tuple[str, ...]], PlainValidator(v.table(_setting))] = Table()
 
@@ -115,6 +124,20 @@ class Scenario(Record):
         """How many periods a policy tells apart: those of the horizon, or in the long run those of the cycle."""
         return self.cycle if self.long_run else self.horizon
 
+    @property
+    def period_seconds(self) -> float | None:
+        """A period's real length, from ``period`` or else from the fit."""
+        fitted = self.log.get("period_seconds")
+        if self.period:
+            return length_of_time(self.period)
+        return fitted if isinstance(fitted, float) and 1e-3 <= fitted <= 1e9 else None
+
+    @property
+    def first_date(self) -> float | None:
+        """When period 0 begins, in seconds since 1970, if it was fitted to a log with dates."""
+        origin = self.log.get("origin_seconds")
+        return origin if isinstance(origin, float) and _OLDEST_DATE < origin < 100 * _OLDEST_DATE else None
+
     def grid(self) -> Grid:
         """Needs and capacities as whole numbers."""
         becomes = [[job.becomes.get(name, 0) > 0 for name in self.names] for job in self.classes]
@@ -136,8 +159,9 @@ class Scenario(Record):
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON, which `load_scenario` turns back into an equal scenario."""
         newer_log = any(key in _NEWER_LOG_KEYS or isinstance(value, tuple) for key, value in self.log.items())
-        keys = {key: value for key, value in _plain(self).items() if self.long_run or key != "objective"}
-        return {"format_version": self.FORMAT_VERSION if self.long_run or newer_log else 1} | keys
+        unused = {"objective", "period"} - self.keys_in_use()
+        keys = {key: value for key, value in _plain(self).items() if key not in unused}
+        return {"format_version": self.FORMAT_VERSION if self.long_run or self.period or newer_log else 1} | keys
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed.

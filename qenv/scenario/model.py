@@ -18,7 +18,7 @@ SERVED, WAITING = 0, 1
 # turns `Model.work_conserving` off, and so sends it to the general solver.
 _UNDERSTOOD = frozenset(
     {"servers", "horizon", "terminal_weight", "arrival_trials", "arrival_law", "preemptive", "classes", "log"}
-    | {"name", "need", "arrival", "service", "cost", "initial", "abandonment_cost", "objective"}
+    | {"name", "need", "arrival", "service", "cost", "initial", "abandonment_cost", "objective", "period"}
 )
 
 

@@ -1,11 +1,24 @@
 """Intervals and shares."""
 
 import math
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: float
+    ci95: float
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.mean:{spec}} ± {self.ci95:{spec}}"
+
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(self.mean * factor, self.ci95 * abs(factor))
 
 
 def student_factor(n: int) -> float:

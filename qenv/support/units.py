@@ -44,18 +44,27 @@ def written(seconds: float) -> str:
     return f"{seconds / SECONDS[unit]:.9f}".rstrip("0").removesuffix(".") + unit
 
 
-def unit_for(seconds: float) -> str:
-    for unit in ("d", "h", "min"):
+def unit_for(seconds: float, units: tuple[str, ...] = ("d", "h", "min")) -> str:
+    for unit in units:
         count = seconds / SECONDS[unit]
         if count >= 2 or count == 1:  # 90 min reads better than 1.5 h.
             return unit
     return "s"
 
 
-def spelled(seconds: float) -> str:
-    """A length of time in the unit that suits it."""
+def wait_unit_for(seconds: float) -> str:
+    """People count waits of a few days in hours."""
+    return unit_for(seconds) if seconds > WEEK else unit_for(seconds, ("h", "min"))
+
+
+def waited(seconds: float) -> str:
+    return spelled(seconds, wait_unit_for(seconds))
+
+
+def spelled(seconds: float, unit: str | None = None) -> str:
+    """A length of time, by default in the unit that suits it."""
     if math.isnan(seconds):
         return "n/a"
-    unit = unit_for(seconds)
+    unit = unit or unit_for(seconds)
     rounded = float(f"{seconds / SECONDS[unit]:.3g}")
     return f"{rounded:,g} {unit}"

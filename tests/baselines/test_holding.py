@@ -10,7 +10,7 @@ from twin import Twin
 
 import baselines
 import qenv
-from qbench.studies.replay import model_jobs
+from qbench.studies.replay.drawn import model_jobs
 from qenv.events.dispatch import Jobs, dispatch
 
 

@@ -205,10 +205,10 @@ def test_numbers_fall_into_ranges_that_the_scenario_remembers_for_another_log(tm
     assert len(qbench.replay(cluster(1), fit, "fcfs", where="none", to="none").records()) == 3000
 
 
-def test_a_scenario_without_the_new_options_stays_at_version_1_and_priced_values_stay_classes():
+def test_priced_values_stay_classes():
     log = cluster(0).assign(level=np.minimum(np.arange(3000) % 50, 30))
     fit = qbench.fit(log, "10min", servers=4000, job_class="level", cost={"10": 2})
-    assert fit.scenario.to_dict()["format_version"] == 1 and {"10", "(other)"} <= set(fit.scenario.names)
+    assert "ranges" not in fit.scenario.log and {"10", "(other)"} <= set(fit.scenario.names)
 
 
 def test_abandonment_is_fitted_from_a_known_patience_and_priced(tmp_path):

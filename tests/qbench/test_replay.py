@@ -10,7 +10,8 @@ from samples import named, one_class, random_spec
 import baselines
 import qenv
 from baselines import names, registry
-from qbench.studies.replay import measure, model_jobs
+from qbench.studies.replay.drawn import model_jobs
+from qbench.studies.replay.measures import measure
 from qenv.events.dispatch import Jobs, dispatch
 from qenv.scenario.model import real_needs
 

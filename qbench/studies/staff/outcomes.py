@@ -8,18 +8,9 @@ import qenv
 from qenv.periods.sampling import derived_seed
 from qenv.periods.summary import Verdict
 from qenv.scenario.model import SERVED, WAITING, Floats, Model, initial_jobs, model_of
-from qenv.support.statistics import half_width, share_of
+from qenv.support.statistics import Estimate, half_width, share_of
 
 EVERYONE = ""  # The key of the mean wait over all classes.
-
-
-@dataclass(frozen=True)
-class Estimate:
-    mean: float
-    ci95: float
-
-    def __format__(self, spec: str) -> str:
-        return f"{self.mean:{spec}} ± {self.ci95:{spec}}"
 
 
 @dataclass(frozen=True)
@@ -32,6 +23,7 @@ class Outcome:
     utilisation: dict[str, Estimate]  # can pass 1, since jobs stay in service when a shift shrinks
     overtime: dict[str, float]  # the server-periods that such jobs use beyond the capacity
     verdict: Verdict | None = None  # In the long run. Unless the plan keeps up, no figure here is finite.
+    within: tuple[Estimate, ...] = ()  # for each target that is a share
 
     @property
     def has_figures(self) -> bool:

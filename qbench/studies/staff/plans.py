@@ -62,8 +62,13 @@ def by_resource(scenario: Scenario, option: str, given: Mapping[str, Any]) -> di
     return named
 
 
-def find_shifts(scenario: Scenario, ranges: Mapping[str, str], lengths: Mapping[str, str]) -> tuple[Shift, ...]:
-    """A shift is a run of equal capacities in the schedule, unless ``lengths`` says otherwise, as "8,8,8"."""
+def find_shifts(
+    scenario: Scenario, ranges: Mapping[str, str], lengths: Mapping[str, str], peaks: Sequence[float] = ()
+) -> tuple[Shift, ...]:
+    """A shift is a run of equal capacities in the schedule, unless ``lengths`` says otherwise, as "8,8,8".
+
+    A range that is not given reaches its resource's entry in ``peaks``.
+    """
     ranges, lengths = by_resource(scenario, "--range", ranges), by_resource(scenario, "--shifts", lengths)
     shifts = []
     for r, (resource, schedule) in enumerate(scenario.capacities.items()):
@@ -85,7 +90,7 @@ def find_shifts(scenario: Scenario, ranges: Mapping[str, str], lengths: Mapping[
         low, high, step = _range(schedule, ranges.get(resource))
         if scenario.long_run and resource not in ranges:
             least, ample = _around_the_load(scenario, r)
-            low, high = min(low, least), max(high, ample)
+            low, high = min(low, least), max(high, ample, Fraction(math.ceil(peaks[r] - 1e-9) if peaks else 0))
         for run in runs:
             values = {schedule[period % len(schedule)] for period in run}
             if len(values) > 1:

@@ -2,11 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import qenv
+from qbench.studies.policies import Entrant
 from qbench.studies.staff.outcomes import Outcome
 from qbench.studies.staff.plans import Plan, Shift
 from qbench.studies.staff.search import Found
+from qbench.studies.staff.targets import Share
+from qenv.events.dispatch import Jobs
+
+if TYPE_CHECKING:  # It needs pandas, which is slow to import.
+    from qbench.logs.log import Log
 
 
 @dataclass(frozen=True)
@@ -30,13 +37,23 @@ class Recommendation:
 
 @dataclass(frozen=True)
 class Beside:
-    """The long run, beside a study that counts a horizon only."""
+    """The model's long run, beside a study that counts a horizon only or replays a log."""
 
     scenario: qenv.Scenario
     shifts: tuple[Shift, ...]
     policy: str
-    outcome: Outcome  # of the plan that was recommended for the horizon, or else of today's
+    outcome: Outcome | None  # of the study's plan in the long run; beside a log, of the model's plan on its jobs
     recommendation: Recommendation | None
+
+
+@dataclass(frozen=True)
+class Logged:
+    log: "Log"
+    jobs: Jobs
+    origin: float  # when period 0 begins, in the log's clock
+    model: Beside | None
+    margin: Row | None  # the least capacity that meets the targets over their whole intervals
+    caveat: str  # the main one
 
 
 @dataclass(frozen=True)
@@ -44,7 +61,9 @@ class Staffing:
     scenario: qenv.Scenario
     targets: Mapping[str, float]
     shifts: tuple[Shift, ...]
+    shares: tuple[Share, ...]
     policy: str
+    rule: Entrant
     episodes: int
     current: Row
     curves: dict[str, list[Row]]  # per resource: all of its shifts moved together, the others as they are
@@ -53,3 +72,4 @@ class Staffing:
     warnings: tuple[str, ...]
     long_run: Beside | None  # if this study counts a horizon only
     tuned: str | None  # the rule that won at today's capacity, if the policy is a search
+    logged: Logged | None

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 
 import qenv
-from qbench.studies.staff.outcomes import EVERYONE, Estimate, Outcome, estimate, mean_waits
+from qbench.studies.staff.outcomes import EVERYONE, Outcome, estimate, mean_waits
 from qenv.periods.long_run import measured_length, settle, summary_of
 from qenv.periods.playing import ABANDONED, IN_SERVICE, WAITED
 from qenv.periods.runs import RUNS, Runs, Stretch
@@ -13,7 +13,7 @@ from qenv.periods.shortfall import report
 from qenv.periods.summary import Verdict
 from qenv.scenario.load import is_overloaded
 from qenv.scenario.model import model_of, real_capacity, real_needs
-from qenv.support.statistics import share_of
+from qenv.support.statistics import Estimate, share_of
 
 _CLEAR = 2  # half-widths between a wait and its target
 _FINE = 0.02  # A wait that is known to this share is measured no further.

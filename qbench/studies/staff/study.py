@@ -22,6 +22,8 @@ from qbench.studies.staff.plans import Plan, Shift, staffed
 from qbench.studies.staff.results import Recommendation, Row, Staffing
 from qbench.studies.staff.search import Point, Score, minimise
 from qbench.studies.staff.settled import is_undecided, measure_settled, without_figures
+from qbench.studies.staff.shares import modelled_shares
+from qbench.studies.staff.targets import Share
 from qbench.support.progress import Progress, quiet
 from qenv.periods.policy import CompiledPolicy
 from qenv.periods.sampling import derived_seed
@@ -49,6 +51,7 @@ class Study:
         shifts: tuple[Shift, ...],
         prices: Mapping[str, float],
         targets: Mapping[str, float],
+        shares: tuple[Share, ...] = (),
         entrant: Entrant | None = None,
         episodes: int | None = None,
         seed: int = 0,
@@ -60,12 +63,16 @@ class Study:
         self.seed, self.overtime, self.progress = seed, overtime, progress
         self.lengths = np.array([shift.length(scenario) for shift in shifts])
         self.current = tuple(shift.current for shift in shifts)
-        self.entrant, self.patience = entrant, _PATIENCE
+        self.entrant, self.shares, self.patience = entrant, shares, _PATIENCE
+        self.most_plans = _EXHAUSTIVE_IN_THE_LONG_RUN if scenario.long_run else _EXHAUSTIVE
         self._searched = functools.cache(lambda plan: self._measure(plan, searching=True))
 
     @functools.cached_property
     def policy(self) -> Entrant:
         """One that can be built again for each plan."""
+        return self._chosen_policy()
+
+    def _chosen_policy(self) -> Entrant:
         entrant, scenario = self.entrant, self.scenario
         if entrant is None:
             rules = [Entrant(name, name) for name in usual_policies(scenario) if name != "fluid"]
@@ -102,31 +109,41 @@ class Study:
         scenario = staffed(self.scenario, self.shifts, plan)
         if scenario is None:
             return None
-        self.progress(f"Simulating {', '.join(map(str, plan))}", None)
-        seed, patience = derived_seed(self.seed, 200 if searching else 201), patience or self.patience
+        self.progress(f"Trying {', '.join(map(str, plan))}", None)
         try:
-            policy = self.policy.build(scenario)
-            if scenario.long_run:
-                outcome = measure_settled(scenario, policy, self.episodes, seed, patience, self.targets, searching)
-            else:
-                outcome = measure(scenario, policy, self.episodes, seed, 1 if searching else _BATCHES)
+            outcome = self._outcome(scenario, searching, patience or self.patience)
         except qenv.UnstableError:  # The policy needs an optimum or a fluid program, and there is none.
             outcome = without_figures(scenario, Verdict(False, (), 0))
         except qenv.InfeasibleActionError as error:
             if not self._is_fixed():
                 raise
             raise qenv.InfeasibleActionError(f"{error}. {_FIXED}") from error
-        return Row(plan, outcome, self._bill(plan, outcome, self.prices))
+        return Row(plan, outcome, self._bill(plan, outcome, self.prices)) if outcome else None
+
+    def _outcome(self, scenario: qenv.Scenario, searching: bool, patience: float) -> Outcome | None:
+        policy, seed = self.policy.build(scenario), derived_seed(self.seed, 200 if searching else 201)
+        if not scenario.long_run:
+            return measure(scenario, policy, self.episodes, seed, 1 if searching else _BATCHES)
+        outcome = measure_settled(scenario, policy, self.episodes, seed, patience, self.targets, searching)
+        if not (self.shares and outcome.verdict and outcome.verdict.stable):
+            return outcome
+        within = modelled_shares(scenario, policy, self.shares, outcome.verdict.periods, seed)
+        return dataclasses.replace(outcome, within=within)
 
     def _bill(self, plan: Plan, outcome: Outcome, prices: Mapping[str, float]) -> float:
         rates = [prices.get(shift.resource, 0) * float(c) for shift, c in zip(self.shifts, plan, strict=True)]
         extra = sum(price * outcome.overtime[resource] for resource, price in prices.items())
         return float(self.lengths @ rates) + self.overtime * extra
 
-    def _missed(self, outcome: Outcome) -> float:
+    def _missed(self, outcome: Outcome, margin: bool = False) -> float:
+        """With ``margin``, at the bad end of each interval."""
         if not outcome.has_figures:
             return math.inf
-        return sum(max(outcome.waits[name].mean - target, 0) for name, target in self.targets.items())
+        waits = [(outcome.waits[name], target) for name, target in self.targets.items()]
+        shares = [(got.times(-1), -target.share) for got, target in zip(outcome.within, self.shares, strict=True)]
+        worst = [(got.mean + (got.ci95 if margin else 0), target) for got, target in (*waits, *shares)]
+        misses = [0 if value <= target + 1e-12 else value - target for value, target in worst]
+        return math.inf if any(map(math.isnan, misses)) else sum(misses)
 
     def run(self, exhaustive: bool = False) -> Staffing:
         warnings: list[str] = []
@@ -134,7 +151,7 @@ class Study:
             current = self._measure(self.current)
             assert current is not None
             curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
-            advice = self.recommend(exhaustive) if self.prices or self.targets else None
+            advice = self.recommend(exhaustive) if self.prices or self.targets or self.shares else None
             bottleneck = self._bottleneck(self.current)
         warnings += watch.total.about(self.policy.label)
         if advice and advice.undecided:
@@ -152,7 +169,9 @@ class Study:
             scenario=self.scenario,
             targets=self.targets,
             shifts=self.shifts,
+            shares=self.shares,
             policy=self.policy.label,
+            rule=self.policy,
             episodes=self.episodes,
             current=current,
             curves=curves,
@@ -161,6 +180,7 @@ class Study:
             warnings=tuple(warnings),
             long_run=None,
             tuned=tuned,
+            logged=None,
         )
 
     def _curve(self, resource: str) -> list[Row]:
@@ -199,15 +219,15 @@ class Study:
         row = self._measure(plan)
         return row.outcome if row else None
 
-    def recommend(self, exhaustive: bool, near: Plan | None = None) -> Recommendation:
-        """``near`` is a plan to start from. Such a search is an aside, so it is brief and names no bottleneck."""
+    def recommend(self, exhaustive: bool, near: Plan | None = None, aside: bool = False) -> Recommendation:
+        """``near`` is a plan to start from, in short steps. An ``aside`` names no bottleneck."""
         # With prices, a resource that has none stays as it is: free capacity would only run to its limit.
         free = [
             s if s.resource in self.prices or not self.prices else dataclasses.replace(s, low=s.current, high=s.current)
             for s in self.shifts
         ]
         # Without prices, the smallest plan is sought, with each resource counted as a share of today's peak.
-        shares = {resource: 1 / float(max(schedule) or 1) for resource, schedule in self.scenario.capacities.items()}
+        weights = {resource: 1 / float(max(schedule) or 1) for resource, schedule in self.scenario.capacities.items()}
 
         def plan_at(point: Point) -> Plan:
             return tuple(shift.capacity(option) for shift, option in zip(free, point, strict=True))
@@ -218,7 +238,7 @@ class Study:
             row = self._searched(plan_at(point))
             if row is None:
                 return math.inf, math.inf
-            size = self._bill(row.plan, row.outcome, shares)
+            size = self._bill(row.plan, row.outcome, weights)
             if is_undecided(row.outcome):
                 undecided[row.plan] = size
             if not row.outcome.has_figures:
@@ -228,8 +248,8 @@ class Study:
 
         first = zip(free, near or self.current, strict=True)
         start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)
-        most = _EXHAUSTIVE_IN_THE_LONG_RUN if self.scenario.long_run else _EXHAUSTIVE
-        found = minimise(score, [shift.options for shift in free], start, math.inf if exhaustive else most, bool(near))
+        most = math.inf if exhaustive else self.most_plans
+        found = minimise(score, [shift.options for shift in free], start, most, bool(near))
         row = self._measure(plan_at(found.point))
         if row is None:
             raise qenv.InputError("no capacity in --range lets every class be served; raise its upper end")
@@ -240,14 +260,14 @@ class Study:
         )
         scarce = tuple(name for name in self.targets if _is_scarce(self.scenario, name, row.outcome))
         met, confirmed = score(found.point)[0] == 0, self._missed(row.outcome) == 0 and not scarce
-        smaller = tuple(plan for plan, size in undecided.items() if size < self._bill(row.plan, row.outcome, shares))
+        smaller = tuple(plan for plan, size in undecided.items() if size < self._bill(row.plan, row.outcome, weights))
         return Recommendation(
             row=row,
             search=found,
             meets_targets=met,
             confirmed=confirmed,
             at_edge=edges,
-            bottleneck=None if near else self._bottleneck(row.plan),
+            bottleneck=None if aside else self._bottleneck(row.plan),
             undecided=smaller,
             scarce=scarce,
         )

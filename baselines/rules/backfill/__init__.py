@@ -1,0 +1,1 @@
+"""Backfilling: EASY, and the same in other orders of the queue."""

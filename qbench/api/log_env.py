@@ -1,0 +1,49 @@
+"""``ResourceQueueReplay-v0``."""
+
+from typing import Any
+
+from qbench.api.read_log import log_of
+from qbench.api.result import required_period, scenario_and_source, with_period
+from qbench.studies.replay.jobs import logged_jobs
+from qenv import InputError
+from qenv.envs.replay import ReplayEnv
+from qenv.support import limits
+from qenv.support.validation import BadValue, at, number, whole
+
+
+class LogEnv(ReplayEnv):
+    """`ReplayEnv` on the jobs of a log.
+
+    ## Arguments
+    - ``log``, ``scenario``, ``period`` and the log's options: as in `qbench.replay`.
+    - ``part``: the shares of the jobs between which windows lie. A holdout of 0.4 has (0, 0.6) and (0.6, 1).
+    - ``window``: the jobs in an episode, or None for the whole part.
+    - ``on_infeasible``: ``"repair"`` starts as many as fit, class by class. ``"raise"`` raises `InfeasibleActionError`.
+    """
+
+    def __init__(
+        self,
+        log: Any = None,
+        scenario: Any = None,
+        *,
+        part: Any = (0, 1),
+        window: int | None = 500,
+        period: Any = None,
+        on_infeasible: str = "repair",
+        render_mode: None = None,
+        **options: Any,
+    ) -> None:
+        if log is None or scenario is None:
+            raise InputError("ResourceQueueReplay-v0 needs a log and a scenario, such as the one that qbench.fit gives")
+        if render_mode is not None:
+            raise BadValue(render_mode, "must be None: this environment draws nothing", "render_mode")
+        if not isinstance(part, list | tuple) or len(part) != 2:
+            raise BadValue(part, "must be two shares, such as (0, 0.6)", "part")
+        scenario, source = scenario_and_source(scenario, long_run=False)
+        length = required_period(with_period(scenario, period), source)
+        jobs, _ = logged_jobs(log_of(log, options, scenario.log), scenario, length)
+        first, end = (jobs.place_at(at("part", number(0, 1, "a share"), share)) for share in part)
+        if first >= end:
+            raise BadValue(part, f"holds none of the log's {len(jobs.kind):,} jobs", "part")
+        count = end - first if window is None else at("window", whole(1, limits.LOG_ROWS), window)
+        super().__init__(scenario, jobs.part(slice(first, end)), length, count, on_infeasible)

@@ -1,0 +1,1 @@
+"""The logged jobs under each policy: their figures, their differences, and what to adopt."""

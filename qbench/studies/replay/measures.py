@@ -1,0 +1,83 @@
+"""The figures of one schedule."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qenv import Scenario
+from qenv.events.dispatch import Jobs, Schedule, capacity_cycle
+from qenv.scenario.model import Floats, model_of
+from qenv.support.statistics import share_of
+
+_SHORTEST = 10.0  # seconds. A shorter job's slowdown counts as if it took this long.
+
+
+@dataclass(frozen=True, eq=False)
+class Measures:
+    """Waits are in seconds; the first entry is for all jobs, and the rest are by class."""
+
+    cost: float
+    cost_by_class: Floats
+    mean_wait: Floats
+    p95_wait: Floats
+    max_wait: Floats
+    bounded_slowdown: float
+    utilisation: Floats  # per resource, from the first arrival to the last completion
+    unfinished: float  # jobs still present when the log ends
+    never_finished: float  # jobs that the policy stopped serving altogether
+
+
+def waits_by_class(scenario: Scenario, kind: np.ndarray, wait: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean, the 95th percentile and the longest, for all jobs and then by class; NaN where there is no wait."""
+    groups = [group[~np.isnan(group)] for group in (wait, *(wait[kind == k] for k in range(len(scenario.classes))))]
+    mean, tail, most = np.array(
+        [(g.mean(), np.percentile(g, 95), g.max()) if len(g) else [np.nan] * 3 for g in groups]
+    ).T
+    return mean, tail, most
+
+
+def measure(
+    scenario: Scenario,
+    period: float,
+    jobs: Jobs,
+    schedule: Schedule,
+    log_end: float,
+    censored: np.ndarray | bool = False,
+) -> Measures:
+    cost = (
+        model_of(scenario).cost
+        * np.bincount(jobs.kind, schedule.wait + schedule.served, len(scenario.classes))
+        / period
+    )
+    capacity = capacity_cycle(scenario)
+    sums = np.vstack([0 * capacity[0], capacity.cumsum(axis=0)]) * period
+
+    def offered(until: float) -> Floats:
+        laps, t = divmod(int(until // period), len(capacity))
+        return laps * sums[-1] + sums[t] + until % period * capacity[t]
+
+    last = (jobs.arrival + schedule.wait + schedule.served).max(initial=0)
+    available = offered(last) - offered(jobs.arrival.min(initial=last))
+    mean, tail, most = waits_by_class(scenario, jobs.kind, schedule.wait)
+    slowdown = np.maximum((schedule.wait + jobs.duration) / np.maximum(jobs.duration, _SHORTEST), 1)
+    return Measures(
+        cost=float(cost.sum()),
+        cost_by_class=cost,
+        mean_wait=mean,
+        p95_wait=tail,
+        max_wait=most,
+        bounded_slowdown=float(slowdown.mean()) if len(slowdown) else np.nan,
+        utilisation=share_of(schedule.served @ jobs.need, available),
+        unfinished=int((~(schedule.end <= log_end + 1e-6) | censored).sum()),
+        never_finished=int(np.isnan(schedule.end).sum()),
+    )
+
+
+def mean_of(draws: list[Measures]) -> Measures:
+    """Without the draws in which a class had no job."""
+
+    def mean(field: str) -> Any:
+        return np.ma.filled(np.ma.masked_invalid([vars(draw)[field] for draw in draws]).mean(axis=0), np.nan)[()]
+
+    return Measures(*map(mean, vars(draws[0])))

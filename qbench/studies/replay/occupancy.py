@@ -1,0 +1,66 @@
+"""How busy the servers are, and how often they are full, by weekday and hour."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qenv import Scenario
+from qenv.events.dispatch import Jobs, Schedule, capacity_cycle
+from qenv.scenario.model import Floats
+from qenv.support.units import DAY, HOUR, WEEK
+
+_MONDAY = 4 * DAY  # 1970 began on a Thursday.
+_MOST_EDGES = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Occupancy:
+    """Of the busiest resource. It is full while a job of the median need could not start."""
+
+    resource: str
+    busy: Floats  # (day, hour): mean servers in use. Days begin with Monday if `dated`. One row stands for all
+    full: Floats  # (day, hour): the share of the time
+    share_full: float  # of all the time
+    dated: bool
+
+
+def replayed_occupancy(
+    scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule, date: float | None
+) -> Occupancy | None:
+    """From the first arrival to the last. ``date`` is when period 0 begins. None if service was interrupted."""
+    first, last, capacity = jobs.arrival[0], jobs.arrival[-1], capacity_cycle(scenario)
+    step = period if len(capacity) > 1 else HOUR
+    if not np.allclose(schedule.end - schedule.start, jobs.duration, atol=1e-3):
+        return None
+    if not 0 < last - first < _MOST_EDGES * min(step, HOUR):
+        return None
+    moments = np.concatenate([schedule.start, schedule.end, np.arange(first // step, last // step + 1) * step])
+    order = np.argsort(moments, kind="stable")
+    changes = np.vstack([jobs.need, -jobs.need, np.zeros((len(moments) - 2 * len(jobs.need), capacity.shape[1]))])
+    edges, used = np.append(moments[order].clip(first, last), last), changes[order].cumsum(axis=0)
+    free = capacity[(edges[:-1] / period + 1e-9).astype(np.int64) % len(capacity)] - used
+    full = (free + 1e-6 < np.median(jobs.need, axis=0)).any(axis=1)
+    return by_hour(scenario, edges, used, full.astype(float), date)
+
+
+def by_hour(
+    scenario: Scenario, edges: Floats, used: Floats, full: Floats, date: float | None, days: int = 7
+) -> Occupancy:
+    """``used`` is (stretch, resource), and it and ``full`` hold between the ``edges``."""
+    lengths = np.diff(edges)
+    r = int(np.argmax(lengths @ used / np.maximum(capacity_cycle(scenario).mean(axis=0), 1e-12)))
+    edges = edges + (0 if date is None else (date - _MONDAY) % WEEK)
+    hours = np.arange(edges[0] // HOUR, edges[-1] // HOUR + 2)
+
+    def totals(values: Floats | float) -> Floats:
+        so_far = np.interp(hours * HOUR, edges, np.append(0, (values * lengths).cumsum()))
+        return np.bincount(hours[:-1].astype(np.int64) % (24 * days), np.diff(so_far), 24 * days).reshape(days, 24)
+
+    time = np.where(totals(1.0) > 1e-6, totals(1.0), np.nan)
+    return Occupancy(
+        resource=list(scenario.capacities)[r],
+        busy=totals(used[:, r]) / time,
+        full=totals(full) / time,
+        share_full=float(full @ lengths / lengths.sum()),
+        dated=date is not None,
+    )

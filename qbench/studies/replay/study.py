@@ -1,0 +1,176 @@
+"""The logged jobs under each policy, beside what the fitted model predicts."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from baselines.tuning.by_replay import Limit
+from qbench.logs.log import Log
+from qbench.studies.doubts import noting_doubts
+from qbench.studies.policies import Budget, Entrant
+from qbench.studies.replay import caveats
+from qbench.studies.replay.advice import Advice, advise
+from qbench.studies.replay.drawn import model_jobs
+from qbench.studies.replay.jobs import logged_jobs, usual_baseline
+from qbench.studies.replay.measures import Measures, mean_of, measure
+from qbench.studies.replay.search import search
+from qbench.support.progress import Progress, quiet
+from qenv import InputError, Policy, Scenario
+from qenv.events.disciplines import Discipline
+from qenv.events.dispatch import Jobs, Schedule, dispatch, is_compiled
+from qenv.periods.shortfall import watching
+from qenv.support.statistics import half_width
+
+_FLATTERED = (
+    "tuned was chosen on the very jobs that it is graded on, so its figures flatter it, and the verdict leaves it out. "
+    "For a fair test, give --holdout 0.4."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    policy: str
+    schedule: Schedule
+    replayed: Measures
+    predicted: Measures
+    predicted_ci95: float  # of the cost
+    tuned: str | None  # the rule that won, if the policy is a search
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    scenario: Scenario
+    log: Log
+    period: float
+    origin: float  # when period 0 begins, in the log's clock
+    earlier: int  # the jobs before those that are reported on
+    jobs: Jobs
+    outcomes: tuple[Outcome, ...]
+    advice: Advice
+    tried: int  # rules, in the search
+    caveat: str  # the main one
+    warnings: tuple[str, ...]
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """Those of the log that `jobs` stands for."""
+        return self.log.jobs.iloc[self.earlier :]
+
+    def outcome(self, policy: str) -> Outcome:
+        return next(outcome for outcome in self.outcomes if outcome.policy == policy)
+
+
+def replay(
+    log: Log,
+    scenario: Scenario,
+    period: float,
+    entrants: Sequence[Entrant],
+    seed: int = 0,
+    budget: Budget | None = None,
+    progress: Progress = quiet,
+    *,
+    holdout: float | None = None,
+    baseline: Entrant | None = None,
+    limit: Limit = Limit(),  # noqa: B008
+) -> Replay:
+    """Rows of ``log`` that the scenario cannot hold are dropped from it."""
+    whole, origin = logged_jobs(log, scenario, period)
+    earlier = whole.place_at(1 - holdout) if holdout else 0
+    if holdout and not 0 < earlier < len(whole.kind):
+        raise InputError(f"--holdout {holdout:g} leaves no job on one side: the log has {len(whole.kind):,}")
+    past, jobs = whole.part(slice(earlier or None)), whole.part(slice(earlier, None))
+    searches = [entrant.label for entrant in entrants if entrant.name == "tuned"]
+    baseline = baseline or _baseline(entrants, usual_baseline(past), must_be_usual=bool(holdout or searches))
+    if baseline.label not in (entrant.label for entrant in entrants):
+        entrants = [*entrants, baseline]
+
+    doubts: list[str] = []
+    policies: dict[str, Discipline | Policy] = {}
+    winners, tried = {}, 0
+    for entrant in sorted(entrants, key=lambda entrant: entrant.label in searches):
+        with noting_doubts(entrant.label, doubts):
+            if entrant.label in searches:
+                name, tried = search(scenario, past, period, policies[baseline.label], limit, progress)
+                policy = Entrant(name, name).for_replay(scenario) if name else policies[baseline.label]
+                winners[entrant.label] = name or baseline.name or baseline.label
+            else:
+                policy = entrant.for_replay(scenario, seed, budget, progress)
+                winners[entrant.label] = entrant.winner(policy) or ""
+        policies[entrant.label] = policy
+
+    outcomes, censored, end = [], log.jobs["unfinished"].to_numpy()[earlier:], log.end - origin
+    for name in (entrant.label for entrant in entrants):
+        with noting_doubts(name, doubts), watching(pass_on=False) as watch:
+            progress(f"Replaying {name}", None)
+            schedule = dispatch(
+                scenario, policies[name], jobs, period, functools.partial(progress, f"Replaying {name}")
+            )
+            progress(f"Predicting {name}", None)
+            draws = _predictions(scenario, policies[name], jobs, period, end, seed)
+        doubts += watch.total.about(name)
+        replayed = measure(scenario, period, jobs, schedule, end, censored)
+        ci95 = half_width(np.array([draw.cost for draw in draws]))
+        outcomes.append(Outcome(name, schedule, replayed, mean_of(draws), ci95, winners[name] or None))
+
+    schedules = {outcome.policy: outcome.schedule for outcome in outcomes}
+    rivals = searches if holdout and searches else [name for name in schedules if name not in searches]
+    gravest = [_FLATTERED] if searches and not holdout else []
+    gravest += caveats.about_logged_waits(log.jobs.iloc[earlier:], (s.wait for s in schedules.values()))
+    notes = [*caveats.about_log(log, scenario, period, whole), *caveats.about_requests(jobs, policies.values())]
+    if holdout:
+        notes += _about_the_fit(scenario, policies)
+    return Replay(
+        scenario=scenario,
+        log=log,
+        period=period,
+        origin=origin,
+        earlier=earlier,
+        jobs=jobs,
+        outcomes=tuple(outcomes),
+        advice=advise(scenario, jobs, schedules, baseline.label, rivals, limit),
+        tried=tried,
+        caveat=caveats.main(gravest, notes),
+        warnings=(*notes, *_about_stalls(outcomes), *gravest, *doubts),
+    )
+
+
+def _baseline(entrants: Sequence[Entrant], usual: str, must_be_usual: bool) -> Entrant:
+    """A plain replay runs only the policies that it was given, so one of those must serve."""
+    for name in (usual,) if must_be_usual else (usual, "easy", "fcfs"):
+        for entrant in entrants:
+            if entrant.name == name:
+                return entrant
+    return Entrant(usual, usual) if must_be_usual else entrants[0]
+
+
+def _predictions(
+    scenario: Scenario, policy: Discipline | Policy, jobs: Jobs, period: float, end: float, seed: int
+) -> list[Measures]:
+    periods = range(int(jobs.arrival[0] // period), int(jobs.arrival[-1] // period) + 1)
+    affordable, rng, draws = 400_000 if is_compiled(scenario, policy) else 20_000, np.random.default_rng(seed), []
+    for _ in range(min(max(affordable // len(jobs.kind), 1), 20)):
+        drawn = model_jobs(scenario, period, periods, rng)
+        draws.append(measure(scenario, period, drawn, dispatch(scenario, policy, drawn, period), end))
+    return draws
+
+
+def _about_stalls(outcomes: Sequence[Outcome]) -> list[str]:
+    return [
+        f"{o.policy} never finished {o.replayed.never_finished:,.0f} jobs; "
+        "their cost and waits run until it was stopped."
+        for o in outcomes
+        if o.replayed.never_finished
+    ]
+
+
+def _about_the_fit(scenario: Scenario, policies: dict[str, Discipline | Policy]) -> list[str]:
+    informed = [name for name, policy in policies.items() if not isinstance(policy, Discipline)]
+    if not informed or not scenario.log:
+        return []
+    return [
+        f"The scenario's rates and needs steer {', '.join(informed)}. If it was fitted to the whole log, they know a "
+        "little of the later jobs."
+    ]

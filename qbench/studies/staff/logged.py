@@ -1,0 +1,168 @@
+"""Staffing by replay: every plan runs the logged jobs, and the model's answer stands beside the result."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from baselines import registry
+from baselines.tuning.by_replay import Limit
+from qbench.logs.log import Log
+from qbench.studies.policies import Entrant
+from qbench.studies.replay import caveats
+from qbench.studies.replay.blocks import block_mean, blocks_of
+from qbench.studies.replay.jobs import usual_baseline
+from qbench.studies.replay.search import search
+from qbench.studies.staff.outcomes import EVERYONE, Outcome
+from qbench.studies.staff.plans import Plan
+from qbench.studies.staff.results import Beside, Logged, Row, Staffing
+from qbench.studies.staff.settled import without_figures
+from qbench.studies.staff.shares import shares_of
+from qbench.studies.staff.study import Study
+from qenv import InputError, Scenario
+from qenv.events.dispatch import Jobs, capacity_cycle, dispatch
+from qenv.periods.shortfall import watching
+from qenv.periods.summary import Verdict
+from qenv.scenario.model import Floats, model_of
+from qenv.support.errors import diverted_warnings, quoted
+from qenv.support.statistics import Estimate, share_of
+
+_EXHAUSTIVE_JOBS = 8_000_000  # replayed in all
+_NEIGHBOURS = 3  # on each side of the answer, in its curve
+
+
+def peak_demand(jobs: Jobs) -> Floats:
+    """Per resource: the capacity at which no job would wait."""
+    order = np.argsort(np.concatenate([jobs.arrival, jobs.arrival + jobs.duration]), kind="stable")
+    return np.asarray(np.vstack([jobs.need, -jobs.need])[order].cumsum(axis=0).max(axis=0))
+
+
+class LogStudy(Study):
+    """Costs and prices are for the horizon's length, as in the long run."""
+
+    def __init__(self, scenario: Scenario, jobs: Jobs, period: float, **settings: Any) -> None:
+        super().__init__(scenario, **settings)
+        self.jobs, self.period = jobs, period
+        self.most_plans = max(_EXHAUSTIVE_JOBS // len(jobs.kind), 1)
+        self._span = max(jobs.arrival[-1] - jobs.arrival[0], period)
+        self._outcomes = functools.cache(self._replayed)
+        for name in {*self.targets, *(share.job for share in self.shares)} - {EVERYONE}:
+            if not (jobs.kind == scenario.names.index(name)).any():
+                raise InputError(f"the log has no job of the class {quoted(name)}, so it cannot show its waits")
+
+    def _chosen_policy(self) -> Entrant:
+        usual = Entrant(usual_baseline(self.jobs), usual_baseline(self.jobs))
+        if self.entrant is None:
+            return usual
+        if self.entrant.name != "tuned":
+            return super()._chosen_policy()
+        name, _ = search(self.scenario, self.jobs, self.period, usual.for_replay(self.scenario), Limit(), self.progress)
+        return Entrant(name, name) if name else usual
+
+    def _outcome(self, scenario: Scenario, searching: bool, patience: float) -> Outcome | None:
+        return self._outcomes(scenario)
+
+    def _replayed(self, scenario: Scenario) -> Outcome | None:
+        jobs, capacity = self.jobs, capacity_cycle(scenario)
+        if (jobs.need.max(axis=0) > capacity.max(axis=0) + 1e-9).any():
+            return None
+        # A finite log ends however small the capacity, so an overload must be seen from the work that it brings.
+        work = np.minimum(jobs.duration, jobs.arrival[-1] - jobs.arrival) @ jobs.need / self._span
+        if (work >= capacity.mean(axis=0))[work > 0].any():
+            return without_figures(scenario, Verdict(False, (), 0))
+        schedule = dispatch(scenario, self.policy.for_replay(scenario), jobs, self.period)
+        if (stuck := np.isnan(schedule.end)).any():
+            names = tuple(scenario.names[k] for k in np.unique(jobs.kind[stuck]))
+            return without_figures(scenario, Verdict(False, names, round(self._span / self.period)))
+        blocks, waits = blocks_of(jobs, schedule), schedule.wait / self.period
+        classes = {name: jobs.kind == k for k, name in enumerate(scenario.names)}
+        costs = model_of(scenario).cost[jobs.kind] * (schedule.wait + jobs.duration)
+        used = share_of(work, capacity.mean(axis=0)).tolist()
+        overtime = (
+            _overtime(capacity, self.period, jobs, schedule.start, schedule.end)
+            if not scenario.preemptive
+            else 0 * work
+        )
+        return Outcome(
+            cost=block_mean(costs, blocks).times(len(costs) * scenario.horizon / self._span),
+            waits={EVERYONE: block_mean(waits, blocks)}
+            | {n: block_mean(waits[k], blocks[k]) for n, k in classes.items()},
+            abandonment=Estimate(0.0, 0.0),
+            utilisation={
+                name: Estimate(share, math.inf) for name, share in zip(scenario.capacities, used, strict=True)
+            },
+            overtime=dict(zip(scenario.capacities, (overtime * scenario.horizon / self._span).tolist(), strict=True)),
+            within=tuple(shares_of(scenario, self.shares, jobs.kind, waits, blocks)),
+        )
+
+    def near(self, plan: Plan) -> list[Row]:
+        steps = range(-_NEIGHBOURS, _NEIGHBOURS + 1) if len(plan) == 1 else ()
+        plans = [(plan[0] + i * self.shifts[0].step,) for i in steps]
+        return [row for each in plans if each[0] > 0 and (row := self._measure(each))]
+
+    def with_margin(self, plan: Plan) -> Row | None:
+        """The first plan from this one up that meets the targets at the bad end of their intervals too."""
+        if not (self.targets or self.shares) or len(plan) > 1:
+            return None
+        capacity, shift = plan[0], self.shifts[0]
+        while capacity <= shift.high and (row := self._measure((capacity,))):
+            missed = self._missed(row.outcome, margin=True)
+            if missed == 0 or (row.outcome.has_figures and missed == math.inf):
+                return None if missed else row
+            capacity += shift.step * max(math.floor(Fraction(capacity - plan[0]) / shift.step / 20), 1)
+        return None
+
+
+def _overtime(capacity: Floats, period: float, jobs: Jobs, start: Floats, end: Floats) -> Floats:
+    """Per resource: the server-seconds that jobs hold beyond a shift's capacity."""
+    if len(capacity) == 1:
+        return np.zeros(capacity.shape[1])
+    changes = np.flatnonzero((capacity != np.roll(capacity, 1, axis=0)).any(axis=1))
+    laps = np.arange(start.min() // (period * len(capacity)), end.max() // (period * len(capacity)) + 1)
+    moments = np.concatenate([start, end, (laps[:, None] * len(capacity) + changes).ravel() * period])
+    order = np.argsort(moments, kind="stable")
+    steps = np.vstack([jobs.need, -jobs.need, np.zeros((len(moments) - 2 * len(start), capacity.shape[1]))])
+    moments, used = moments[order], steps[order].cumsum(axis=0)
+    beyond = used - capacity[(moments / period + 1e-9).astype(np.int64) % len(capacity)]
+    return np.asarray(np.diff(moments) @ np.where(beyond > 1e-6, beyond, 0)[:-1])
+
+
+def run(
+    study: LogStudy, log: Log, origin: float, exhaustive: bool, model: Callable[[Entrant | None], Study]
+) -> Staffing:
+    result, scenario = study.run(exhaustive), study.scenario
+    advice, curves = result.recommendation, result.curves
+    warnings = caveats.about_log(log, scenario, study.period, study.jobs)
+    warnings += caveats.about_requests(study.jobs, [study.policy.for_replay(scenario)])
+    today = dispatch(scenario, study.policy.for_replay(scenario), study.jobs, study.period)
+    mismatch = caveats.about_logged_waits(log.jobs, [today.wait])
+    warnings += mismatch
+    if result.tuned:
+        warnings.append(
+            "The rule was chosen on these same jobs, which flatters it. Check it with qbench replay --holdout."
+        )
+    beside, margin = None, None
+    if advice:
+        margin, resource = study.with_margin(advice.row.plan), study.shifts[0].resource
+        rows = {row.plan: row for row in (*curves[resource], *study.near(advice.row.plan))}
+        curves = curves | {resource: [rows[plan] for plan in sorted(rows)]}
+        try:
+            beside = _by_the_model(study, model)
+        except InputError as error:
+            warnings.append(f"The model has no answer to show beside this one: {error}.")
+    logged = Logged(log, study.jobs, origin, beside, margin, caveats.main(mismatch, warnings))
+    return dataclasses.replace(result, curves=curves, warnings=(*warnings, *result.warnings), logged=logged)
+
+
+def _by_the_model(study: LogStudy, model_under: Callable[[Entrant | None], Study]) -> Beside:
+    """Its outcome is that of the model's plan on the logged jobs."""
+    family = registry.family_of(study.policy.name or "")
+    with watching(pass_on=False), diverted_warnings(lambda text: None):
+        model = model_under(None if family and family.runs == registry.REPLAY else study.policy)
+        advice = model.recommend(exhaustive=False, aside=True)
+        outcome = study.outcome_of(advice.row.plan)
+    return Beside(model.scenario, model.shifts, model.policy.label, outcome, advice)

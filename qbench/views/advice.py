@@ -1,0 +1,122 @@
+"""What a replay says to adopt, in plain words and in JSON."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qbench.studies.replay.advice import Difference
+from qbench.studies.replay.study import Outcome, Replay
+from qbench.views import rules
+from qbench.views.times import date_of
+from qenv.support.statistics import Estimate
+from qenv.support.units import waited
+
+_NOTABLY = 1.05
+
+
+def is_weighted(replay: Replay) -> bool:
+    return len({job.cost for job in replay.scenario.classes}) > 1
+
+
+def measure_name(replay: Replay) -> str:
+    return "cost of waiting" if is_weighted(replay) else "mean wait"
+
+
+def percent(share: Estimate, sign: str = "+") -> str:
+    if not math.isfinite(share.mean):
+        return "n/a"
+    return f"{share.mean:{sign}z,.0%}" + (f" ± {share.ci95:,.0%}" if math.isfinite(share.ci95) else "")
+
+
+def split_words(replay: Replay) -> list[str]:
+    if not replay.earlier:
+        return []
+    since = f", from {date_of(replay.rows['arrival'].iloc[0])}" if replay.log.calendar else ""
+    text = f"The figures are for the last {len(replay.rows):,} jobs{since}, replayed from an empty system."
+    return [f"{text} The search tried {replay.tried:,} rules, on earlier jobs only." if replay.tried else text]
+
+
+def verdict(replay: Replay) -> list[str]:
+    """The first sentence is the conclusion."""
+    advice = replay.advice
+    base = replay.outcome(advice.baseline)
+    today = f"{base.policy}, whose mean wait is {waited(base.replayed.mean_wait[0])}"
+    if advice.candidate is None:
+        return [f"No other policy was tested against {today}."]
+    best, difference = replay.outcome(advice.candidate), advice.differences[advice.candidate]
+    if advice.adopt:
+        name = best.tuned or best.policy
+        how = [f"{rules.sentence(name, replay.scenario, replay=True)} Its name is {name}."] if best.tuned else []
+        return [_saving(replay, best, base, difference), *how, _who_waits_longer(replay, best, base, difference)]
+    return [f"Nothing is clearly better than {today}.", _why_not(replay, best, base, difference)]
+
+
+def _saving(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
+    before, after = (waited(outcome.replayed.mean_wait[0]) for outcome in (base, best))
+    jobs = "later jobs" if replay.earlier else "logged jobs"
+    text = (
+        f"Adopt {'the tuned rule' if best.tuned else best.policy} in place of {base.policy}: on the {jobs} it cuts the "
+        f"{measure_name(replay)} by {percent(difference.share.times(-1), '')}"
+    )
+    return text + (", and the mean wait goes" if is_weighted(replay) else ",") + f" from {before} to {after}."
+
+
+def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
+    before, after = base.replayed, best.replayed
+    longest = f"The longest wait goes from {waited(before.max_wait[0])} to {waited(after.max_wait[0])}."
+    if not difference.later:
+        return f"Nobody waits longer. {longest}"
+    text, jobs = f"{difference.later:.1%} of the jobs wait longer.", replay.jobs
+    losers = best.schedule.wait > base.schedule.wait + 1e-6
+    if jobs.request is not None and (asked := jobs.request[losers & (jobs.request > 0)]).size:
+        usual = np.median(jobs.request[jobs.request > 0])
+        text += f" Their median request is {waited(np.median(asked))}, against {waited(usual)} for all."
+    classes = zip(replay.scenario.names, before.mean_wait[1:], after.mean_wait[1:], strict=True)
+    worse = [f"{name} ({waited(a)} to {waited(b)})" for name, a, b in classes if b > _NOTABLY * a]
+    if worse:
+        text += f" The mean wait rises for the class{'es' if len(worse) > 1 else ''} {', '.join(worse)}."
+    elif len(replay.scenario.names) > 1:
+        text += " No class's mean wait rises by over 5%."
+    return f"{text} {longest}"
+
+
+def _why_not(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
+    if not base.replayed.max_wait[0]:
+        return "No job has to wait, so no policy can help."
+    if best.tuned and np.array_equal(best.schedule.wait, base.schedule.wait):
+        return "The search found no rule that saves 1% within the limit on the longest wait."
+    who = f"The search's choice, {best.tuned}," if best.tuned else f"The best of the others, {best.policy},"
+    text = f"{who} changes the {measure_name(replay)} by {percent(difference.share)}"
+    if best.replayed.never_finished:
+        return f"{text}, and leaves jobs unserved."
+    if difference.share.mean >= 0:
+        return f"{text}."
+    if not replay.advice.keeps_limit:
+        waits = f"{waited(best.replayed.max_wait[0])} passes the limit of {waited(replay.advice.limit)}"
+        return f"{text}, but its longest wait of {waits} (--wait-limit)."
+    if not math.isfinite(difference.share.ci95):
+        return f"{text}, but the log is too short to tell that from luck."
+    return f"{text}, which is too small or too uneven over time to rely on."
+
+
+def to_dict(replay: Replay) -> dict[str, Any]:
+    advice = replay.advice
+    chosen = replay.outcome(advice.adopt) if advice.adopt else None
+    return {
+        "baseline": advice.baseline,
+        "adopt": chosen and (chosen.tuned or chosen.policy),
+        "wait_limit_seconds": advice.limit,
+        "text": " ".join(verdict(replay)),
+    }
+
+
+def difference_dict(difference: Difference) -> dict[str, Any]:
+    return {
+        "mean_wait_seconds": difference.wait.mean,
+        "mean_wait_ci95": difference.wait.ci95,
+        "share": difference.share.mean,
+        "share_ci95": difference.share.ci95,
+        "blocks": difference.blocks,
+        "share_waiting_longer": difference.later,
+    }

@@ -1,0 +1,1 @@
+"""A staffing study as tables, sentences, data, a plot and a page."""

@@ -1,0 +1,168 @@
+"""An environment on given jobs. `qbench` makes ``ResourceQueueReplay-v0`` of it, by reading a log."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from qenv.envs.attributes import QueueAttributes
+from qenv.envs.episodes import Flags
+from qenv.envs.options import known_options
+from qenv.events import engine
+from qenv.events.dispatch import Jobs, compiled_replayer, lap_of, prepare, waits_of
+from qenv.events.engine import count_fitting, describe, reveal, run_jobs
+from qenv.periods import observation
+from qenv.periods.feasibility import as_counts
+from qenv.periods.observation import Observations
+from qenv.periods.policy import Policy, checked
+from qenv.periods.shortfall import watching
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Ints, model_of
+from qenv.support.errors import InfeasibleActionError, InputError
+from qenv.support.validation import at, one_of, whole
+
+
+class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
+    """Windows of given jobs, each with its own arrival, duration and need.
+
+    ## Action space
+    That of `ResourceQueueEnv`: the number of jobs to serve in each class, the oldest first. Masks go by the real needs.
+
+    ## Observation space
+    That of `ResourceQueueEnv`. It never shows a duration. A class whose oldest waiting job is too big for the free
+    room, although the class's need says that it fits, shows none waiting.
+
+    ## Rewards
+    Minus the holding cost until the next step. A step is one decision of a replay: it follows an arrival, a completion,
+    a start or a new period, if some waiting job fits. So steps differ in length.
+
+    ## Starting state
+    An empty system, at a random one of the jobs, or at ``reset(options={"first": n})``.
+
+    ## Episode end
+    Terminated when the window's jobs have all finished. Truncated if the policy serves nobody for a whole horizon
+    after the last of the others has left.
+
+    ## Information
+    As in `ResourceQueueEnv`, with ``t``, the period to give to a policy, and ``first``, the window's first job.
+    The last step adds ``waits``, each job's in seconds.
+    """
+
+    metadata = {"render_modes": []}  # noqa: RUF012
+
+    def __init__(self, scenario: Scenario, jobs: Jobs, period: float, window: int, on_infeasible: str) -> None:
+        self._scenario, self._model, self._jobs, self._period = scenario, model_of(scenario), jobs, period
+        self.window, self._lap = min(window, len(jobs.kind)), lap_of(scenario, jobs, period)
+        self._strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
+        self.observation_space = observation.observation_space(scenario)
+        self.action_space = observation.action_space(scenario)
+        self._split, self._periods = observation.mask_splitter(self._model), observation.period_table(scenario)
+        sizes = self._model.max_served + 1
+        self._class, self._count = np.repeat(np.arange(len(sizes)), sizes), np.concatenate(list(map(np.arange, sizes)))
+        self._status: int | None = None
+        self._np_random = None
+
+    def _current_scenario(self) -> Scenario:
+        return self._scenario
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        last, first = len(self._jobs.kind) - self.window, known_options(options, "first").get("first")
+        first = None if first is None else at("options['first']", whole(0, last), first)
+        super().reset(seed=seed)
+        self._first = int(self.np_random.integers(last + 1)) if first is None else first
+        jobs = self._jobs.part(slice(self._first, self._first + self.window))
+        self._problem, self._state, self._view = prepare(self._scenario, jobs, self._period, every_period=True)
+        self._paid = 0.0
+        self._advance()
+        return self._observe(repaired=False)
+
+    def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
+        if self._status != engine.DECIDE:
+            raise gym.error.ResetNeeded("call reset() before step(), and again once an episode has ended")
+        asked = as_counts(action, self._held.shape, "action") - self._held
+        wanted = np.clip(asked, 0, self._waiting)
+        repaired = bool((self._fitting(wanted, together=True) != asked).any())
+        if repaired and self._strict:
+            raise InfeasibleActionError(
+                f"the action {(asked + self._held).tolist()} must lie between busy {self._held.tolist()} and jobs "
+                f"{(self._held + self._waiting).tolist()}, and the jobs that it starts must fit together"
+            )
+        state = self._state
+        state.target[:] = self._view.busy + wanted
+        self._advance()
+        cost = float(self._model.cost @ (state.stayed + state.jobs * state.now[0])) / self._period
+        reward, self._paid = self._paid - cost, cost
+        seen, info = self._observe(repaired)
+        over, stuck = self._status == engine.FINISHED, bool(state.jobs.any())
+        if over:
+            info["waits"] = waits_of(state)
+        return seen, reward, over and not stuck, over and stuck, info
+
+    def _advance(self) -> None:
+        problem, state, view, model = self._problem, self._state, self._view, self._model
+        while (status := run_jobs(problem, state)) == engine.PAUSED:
+            pass
+        describe(problem, state, view)
+        reveal(model.need, model.max_served, view)
+        self._status, self._t = status, int(state.tally[engine.PERIOD]) % self._lap
+        # Jobs smaller than their class can outnumber its limit.
+        self._held, self._waiting = np.minimum(view.busy, model.max_served), view.jobs - view.busy
+        self._most = self._held + self._fitting(self._waiting, together=False)
+
+    def _fitting(self, counts: Ints, together: bool) -> Ints:
+        counts = np.array(counts, dtype=np.int64)
+        count_fitting(self._problem, self._state, counts, np.zeros_like(self._view.room), together)
+        return counts
+
+    def _observe(self, repaired: bool) -> tuple[Observations, dict[str, Any]]:
+        jobs = self._held + self._waiting
+        return np.concatenate([jobs, self._held, self._periods[self._t]], dtype=np.float32), {
+            "jobs": jobs,
+            "busy": self._held.copy(),
+            "repaired": repaired,
+            "action_mask": self._split(self.action_masks().astype(np.int8)),
+            "t": self._t,
+            "first": self._first,
+        }
+
+    def _require_reset(self) -> None:
+        if self._status is None:
+            raise gym.error.ResetNeeded("call reset() first")
+
+    def action_masks(self) -> Flags:
+        """sb3-contrib's flat mask: for each class in turn, the counts that some feasible action has."""
+        self._require_reset()
+        return (self._held[self._class] <= self._count) & (self._count <= self._most[self._class])
+
+    def next_class_mask(self, chosen: Sequence[int] | Ints = ()) -> Flags:
+        """The counts open to the next class, given the counts ``chosen`` for the classes before it."""
+        self._require_reset()
+        k = np.array(chosen, dtype=object).size
+        if k >= len(self._held):
+            raise InputError(f"chosen has {k} counts, so no class is left: there are {len(self._held)}")
+        asked = as_counts(chosen, (k,), "chosen") - self._held[:k]
+        fit = self._fitting(np.minimum(np.append(asked, self._waiting[k:]), self._waiting), together=True)
+        if (fit[:k] != asked).any():
+            raise InfeasibleActionError(f"the partial action {(asked + self._held[:k]).tolist()} is not feasible")
+        counts = np.arange(self._model.max_served[k] + 1)
+        return (self._held[k] <= counts) & (counts <= self._held[k] + fit[k])
+
+    def sample_feasible(self) -> Ints:
+        """A random feasible action, from the action space's generator."""
+        self._require_reset()
+        most = np.minimum(self._most, self._model.max_served)
+        return self._held + self._fitting(self.action_space.np_random.integers(most - self._held + 1), together=True)
+
+    def action_of(self, policy: Policy) -> Ints:
+        """What the policy does here in a replay. A built-in rule sees the real free room, which ``allocate`` cannot."""
+        self._require_reset()
+        decide = compiled_replayer(self._scenario, policy, once=True)
+        if decide is None:
+            jobs = self._held + self._waiting
+            return checked(self._scenario, policy)(self._t, jobs[None], self._held[None])[0]
+        with watching():
+            decide(self._problem, self._state, self._view)
+        return self._held + self._state.target - self._view.busy

@@ -1,0 +1,114 @@
+"""``ResourceQueueReplay-v0``."""
+
+import itertools
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from logs import cluster_log
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.env_checker import check_env as sb3_check_env
+
+import baselines
+import qbench
+import qenv
+
+LOG = cluster_log(500)
+MIXED = qbench.fit(LOG, "5min", servers=32, max_classes=3, cost={"1": 3}).scenario
+PURE = qbench.fit(LOG, "5min", servers=32, cost={"32": 9}).scenario  # Each need is a class.
+
+
+def make(scenario=MIXED, **keys):
+    return gym.make("ResourceQueueReplay-v0", log=LOG, scenario=scenario, **keys)
+
+
+def play(env, decide):
+    (_, info), total = env.reset(seed=0), 0
+    while "waits" not in info:
+        seen, reward, _, truncated, info = env.step(decide(info))
+        total += reward
+        assert seen in env.observation_space
+    return total, info["waits"], truncated
+
+
+def test_both_checkers_pass_and_stock_maskable_ppo_trains():
+    env = make(window=50)
+    check_env(env, skip_render_check=True)
+    sb3_check_env(env)
+    model = gym.make("ResourceQueue-v0", scenario=MIXED)
+    assert (env.observation_space, env.action_space) == (model.observation_space, model.action_space)
+    agent = MaskablePPO("MlpPolicy", env, n_steps=256, n_epochs=1, seed=0).learn(512)
+    assert len(agent.ep_info_buffer)
+
+
+@pytest.mark.parametrize("keys", [{}, {"preemptive": True}, {"servers": [32, 32, 20]}])
+@pytest.mark.parametrize("name", ["cmu", "max-weight", "most-servers-first+drain:32=1,busy=16"])
+def test_a_rules_return_is_its_replayed_cost(name, keys):
+    for scenario in (PURE.replace(**keys), MIXED.replace(**keys))[: 1 if "drain" in name else 2]:
+        rule, env = baselines.make_policy(name, scenario), make(scenario, part=(0.6, 1), window=None)
+        replayed = qbench.replay(LOG, scenario, rule, holdout=0.4, baseline=rule)
+        ways = [lambda info, env=env, rule=rule: env.action_of(rule)]
+        if len(scenario.classes) > 3:
+            ways.append(lambda info, rule=rule: rule.allocate(info["t"], [info["jobs"]], [info["busy"]])[0])
+        for decide in ways:
+            total, waits, _ = play(env, decide)
+            assert -total == pytest.approx(replayed.to_frame()["cost"][0], rel=1e-9)
+            np.testing.assert_allclose(waits, replayed.records()["wait_seconds"], atol=1e-5)
+
+
+class Draining:
+    """It sees a big job wait although none fits."""
+
+    def __init__(self):
+        self.big, self.any = (baselines.make_policy(name, MIXED) for name in ("cmu+cap:1=0+cap:2-8=0", "cmu"))
+
+    def allocate(self, t, jobs, busy):
+        return (self.big if jobs[0, 0] > busy[0, 0] else self.any).allocate(t, jobs, busy)
+
+
+def test_a_policy_that_is_asked_about_counts_earns_its_replayed_cost_with_mixed_needs_too():
+    policy, env = Draining(), make(part=(0, 0.2), window=None)
+    total, *_ = play(env, lambda info: policy.allocate(info["t"], info["jobs"][None], info["busy"][None])[0])
+    no_prediction = MIXED.replace(arrival=[0, 0, 0])
+    costs = qbench.replay(LOG[:100], no_prediction, [policy, "cmu"]).to_frame()["cost"]
+    assert -total == pytest.approx(costs[0]) and costs[0] != pytest.approx(costs[1])
+
+
+def test_masks_are_exactly_the_actions_that_need_no_repair():
+    env = make(window=120, on_infeasible="raise")
+    env.action_space.seed(0)
+
+    def decide(info):
+        feasible = [()]
+        for _ in MIXED.classes:
+            feasible = [(*chosen, n) for chosen in feasible for n in np.flatnonzero(env.next_class_mask(chosen))]
+        masks = [np.flatnonzero(mask).tolist() for mask in info["action_mask"]]
+        assert [sorted({action[k] for action in feasible}) for k in range(3)] == masks
+        for action in set(itertools.product(*masks)) - set(feasible):
+            with pytest.raises(qenv.InfeasibleActionError):
+                env.step(np.array(action))
+        return env.sample_feasible()
+
+    assert not play(env, decide)[2]
+
+
+def test_windows_are_seeded_stay_in_their_part_and_end_if_nobody_is_served():
+    env = make(part=(0, 0.6), window=290)
+    firsts = [env.reset(seed=seed)[1]["first"] for seed in range(200)]
+    assert set(firsts) == set(range(11)) and env.reset(seed=5)[1]["first"] == firsts[5]
+    assert play(make(MIXED.replace(horizon=5), window=3), lambda info: info["busy"])[2]
+    with pytest.raises(qenv.InputError, match="from 0 to 10"):
+        env.reset(options={"first": 11})
+
+
+def test_the_script_trains_on_earlier_jobs_and_grades_on_later_ones(tmp_path):
+    LOG.to_csv(tmp_path / "log.csv", index=False)
+    script = Path(__file__).parents[2] / "scripts/holdout.py"
+    options = ["--servers", "32", "--max-classes", "2", "--seconds", "0.5"]
+    printed = subprocess.check_output([sys.executable, script, tmp_path / "log.csv", *options], text=True)
+    easy = qbench.replay(LOG, MIXED, "easy", holdout=0.4).to_frame()["mean_wait_seconds"][0]
+    assert printed.splitlines()[1].split()[:2] == ["easy", f"{easy / 60:.1f}"] and "trained on the log" in printed
