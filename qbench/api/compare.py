@@ -1,7 +1,7 @@
 """`qbench.compare`."""
 
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -88,4 +88,4 @@ def compare(
     )
     command = f"qbench replay LOG --scenario {shlex.quote(source or 'SCENARIO')} --holdout 0.4"
     warnings = (*from_the_fit(scenario), *result.warnings, *check_by_replay(scenario, command))
-    return Comparison(**vars(result) | {"warnings": warnings}, source=source)
+    return Comparison(**vars(replace(result, warnings=warnings)), source=source)

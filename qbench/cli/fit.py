@@ -1,5 +1,6 @@
 """``qbench fit``."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -62,5 +63,6 @@ def fit(
     if json:
         terminal.show_json(result.to_dict() | {"out": str(out), "plot": str(plot)})
     else:
-        wrote = f"Wrote {out}, and {plot} with the fit against the log. Next: qbench compare {out}"
-        terminal.show(*result.blocks(), "", wrote)
+        wrote = f"Wrote {out}, and {plot} with the fit against the log."
+        following = shlex.join(["qbench", "replay", str(log), "--scenario", str(out), "--holdout", "0.4"])
+        terminal.show(*result.blocks(), "", wrote, f"Next: {following}")

@@ -33,7 +33,7 @@ class Lead(NamedTuple):
     caveat: str
 
 
-def write_page(path: Path, title: str, lead: Lead, sections: Sequence[Section]) -> None:
+def write_page(path: Path, title: str, lead: Lead | None, sections: Sequence[Section]) -> None:
     pages = jinja2.Environment(loader=jinja2.PackageLoader("qbench.views", "."), autoescape=True)
     pages.filters |= {"svg": lambda figure: figure if isinstance(figure, str) else svg(figure), "text": printable}
     page = pages.get_template("page.html")

@@ -64,4 +64,4 @@ def write_paper_page(path: Path, theory: Sequence[Claim], figures: Sequence[Sect
         "one is exact. P1 and P2 give strict priority to class 1 and 2. P2^I prefers class 2 unless that idles servers."
     )
     sections = [Section("About", about), Section("Theorems", table=Table(_HEADER, theory), prose=True), *figures]
-    write_page(path, "The paper's experiments, recomputed", sections)
+    write_page(path, "The paper's experiments, recomputed", None, sections)

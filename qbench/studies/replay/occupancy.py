@@ -54,7 +54,8 @@ def by_hour(
 
     def totals(values: Floats | float) -> Floats:
         so_far = np.interp(hours * HOUR, edges, np.append(0, (values * lengths).cumsum()))
-        return np.bincount(hours[:-1].astype(np.int64) % (24 * days), np.diff(so_far), 24 * days).reshape(days, 24)
+        sums = np.bincount(hours[:-1].astype(np.int64) % (24 * days), np.diff(so_far), 24 * days)
+        return sums.astype(np.float64).reshape(days, 24)
 
     time = np.where(totals(1.0) > 1e-6, totals(1.0), np.nan)
     return Occupancy(

@@ -29,7 +29,7 @@ def occupancy_under(study: Staffing, row: Row) -> Occupancy | float | None:
     if not period or scenario.cycle == 1 or WEEK % cycle or len(full) * period < DAY:
         return float(full.mean())
     days = 1 if DAY % cycle == 0 else 7
-    return by_hour(scenario, np.arange(len(full) + 1) * period, used, full, scenario.first_date, days)
+    return by_hour(scenario, period * np.arange(len(full) + 1, dtype=np.float64), used, full, scenario.first_date, days)
 
 
 def _simulated(study: Staffing, scenario: Scenario) -> tuple[Floats, Floats]:
