@@ -81,13 +81,16 @@ def main() -> None:
     args = parser.parse_args()
     torch.set_num_threads(1)
 
-    log = qbench.read_log(args.log, job_class=args.columns)
-    jobs = log.to_frame()
-    last = jobs.iloc[int(len(jobs) * (1 - HOLDOUT)) - 1]
-    # A log with no dates is taken to count from its first arrival.
-    until = str(last["arrival"] if "arrival" in jobs else last["arrival_seconds"])
-    shaping = {"job_class": args.columns, "to": until, "max_classes": args.max_classes}
-    scenario = qbench.fit(args.log, args.period, servers=args.servers, long_run=True, **shaping).scenario
+    try:
+        log = qbench.read_log(args.log, job_class=args.columns)
+        dates = log.to_frame().get("arrival")
+        if dates is None:
+            parser.error("the log needs dates, to say where the earlier jobs end")
+        until = str(dates.iloc[int(len(dates) * (1 - HOLDOUT)) - 1])
+        shaping = {"job_class": args.columns, "to": until, "max_classes": args.max_classes}
+        scenario = qbench.fit(args.log, args.period, servers=args.servers, long_run=True, **shaping).scenario
+    except qenv.InputError as error:
+        parser.error(str(error))
 
     policies = {name: name for name in ("easy", "tuned", "first-fit", "cmu")}
     policies["agent trained on the model"] = agents.train(scenario, args.seed, args.seconds)

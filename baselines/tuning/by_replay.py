@@ -27,6 +27,7 @@ _MARGIN = 0.75  # The longest wait is the noisiest of figures, so the search use
 _CLASS_RULE_JOBS, _CLASS_RULES = 4_000_000, 300  # The class rules get so many jobs replayed, in so many replays.
 _BETTER = 0.99  # A later, more complex rule must save 1%.
 _PER_SETTING = 1.02  # Among hundreds of orders some win by luck, so each setting must save 2%.
+_NEVER = 1e300  # the wait of a job that is never served
 _STEPS = (1, 2, 5, 10, 15, 20, 30, 45)
 _ROUND_TIMES = np.array([*_STEPS, *(60 * n for n in _STEPS), *(HOUR * n for n in (1, 2, 3, 4, 6, 8, 12, 18))])
 
@@ -44,32 +45,57 @@ class Limit(NamedTuple):
 class Found(NamedTuple):
     name: str | None  # None if nothing beats the baseline
     tried: int
+    longest: float = 0.0  # wait, under that rule
+    limit: float = math.inf
+
+
+class _Score(NamedTuple):
+    """Less is better, and keeping the limit comes first."""
+
+    excess: float  # of the longest wait over its limit
+    cost: float  # of waiting
+
+    def beats(self, other: "_Score") -> bool:
+        return self < _Score(other.excess, _BETTER * other.cost)
 
 
 class _Trials:
-    """A score is the longest wait's excess over its limit, and then the cost of waiting."""
+    """Each stretch of the jobs has a limit of its own. Otherwise one bad week would excuse long waits all year."""
 
     def __init__(self, scenario: Scenario, jobs: Jobs, period: float, baseline: Schedule, limit: Limit) -> None:
         self._scenario, self._jobs, self._period = scenario, jobs, period
         self._weights = model_of(scenario).cost[jobs.kind]
-        # A calm stretch has a limit of its own. Otherwise one bad week would excuse long waits all year.
         self._edges = np.unique(np.arange(_STRETCHES) * len(jobs.kind) // _STRETCHES)
-        longest = np.maximum.reduceat(baseline.wait, self._edges)
+        self.baseline = self._figures(baseline)
+        longest, _ = self.baseline
         limits = np.array([limit.given(wait) for wait in longest])
         self._limits = np.clip(longest, _MARGIN * limits, limits)
-        self.scores: dict[str, tuple[float, float]] = {}
+        self.tried: dict[str, tuple[Floats, float]] = {}
 
-    def score_of(self, schedule: Schedule) -> tuple[float, float]:
+    def _figures(self, schedule: Schedule) -> tuple[Floats, float]:
         if np.isnan(schedule.end).any():
-            return math.inf, math.inf
-        excess = (np.maximum.reduceat(schedule.wait, self._edges) - self._limits).max()
-        return max(float(excess), 0.0), float(self._weights @ schedule.wait)
+            return np.full(len(self._edges), _NEVER), math.inf
+        return np.maximum.reduceat(schedule.wait, self._edges), float(self._weights @ schedule.wait)
 
-    def score(self, name: str) -> tuple[float, float]:
-        if name not in self.scores:
+    def figures(self, name: str | None) -> tuple[Floats, float]:
+        """The longest wait in each stretch, and the cost of waiting. None stands for the baseline."""
+        if name is None:
+            return self.baseline
+        if name not in self.tried:
             policy = names.make(name, self._scenario, 0, registry.EVERYWHERE, registry.REPLAY)
-            self.scores[name] = self.score_of(dispatch(self._scenario, policy, self._jobs, self._period))
-        return self.scores[name]
+            self.tried[name] = self._figures(dispatch(self._scenario, policy, self._jobs, self._period))
+        return self.tried[name]
+
+    def score(self, name: str | None) -> _Score:
+        longest, cost = self.figures(name)
+        return _Score(max(float((longest - self._limits).max()), 0.0), cost)
+
+    def admit_best(self, rules: list[str]) -> None:
+        """Of a few standard rules, only the limit over all the jobs is asked. Others may wait as long as the best."""
+        keeping = [name for name in rules if self.figures(name)[0].max() <= self._limits.max()]
+        best = min([None, *keeping], key=lambda name: self.score(name).cost)
+        if best is not None:
+            self._limits = np.maximum(self._limits, self.figures(best)[0])
 
 
 def best_by_replay(
@@ -81,31 +107,29 @@ def best_by_replay(
     progress: Callable[[float], object] = lambda share: None,
 ) -> Found:
     """``baseline`` is the schedule of these jobs that is to be beaten."""
-    trials = _Trials(scenario, jobs, period, baseline, limit)
-    best, to_beat = None, trials.score_of(baseline)
     if not baseline.wait.any():
         return Found(None, 0)
+    trials = _Trials(scenario, jobs, period, baseline, limit)
     sites = [f.name for f in registry.FAMILIES.values() if f.runs == registry.REPLAY and f.argument is None]
     orders = list(_orders(scenario, jobs, baseline.wait))
 
-    def merit(order: Order) -> tuple[float, float]:
-        progress(len(trials.scores) / (len(orders) + len(sites)) / 2)
+    def merit(order: Order) -> _Score:
+        progress(len(trials.tried) / (len(orders) + len(sites)) / 2)
         excess, cost = trials.score(order.name)
-        return excess, cost * _PER_SETTING ** len(order.changed)
+        return _Score(excess, cost * _PER_SETTING ** len(order.changed))
 
     with watching(pass_on=False), diverted_warnings(lambda text: None):  # The winner will raise its own.
+        trials.admit_best(sites)
         finalists = [min(sites, key=trials.score), min(orders, key=merit).name]
         if len(scenario.classes) > 1:
             budget = min(_CLASS_RULE_JOBS // len(jobs.kind), _CLASS_RULES)
             finalists.append(_best_class_rule(scenario, trials, budget, lambda share: progress(0.5 + share / 2)))
+    best = None
     for name in finalists:
-        if _beats(trials.score(name), to_beat):
-            best, to_beat = name, trials.score(name)
-    return Found(best, len(trials.scores))
-
-
-def _beats(score: tuple[float, float], other: tuple[float, float]) -> bool:
-    return score < (other[0], _BETTER * other[1])
+        if trials.score(name).beats(trials.score(best)):
+            best = name
+    longest, _ = trials.figures(best)
+    return Found(best, len(trials.tried), float(longest.max()), limit.given(float(baseline.wait.max())))
 
 
 def _orders(scenario: Scenario, jobs: Jobs, waits: Floats) -> Iterator[Order]:
@@ -118,7 +142,7 @@ def _orders(scenario: Scenario, jobs: Jobs, waits: Floats) -> Iterator[Order]:
     settings = itertools.product(
         (0, 0.5, 1) if sizes_differ else (0,),
         (0, 1) if times_differ else (0,),
-        (1,) if costs_differ else (0,),
+        (0, 1) if costs_differ else (0,),
         (math.inf, *ages),
         (0, *reserves) if sizes_differ else (math.inf,),
     )
@@ -136,20 +160,20 @@ def _round(seconds: float) -> float:
 
 def _best_class_rule(scenario: Scenario, trials: _Trials, budget: int, progress: Callable[[float], object]) -> str:
     """From the best plain rule, it takes the best small change until none helps or the replays are used up."""
-    moves, before = Moves(scenario, has_deadline=False), len(trials.scores)
+    moves, before = Moves(scenario, has_deadline=False), len(trials.tried)
 
     def best_of(rules: list[Candidate]) -> Candidate:
-        left = max((budget - len(trials.scores) + before) // 2, 1)
-        rules = rules[:: -(-len(rules) // left)]
+        left = max((budget - len(trials.tried) + before) // 2, 1)
+        rules = rules[:: math.ceil(len(rules) / left)]
         for rule in rules:
             trials.score(rule.name)
-            progress(min((len(trials.scores) - before) / budget, 1))
+            progress(min((len(trials.tried) - before) / budget, 1))
         return min(rules, key=lambda rule: (trials.score(rule.name), rule.complexity))
 
     best = best_of([Candidate(base) for base in moves.bases(())])
-    while len(trials.scores) - before < budget:
+    while len(trials.tried) - before < budget:
         other = best_of([best, *moves.around(best, ())])
-        if not _beats(trials.score(other.name), trials.score(best.name)):
+        if not trials.score(other.name).beats(trials.score(best.name)):
             break
         best = other
     return best.name

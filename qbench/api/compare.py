@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from baselines import registry
 from baselines.exact.solver import checked_tolerance
 from baselines.names import usual_policies
-from qbench.api.result import Result, checked_episodes, scenario_and_source, with_period
+from qbench.api.result import Result, checked_episodes, in_real_time, scenario_and_source
 from qbench.studies import compare as study
 from qbench.studies.doubts import check_by_replay, from_the_fit
 from qbench.studies.policies import Budget, entrants, labelled
@@ -70,7 +70,7 @@ def compare(
     line, an object with ``allocate`` or ``predict``, or a callable that takes the scenario and returns one.
     """
     scenario, source = scenario_and_source(scenario, long_run)
-    scenario = with_period(scenario, period)
+    scenario = in_real_time(scenario, period)
     wanted = labelled(usual_policies(scenario) if policies is None else policies)
     if exact is False and tolerance is not None:
         raise InputError("--tolerance is for exact costs, so it does not go with --simulate")

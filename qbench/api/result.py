@@ -52,6 +52,14 @@ def with_period(scenario: Scenario, period: Any) -> Scenario:
     return scenario if period is None else scenario.replace(period=written(at("--period", period_length, period)))
 
 
+def in_real_time(scenario: Scenario, period: Any) -> Scenario:
+    """A fitted scenario's rates are for its own period."""
+    timed, fitted = with_period(scenario, period), scenario.log.get("period_seconds")
+    if period is not None and isinstance(fitted, float) and timed.period_seconds != fitted:
+        raise InputError(f"--period {period}: the scenario was fitted at {written(fitted)}. To change that, fit again")
+    return timed
+
+
 def required_period(scenario: Scenario, source: str | None) -> float:
     if scenario.period_seconds is None:
         raise InputError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qbench.api.result import Result, checked_episodes, required_period, scenario_and_source, with_period
+from qbench.api.result import Result, checked_episodes, in_real_time, required_period, scenario_and_source
 from qbench.logs.options import Options
 from qbench.studies.doubts import check_by_replay, from_the_fit
 from qbench.studies.policies import IN_PERIODS, IN_REPLAYS, Entrant, entrants
@@ -87,14 +87,15 @@ def staff(
     run, unless ``within_horizon``.
     """
     scenario, source = scenario_and_source(scenario, long_run)
-    scenario = with_period(scenario, period)
+    scenario = in_real_time(scenario, period)
     shares = targets.share_targets(scenario, within)
-    endless = {"--long-run": long_run, "--within": bool(shares), "--log": log is not None}
-    if at("within_horizon", flag, within_horizon) and any(endless.values()):
-        raise InputError(f"give {max(endless, key=endless.__getitem__)} or --within-horizon, not both")
+    given = {"--long-run": long_run, "--within": bool(shares), "--log": log is not None}
+    endless = [option for option in given if given[option]]
+    if at("within_horizon", flag, within_horizon) and endless:
+        raise InputError(f"give {endless[0]} or --within-horizon, not both")
     if log is None and Options.given(options, {}) != Options():
         raise InputError("the options that say how to read a log go with --log")
-    if within_horizon or scenario.log or any(endless.values()):
+    if within_horizon or scenario.log or endless:
         scenario = scenario.replace(objective=TOTAL if within_horizon else LONG_RUN)
     prices = plans.by_resource(scenario, "--price", _named(price))
     ranges, shifts, exhaustive = _spelled(ranges, ":"), _spelled(shifts, ","), at("exhaustive", flag, exhaustive)
@@ -116,13 +117,18 @@ def staff(
 
     if log is not None:
         from qbench.api.read_log import log_of
-        from qbench.studies.replay.jobs import logged_jobs
+        from qbench.studies.replay.jobs import TOO_BIG, logged_jobs
         from qbench.studies.staff import logged
 
         length = required_period(scenario, source)
         progress("Reading the log", None)
         read = log_of(log, options, scenario.log)
         jobs, origin = logged_jobs(read, scenario, length)
+        if too_big := read.skipped[TOO_BIG]:
+            raise InputError(
+                f"{too_big:,} logged jobs need more than the scenario's servers, and a plan without them would be too "
+                "small. Raise servers in the scenario to the biggest need"
+            )
         found = plans.find_shifts(scenario, ranges, shifts, logged.peak_demand(jobs).tolist())
         replayed = logged.LogStudy(scenario, jobs, length, shifts=found, entrant=entrant, **settings)
         result = logged.run(replayed, read, origin, exhaustive, lambda entrant: study_of(scenario, entrant))

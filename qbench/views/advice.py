@@ -34,30 +34,58 @@ def split_words(replay: Replay) -> list[str]:
         return []
     since = f", from {date_of(replay.rows['arrival'].iloc[0])}" if replay.log.calendar else ""
     text = f"The figures are for the last {len(replay.rows):,} jobs{since}, replayed from an empty system."
-    return [f"{text} The search tried {replay.tried:,} rules, on earlier jobs only." if replay.tried else text]
+    tried = replay.found.tried if replay.found else 0
+    return [f"{text} The search tried {tried:,} rules, on earlier jobs only." if tried else text]
 
 
 def verdict(replay: Replay) -> list[str]:
     """The first sentence is the conclusion."""
     advice = replay.advice
     base = replay.outcome(advice.baseline)
-    today = f"{base.policy}, whose mean wait is {waited(base.replayed.mean_wait[0])}"
+    today = f"{rules.explained(base.policy)}, whose mean wait is {waited(base.replayed.mean_wait[0])}"
     if advice.candidate is None:
+        if replay.found:
+            return [f"Without --holdout, the search cannot be judged against {today}."]
         return [f"No other policy was tested against {today}."]
     best, difference = replay.outcome(advice.candidate), advice.differences[advice.candidate]
     if advice.adopt:
-        name = best.tuned or best.policy
-        how = [f"{rules.sentence(name, replay.scenario, replay=True)} Its name is {name}."] if best.tuned else []
-        return [_saving(replay, best, base, difference), *how, _who_waits_longer(replay, best, base, difference)]
+        lines = [_saving(replay, best, base, difference), *_how(replay, best)]
+        if advice.better:
+            saved = percent(advice.differences[advice.better].share.times(-1), "")
+            lines.append(f"{advice.better} saves more on these jobs, {saved}, but was not chosen in advance.")
+        return [*lines, _who_waits_longer(replay, best, base, difference)]
+    if advice.keeps_limit and difference.share.mean < 1 / _NOTABLY - 1 and difference.share.ci95 == math.inf:
+        return [
+            f"The log is too short to tell whether anything is better than {today}.",
+            f"{best.tuned or best.policy} cuts the {measure_name(replay)} by {-difference.share.mean:.0%}, but with "
+            "waits and stays this long, the log holds too few separate spells of waiting to rule out luck.",
+        ]
     return [f"Nothing is clearly better than {today}.", _why_not(replay, best, base, difference)]
+
+
+def _how(replay: Replay, best: Outcome) -> list[str]:
+    lines, jobs = [], replay.jobs
+    if best.tuned:
+        lines.append(f"{rules.sentence(best.tuned, best.scenario, replay=True)} Its name is {best.tuned}.")
+    if best.tuned and "time=" in best.tuned and not _has_requests(replay):
+        order = ", ".join(job.name for job in sorted(best.scenario.classes, key=lambda job: -job.service))
+        lines.append(f"For the requested time, take the mean duration of the job's class. Shortest first: {order}.")
+    if (best.schedule.end - best.schedule.start > jobs.duration + 1e-3).any():
+        lines.append("It interrupts jobs and resumes them at no cost, as the scenario allows.")
+    return lines
+
+
+def _has_requests(replay: Replay) -> bool:
+    return replay.jobs.request is not None and bool((replay.jobs.request > 0).any())
 
 
 def _saving(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
     before, after = (waited(outcome.replayed.mean_wait[0]) for outcome in (base, best))
     jobs = "later jobs" if replay.earlier else "logged jobs"
     text = (
-        f"Adopt {'the tuned rule' if best.tuned else best.policy} in place of {base.policy}: on the {jobs} it cuts the "
-        f"{measure_name(replay)} by {percent(difference.share.times(-1), '')}"
+        f"Adopt {'the tuned rule' if best.tuned else rules.explained(best.policy)} in place of "
+        f"{rules.explained(base.policy)}: on the {jobs} it cuts the {measure_name(replay)} "
+        f"by {percent(difference.share.times(-1), '')}"
     )
     return text + (", and the mean wait goes" if is_weighted(replay) else ",") + f" from {before} to {after}."
 
@@ -84,7 +112,11 @@ def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: 
 def _why_not(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
     if not base.replayed.max_wait[0]:
         return "No job has to wait, so no policy can help."
-    if best.tuned and np.array_equal(best.schedule.wait, base.schedule.wait):
+    if len(replay.scenario.classes) == 1 and not _has_requests(replay) and not np.ptp(replay.jobs.need, axis=0).any():
+        return "Nothing tells the jobs apart in advance. Fit classes with --class, or name requests with --estimate."
+    if best.tuned and replay.found and replay.found.name is None:
+        if not replay.found.tried:
+            return "None of the earlier jobs had to wait, so the search had nothing to go by."
         return "The search found no rule that saves 1% within the limit on the longest wait."
     who = f"The search's choice, {best.tuned}," if best.tuned else f"The best of the others, {best.policy},"
     text = f"{who} changes the {measure_name(replay)} by {percent(difference.share)}"
@@ -94,7 +126,8 @@ def _why_not(replay: Replay, best: Outcome, base: Outcome, difference: Differenc
         return f"{text}."
     if not replay.advice.keeps_limit:
         waits = f"{waited(best.replayed.max_wait[0])} passes the limit of {waited(replay.advice.limit)}"
-        return f"{text}, but its longest wait of {waits} (--wait-limit)."
+        too = f" So does that of {base.policy}." if base.replayed.max_wait[0] > replay.advice.limit else ""
+        return f"{text}, but its longest wait of {waits} (--wait-limit).{too}"
     if not math.isfinite(difference.share.ci95):
         return f"{text}, but the log is too short to tell that from luck."
     return f"{text}, which is too small or too uneven over time to rely on."

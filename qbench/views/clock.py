@@ -1,5 +1,6 @@
 """Time on a plot: dates, weekdays and hours wherever a period's length is known."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from matplotlib.axes import Axes
 from qbench.studies.replay.occupancy import Occupancy
 from qbench.views import plotting
 from qbench.views.page import Section
+from qbench.views.text import Table
+from qbench.views.times import WEEKDAYS
 from qenv import Scenario
 from qenv.scenario.model import Floats
 from qenv.support.units import DAY, HOUR, SECONDS, WEEK, unit_for
-
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 def log_axis(axes: Axes, seconds: Floats, calendar: bool) -> Any:
@@ -52,9 +53,16 @@ def period_axis(axes: Axes, scenario: Scenario, periods: int) -> float:
     return length / HOUR
 
 
-def occupancy_section(occupancy: Occupancy, under: str) -> Section:
+def full_words(under: str, share: float) -> str:
+    return f"{under}, the system is full {share:.1%} of the time. Full means that a job of the usual size cannot start."
+
+
+def occupancy_section(occupancy: Occupancy, under: str, resolution: float) -> Section:
+    """``resolution`` is that of the times behind it."""
     days = len(occupancy.busy)
     rows = ["every day"] if days == 1 else WEEKDAYS if occupancy.dated else [f"day {i + 1}" for i in range(days)]
+    if resolution >= DAY:
+        return _by_day(occupancy, under, rows)
     figure, panels = plotting.panels(2, columns=1, height=0.75 + 0.22 * days)
     maps = {
         f"mean {plotting.short(occupancy.resource)} in use": (occupancy.busy, "Blues"),
@@ -74,12 +82,20 @@ def occupancy_section(occupancy: Occupancy, under: str) -> Section:
         axes.invert_yaxis()
         axes.grid(False)
     day, hour = np.unravel_index(np.nanargmax(occupancy.full), occupancy.full.shape)
-    text = (
-        f"{under}, the system is full {occupancy.share_full:.1%} of the time: a job of the usual size could not start."
-    )
+    text = full_words(under, occupancy.share_full)
     if occupancy.share_full:
         when = f"{hour:02}:00" if days == 1 else f"{rows[day]} {hour:02}:00"
         text += f" The worst hour begins at {when}, when it is full {occupancy.full[day, hour]:.0%} of the time."
     if not occupancy.dated:
         text += " There are no dates, so days and hours count from the first period."
     return Section("Occupancy by weekday and hour" if days > 1 else "Occupancy by hour", text, figure=figure)
+
+
+def _by_day(occupancy: Occupancy, under: str, days: Sequence[str]) -> Section:
+    rows = [
+        [day, f"{np.nanmean(busy):,.1f}", f"{np.nanmean(full):.0%}"]
+        for day, busy, full in zip(days, occupancy.busy, occupancy.full, strict=True)
+        if not np.isnan(busy).all()
+    ]
+    table = Table(["day", f"mean {occupancy.resource} in use", "chance of being full"], rows)
+    return Section("Occupancy by weekday", full_words(under, occupancy.share_full), table)

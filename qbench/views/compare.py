@@ -7,6 +7,7 @@ from typing import Any
 from baselines import Solution, grading
 from baselines.exact.solver import USUAL_TOLERANCE
 from qbench.studies.compare import Comparison, Entry
+from qbench.studies.doubts import gravest
 from qbench.views import rules
 from qbench.views.text import Block, Table, warned
 from qenv.periods.runs import RUNS
@@ -86,6 +87,8 @@ def conclusion(comparison: Comparison) -> list[str]:
     lines = [f"{best.label} is the cheapest of these policies." if others else f"{best.label} costs {cost_text(best)}."]
     if tied and len(tied) == len(others):
         lines[0] = "The choice among these policies makes no clear difference."
+    elif others and len(behind) == len(others) and max(mean for mean, _ in behind.values()) < 0.005 * best.grade.cost:
+        lines[0] = f"The choice among these policies hardly matters: all are within 0.5% of the cheapest, {best.label}."
     elif tied:
         lines[0] = f"{best.label} is the cheapest, with no clear lead over {', '.join(tied)}."
     if dearer and best.grade.cost:
@@ -99,10 +102,7 @@ def conclusion(comparison: Comparison) -> list[str]:
 
 
 def main_caveat(comparison: Comparison) -> str:
-    """The warnings about a fit come first in the list, and the pointer to the replay last."""
-    if comparison.warnings:
-        return comparison.warnings[-1 if comparison.scenario.log else 0]
-    return (
+    return gravest(comparison.warnings) or (
         "The ranking holds for the scenario's costs and rates, with arrivals and durations that are as random as the "
         "model takes them to be. Other costs can change it."
     )

@@ -77,7 +77,7 @@ def wait_table(replay: Replay) -> Table:
 def winners(replay: Replay) -> list[str]:
     """What each search found, unless the verdict tells."""
     others = [o for o in replay.outcomes if o.policy != replay.advice.adopt and o.tuned != replay.advice.baseline]
-    return [line for o in others for line in rules.winner(o.policy, o.tuned, replay.scenario, replay=True)]
+    return [line for o in others for line in rules.winner(o.policy, o.tuned, o.scenario, replay=True)]
 
 
 def blocks(replay: Replay) -> list[Block]:
@@ -115,12 +115,13 @@ def to_dict(replay: Replay) -> dict[str, Any]:
     policies = [
         {"policy": o.policy, **plain(o.replayed), "predicted": plain(o.predicted) | {"ci95": o.predicted_ci95}}
         | {"against_baseline": advice.difference_dict(replay.advice.differences[o.policy])}
-        | rules.to_dict(o.tuned, replay.scenario, replay=True)
+        | rules.to_dict(o.tuned, o.scenario, replay=True)
         for o in replay.outcomes
     ]
     head: dict[str, Any] = {"jobs": len(replay.rows), "period_seconds": replay.period}
     if replay.earlier:
-        head["holdout"] = {"earlier_jobs": replay.earlier, "later_jobs": len(replay.rows), "rules_tried": replay.tried}
+        tried = replay.found.tried if replay.found else 0
+        head["holdout"] = {"earlier_jobs": replay.earlier, "later_jobs": len(replay.rows), "rules_tried": tried}
     tail = {"policies": policies, "verdict": advice.to_dict(replay), "warnings": replay.warnings}
     return head | log_view.to_dict(replay.log) | tail
 

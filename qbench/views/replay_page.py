@@ -27,7 +27,7 @@ def write_report(path: Path, replay: Replay) -> None:
     shown = replay.outcome(replay.advice.adopt or replay.advice.baseline)
     date = replay.origin if replay.log.calendar else None
     if occupancy := replayed_occupancy(scenario, replay.period, replay.jobs, shown.schedule, date):
-        sections.append(clock.occupancy_section(occupancy, f"Under {shown.policy}"))
+        sections.append(clock.occupancy_section(occupancy, f"Under {shown.policy}", replay.log.resolution))
     costs = np.array([outcome.replayed.cost_by_class for outcome in outcomes])
     by_class = charts.cost_by_class(scenario.names, [outcome.policy for outcome in outcomes], costs)
     sections += [
@@ -69,7 +69,7 @@ def _waiting(replay: Replay) -> Section:
     edges = np.linspace(arrival[0], max((arrival + o.schedule.wait).max() for o in outcomes) + replay.period, 121)
     figure, (axes,) = plotting.panels(1)
     places = clock.log_axis(axes, edges + replay.origin, replay.log.calendar)
-    for outcome, look in zip(outcomes, plotting.looks([outcome.policy for outcome in outcomes]), strict=True):
+    for outcome, look in zip(outcomes, plotting.looks(["optimal", "idle-avoid", "cmu"]), strict=False):
         waited = _time_since(arrival, edges) - _time_since(arrival + outcome.schedule.wait, edges)
         plotting.line(axes, places[1:], np.maximum(np.diff(waited) / np.diff(edges), 0), outcome.policy, look)
     axes.set(ylabel="mean jobs waiting", ylim=(0, None))

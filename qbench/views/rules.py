@@ -10,6 +10,12 @@ from qenv import Scenario
 from qenv.support.units import waited
 
 
+def explained(label: str) -> str:
+    """A policy's name, for a reader who does not know it."""
+    family = registry.FAMILIES.get(label)
+    return f"{label} ({family.description})" if family else label
+
+
 def winner(label: str, name: str | None, scenario: Scenario, replay: bool = False) -> list[str]:
     """What a search found, if there was one."""
     return [f"{label} is {name}", f"In words: {sentence(name, scenario, replay)}"] if name else []

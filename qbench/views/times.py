@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.support.statistics import Estimate
-from qenv.support.units import SECONDS, wait_unit_for
+from qenv.support.units import DAY, HOUR, SECONDS, spelled, wait_unit_for
+
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 class Unit(NamedTuple):
@@ -36,3 +38,10 @@ def unit_of(values: Iterable[float], seconds_each: float | None = 1.0) -> Unit:
 
 def date_of(seconds: float) -> str:
     return str(np.datetime64(int(seconds), "s").astype("datetime64[D]"))
+
+
+def span_words(first: float, length: float, weekly: bool) -> str:
+    """From a moment in seconds since 1970."""
+    day = f"{WEEKDAYS[int(first // DAY + 3) % 7]} " if weekly else ""
+    start, end = (f"{moment % DAY // HOUR:02.0f}:{moment % HOUR // 60:02.0f}" for moment in (first, first + length))
+    return f"{day}{start}–{end}" if length < DAY else f"{day}{start} for {spelled(length)}"

@@ -165,4 +165,6 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
             return checked(self._scenario, policy)(self._t, jobs[None], self._held[None])[0]
         with watching():
             decide(self._problem, self._state, self._view)
-        return self._held + self._state.target - self._view.busy
+        starts = np.clip(self._state.target - self._view.busy, 0, self._waiting)
+        # With preemption, which jobs stop depends on what was asked for, so the step itself must repair it.
+        return self._held + (starts if self._scenario.preemptive else self._fitting(starts, together=True))

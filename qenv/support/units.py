@@ -17,6 +17,7 @@ SECONDS = {
     **dict.fromkeys(("w", "week", "weeks"), 604_800.0),
 }
 HOUR, DAY, WEEK = SECONDS["h"], SECONDS["d"], SECONDS["w"]
+MONDAY = 4 * DAY  # the first one, since 1970 began on a Thursday
 _WITH_UNIT = "must be a length of time with its unit, such as 30s, 15min, 1h or 1d"
 
 

@@ -60,6 +60,11 @@ def test_a_rules_return_is_its_replayed_cost(name, keys):
             np.testing.assert_allclose(waits, replayed.records()["wait_seconds"], atol=1e-5)
 
 
+def test_a_rules_action_needs_no_repair_although_needs_differ_within_a_class():
+    env, rule = make(window=None, on_infeasible="raise"), baselines.make_policy("cmu", MIXED)
+    assert len(play(env, lambda info: env.action_of(rule))[1]) == len(LOG)
+
+
 class Draining:
     """It sees a big job wait although none fits."""
 

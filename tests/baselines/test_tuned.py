@@ -44,9 +44,9 @@ def test_it_drains_a_cluster_whatever_its_classes_are_called_and_however_many_th
         qenv.set_threads(None)
 
 
-def test_in_the_long_run_it_holds_back_and_still_keeps_up(briefly):
+def test_in_the_long_run_it_holds_back_and_still_keeps_up():
     rule = baselines.make_policy("tuned", "half-nurse")
-    assert baselines.evaluate("half-nurse", rule) < 1.03 * LONG_RUN["half-nurse"]  # The best plain rule is 10% above.
+    assert baselines.evaluate("half-nurse", rule) < 1.01 * LONG_RUN["half-nurse"]  # The best plain rule is 10% above.
 
 
 def test_staff_names_the_winner_and_warns_that_its_limits_stay(briefly):

@@ -10,10 +10,12 @@ from samples import HOSTILE
 
 import qbench
 import qenv
+from baselines.tuning.by_replay import Found
 from qbench.studies.replay.blocks import block_mean, blocks_of
 from qenv.events.dispatch import Jobs, Schedule
 
 LOG = cluster_log()
+LOG["cpus"] = LOG["cpus"].clip(upper=12)
 
 
 def rows(result):
@@ -47,7 +49,7 @@ def test_nothing_from_the_later_jobs_reaches_the_search_even_through_the_fit(mon
     seen, other = [], LOG.copy()
     other.loc[1800:, ["run_s", "limit_s"]] *= 7
     other.loc[1800:, "cpus"] = other["cpus"].replace({12: 16, 3: 4})
-    monkeypatch.setattr(search, "best_by_replay", lambda *given: seen.append(given) or (None, 0))
+    monkeypatch.setattr(search, "best_by_replay", lambda *given: seen.append(given) or Found(None, 0))
     for log in (LOG, other):
         qbench.replay(log, qbench.fit(log, "5min", servers=32, max_classes=3), "tuned", holdout=0.4)
     (first, jobs, _, baseline, *_), (second, *same) = seen
@@ -72,6 +74,52 @@ def test_a_saving_with_too_long_a_wait_or_on_too_short_a_log_is_not_advised(fit)
     assert verdict(LOG, wait_limit="none")["adopt"] == "backfill:time=1"
     assert "passes the limit of 10 min" in verdict(LOG, wait_limit="10min")["text"]
     assert "too short" in verdict(LOG.iloc[:39], wait_limit="none")["text"]
+
+
+def test_the_graded_rule_takes_nothing_from_a_fit_to_the_later_jobs(monkeypatch):
+    from qbench.studies.replay import search
+
+    monkeypatch.setattr(search, "best_by_replay", lambda *given: Found("cmu", 1))
+    log = LOG.assign(cpus=LOG["cpus"].clip(upper=4))
+    log.loc[1800:, "run_s"] *= np.where(log["cpus"][1800:] == 1, 6, 0.5)
+    fits = [qbench.fit(part, "1min", servers=18) for part in (log, log[:1800])]
+    whole, earlier = (rows(qbench.replay(log, fit, ["tuned", "cmu"], holdout=0.4)) for fit in fits)
+    assert whole["tuned"]["mean_wait_seconds"] == earlier["tuned"]["mean_wait_seconds"]
+    assert whole["cmu"]["mean_wait_seconds"] != earlier["cmu"]["mean_wait_seconds"]
+
+
+def light_log(seed):
+    rng = np.random.default_rng(seed)
+    cpus = rng.choice([1, 2, 4, 8, 16, 32], 6000, p=[0.35, 0.2, 0.2, 0.15, 0.08, 0.02])
+    run, submit = rng.lognormal(6.5, 1.2, 6000).round(), rng.exponential(450, 6000).cumsum().round()
+    limit = (run * rng.uniform(1, 5, 6000)).round() + 60
+    return pd.DataFrame({"submit_s": submit, "run_s": run, "limit_s": limit, "cpus": cpus})
+
+
+def test_a_saving_in_every_block_is_clear_although_one_block_dwarfs_the_rest():
+    log = light_log(1)
+    result = qbench.replay(log, qbench.fit(log, "5min", servers=32), "easy", holdout=0.4, baseline="fcfs")
+    assert result.to_dict()["verdict"]["adopt"] == "easy"
+
+
+def test_one_calm_stretch_does_not_cost_the_search_a_standard_rule_that_keeps_the_limit():
+    log = light_log(3)
+    fit = qbench.fit(log, "5min", servers=32, max_classes=1)
+    found = rows(qbench.replay(log, fit, ["tuned", "easy"], holdout=0.4, baseline="fcfs"))
+    assert found["tuned"]["mean_wait_seconds"] < 1.1 * found["easy"]["mean_wait_seconds"]
+
+
+def test_a_fixed_policy_is_advised_where_the_search_found_nothing_and_a_broken_limit_is_told(monkeypatch):
+    from qbench.studies.replay import search
+
+    monkeypatch.setattr(search, "best_by_replay", lambda *given: Found(None, 9, longest=7200, limit=3600))
+    log = light_log(1)
+    result = qbench.replay(log, qbench.fit(log, "5min", servers=32), ["tuned", "easy"], holdout=0.4, baseline="fcfs")
+    assert result.to_dict()["verdict"]["adopt"] == "easy" and "no rule kept the limit of 1 h" in result.caveat
+
+
+def test_an_overload_is_the_main_caveat(fit):
+    assert "no policy can keep up" in qbench.replay(LOG.assign(run_s=2 * LOG["run_s"]), fit, "fcfs").caveat
 
 
 def test_without_a_holdout_the_search_is_called_flattered(fit):
@@ -103,6 +151,7 @@ def test_easy_gives_the_logged_waits_of_a_backfilled_log(qbench):
     assert (row["mean_wait_seconds"], row["max_wait_seconds"]) == ((99 + 148) / 4, 148) and not result["warnings"]
     assert row["bounded_slowdown"] == pytest.approx((1 + 149 / 50 + 153 / 10 + 1) / 4)
     assert "No replay comes near the logged mean wait" in qbench(*command, "first-fit").stdout
+    assert "easy comes nearer" in qbench(*command, "easy", "--baseline", "first-fit").stdout
     assert "has no requested times" in qbench(*command, "easy", "--estimate", "none").stdout
 
 

@@ -29,6 +29,7 @@ def test_the_page_has_every_section_and_loads_nothing(qbench):
         "Cost by class",
         "Learning curves",
         "Decision maps",
+        "Method and warnings",
         "Scenario",
     ]
     assert re.findall("<h2>(.*?)</h2>", page) == titles
@@ -72,7 +73,7 @@ def test_a_browser_shows_awkward_class_names_as_text(qbench, tmp_path, scenario)
     assert "<script" not in shown and "\x1b" not in shown
     for name in scenario.names[:2]:
         text = name.replace("<", "&lt;").replace(">", "&gt;")
-        assert f"<td>{text}</td>" in shown and f">{text}</text>" in shown
+        assert f">{text}</td>" in shown and f">{text}</text>" in shown
 
 
 def test_the_report_names_the_costliest_mistake_in_words_and_counts(qbench):

@@ -76,6 +76,47 @@ def test_overtime_on_a_log_is_what_jobs_hold_beyond_a_shift():
     assert qbench.staff(scenario, log=log).current.outcome.overtime["servers"] == pytest.approx(3, rel=0.02)
 
 
+def by_hand(**keys):
+    job = {"name": "all", "need": 1, "arrival": 0.8, "service": 0.3, "cost": 1}
+    return {"servers": 8, "horizon": 24, "period": "1h", "preemptive": False, "classes": [job]} | keys
+
+
+def test_a_roster_that_was_written_by_hand_begins_at_midnight_and_that_is_said():
+    study = qbench.staff(by_hand(servers=[0] * 8 + [20] * 8 + [0] * 8), log=WARD.drop(columns="acuity")[:400])
+    assert study.current.outcome.waits[""].mean == 0 and "on Monday at 00:00" in study.logged.caveat
+
+
+def test_one_busy_morning_is_not_taken_for_an_overload():
+    log = pd.DataFrame({"arrived": pd.date_range("2025-01-06 08:00", periods=40, freq="3min"), "los_h": 1.0})
+    study = qbench.staff(by_hand(), log=log, max_wait="1h", ranges=(6, 20))
+    assert study.recommendation.row.plan == (next(n for n in range(1, 20) if fcfs_waits(log, n).mean() <= 3600),)
+    assert "catches up only after the last" in study.logged.caveat and "too short to say" in str(study)
+
+
+def test_jobs_too_big_for_today_are_not_left_out_of_a_plan():
+    with pytest.raises(qenv.InputError, match="need more than the scenario's servers"):
+        qbench.staff(by_hand(), log=cluster_log(300), max_wait="1h")
+
+
+def test_a_trend_or_callers_who_gave_up_are_the_main_caveat():
+    growing = pd.concat([WARD[:1000], *[WARD[750:1000]] * 3])
+    assert "trend" in qbench.staff(qbench.fit(growing, "1h", servers=40), log=growing).logged.caveat
+    calls = WARD[:500].drop(columns="acuity").assign(outcome=["served", "left"] * 250)
+    assert "gave up" in qbench.staff(by_hand(), log=calls, abandoned="outcome=left").logged.caveat
+
+
+def test_a_fitted_scenario_keeps_its_period(ward):
+    with pytest.raises(qenv.InputError, match="was fitted at 15"):
+        qbench.staff(ward, max_wait="20min", period="1h")
+
+
+def test_the_models_occupancy_falls_in_the_period_of_the_arrivals():
+    scenario = by_hand(arrival_law="poisson", objective="long-run")
+    scenario["classes"][0] |= {"arrival": [0] * 9 + [2] + [0] * 14, "service": 1}
+    study = qbench.staff(scenario, ranges=(8, 8))
+    assert occupancy_under(study, study.current).busy[0, 8:11] == pytest.approx([0, 2, 0], abs=0.05)
+
+
 def test_the_page_opens_with_the_answer_and_marks_it_on_the_curve(by_log, tmp_path):
     by_log.report(tmp_path / "s.html")
     page = (tmp_path / "s.html").read_text(encoding="utf-8")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from qbench.logs.options import pasted
+from qbench.studies.doubts import TREND, UNREAL_LOAD
 from qbench.studies.fit.fitting import Fit, FittedClass
 from qenv.scenario.model import Floats, Ints
 from qenv.support.statistics import share_of
@@ -125,8 +126,7 @@ def _about_trend(fit: Fit) -> list[str]:
     shares = share_of(seen, expected)  # The fit expects none only where none came.
     if shares.max() > 1.3 * shares.min() and chdtrc(3, _chi_square(seen, expected)) < 1e-3:
         return [
-            "Arrivals have a trend or come in waves: "
-            f"over the log they run at {', '.join(f'{s:.2f}' for s in shares)} times "
+            f"{TREND}: over the log they run at {', '.join(f'{s:.2f}' for s in shares)} times "
             "the fitted rate. Fit a stretch like the time that you plan for."
         ]
     return []
@@ -152,7 +152,7 @@ def _about_load(fit: Fit) -> list[str]:
     if load < 0.02:
         span = spelled((fit.last + 1 - fit.first) * fit.period)
         return [
-            f"The fitted load is only {load:.2%} of the capacity, over {span}. "
+            f"{UNREAL_LOAD} {load:.2%} of the capacity, over {span}. "
             "If the log is a sample or its dates are shifted, the arrival rates are not real."
         ]
     return []

@@ -1,12 +1,13 @@
 """Each policy against the baseline, job by job, and whether one is worth adopting."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from baselines.tuning.by_replay import Limit
-from qbench.studies.replay.blocks import block_mean, block_ratio, blocks_of
+from qbench.studies.replay.blocks import block_contrast, block_mean, block_ratio, blocks_of
 from qenv import Scenario
 from qenv.events.dispatch import Jobs, Schedule
 from qenv.scenario.model import model_of
@@ -21,14 +22,14 @@ class Difference:
 
     wait: Estimate  # seconds per job
     share: Estimate  # of the baseline's cost of waiting. With equal costs, that is the share of the mean wait
-    cost: Estimate  # of waiting, per job
+    contrast: Estimate  # of the costs of waiting, block by block
     blocks: int
     later: float  # the share of the jobs that wait longer
 
     @property
     def is_clear_saving(self) -> bool:
         """The share alone can look certain when one bad stretch holds all the waiting."""
-        return self.share.mean < -max(self.share.ci95, _WORTH_IT) and self.cost.mean < -self.cost.ci95
+        return self.share.mean < -max(self.share.ci95, _WORTH_IT) and self.contrast.mean < -self.contrast.ci95
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Advice:
     differences: dict[str, Difference]
     candidate: str | None  # the policy that the verdict is about
     keeps_limit: bool
+    better: str | None  # one that saves more than the adopted one, and keeps the limit too
 
     @property
     def adopt(self) -> str | None:
@@ -46,9 +48,15 @@ class Advice:
 
 
 def advise(
-    scenario: Scenario, jobs: Jobs, schedules: Mapping[str, Schedule], baseline: str, rivals: list[str], limit: Limit
+    scenario: Scenario,
+    jobs: Jobs,
+    schedules: Mapping[str, Schedule],
+    baseline: str,
+    rivals: Sequence[str],
+    limit: Limit,
+    chosen: Sequence[str] = (),
 ) -> Advice:
-    """The candidate is the cheapest of the ``rivals`` that keeps the limit, or else the cheapest of all."""
+    """Rivals that are worth adopting come first as candidates, then those ``chosen`` in advance, then the cheapest."""
     base = schedules[baseline]
     differences = {name: _difference(scenario, jobs, schedule, base) for name, schedule in schedules.items()}
     longest = limit.given(float(base.wait.max()))
@@ -56,11 +64,16 @@ def advise(
     def fails(name: str) -> bool:
         return bool(schedules[name].wait.max() > longest or np.isnan(schedules[name].end).any())
 
-    def merit(name: str) -> tuple[bool, float]:
-        return fails(name) or not differences[name].is_clear_saving, differences[name].share.mean
+    def is_worth_it(name: str) -> bool:
+        return not fails(name) and differences[name].is_clear_saving
 
-    candidate = min((name for name in rivals if name != baseline), key=merit, default=None)
-    return Advice(baseline, longest, differences, candidate, candidate is not None and not fails(candidate))
+    others = sorted((name for name in rivals if name != baseline), key=lambda name: differences[name].share.mean)
+    candidate = min(others, key=lambda name: (not is_worth_it(name), name not in chosen), default=None)
+    if candidate is None:
+        return Advice(baseline, longest, differences, None, False, None)
+    to_beat = differences[candidate].share.mean - _WORTH_IT
+    better = next((name for name in others if is_worth_it(name) and differences[name].share.mean < to_beat), None)
+    return Advice(baseline, longest, differences, candidate, not fails(candidate), better)
 
 
 def _difference(scenario: Scenario, jobs: Jobs, schedule: Schedule, base: Schedule) -> Difference:
@@ -69,10 +82,13 @@ def _difference(scenario: Scenario, jobs: Jobs, schedule: Schedule, base: Schedu
     share = Estimate(np.inf if cost @ longer else 0.0, 0.0)
     if cost @ base.wait:
         share = block_ratio(cost * longer, cost * base.wait, blocks)
+    contrast = block_contrast(cost * schedule.wait, cost * base.wait, blocks)
+    if contrast.ci95 == math.inf and longer.any():  # Nearly all the waiting lies in a few blocks.
+        share = Estimate(share.mean, math.inf)
     return Difference(
         wait=block_mean(longer, blocks),
         share=share,
-        cost=block_mean(cost * longer, blocks),
+        contrast=contrast,
         blocks=len(np.unique(blocks)),
         later=float((longer > 1e-6).mean()),
     )

@@ -32,3 +32,13 @@ def block_ratio(above: Floats, below: Floats, blocks: Ints) -> Estimate:
     ratio, filled = float(above.sum() / below.sum()), np.bincount(blocks) > 0
     deviations = np.bincount(blocks, above - ratio * below)[filled] * filled.sum() / below.sum()
     return Estimate(ratio, half_width(deviations) if len(deviations) >= _FEWEST else math.inf)
+
+
+def block_contrast(first: Floats, second: Floats, blocks: Ints) -> Estimate:
+    """The mean over blocks of (first - second) / (first + second), which no single block can swamp."""
+    own, other = np.bincount(blocks, first), np.bincount(blocks, second)
+    some = own + other > 0
+    if some.sum() < _FEWEST:
+        return Estimate(0.0, math.inf)
+    contrasts = (own - other)[some] / (own + other)[some]
+    return Estimate(float(contrasts.mean()), half_width(contrasts))

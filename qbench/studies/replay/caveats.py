@@ -1,15 +1,17 @@
 """Reasons to doubt what a replay shows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from qbench.logs.log import Log
+from qbench.studies.replay.jobs import GAVE_UP, whole_days, work_rate
 from qenv import Scenario
 from qenv.events.disciplines import Discipline
-from qenv.events.dispatch import Jobs
+from qenv.events.dispatch import Jobs, capacity_cycle
 from qenv.scenario.model import model_of, real_needs
+from qenv.support.statistics import share_of
 from qenv.support.units import spelled
 
 _SAME_DEMAND = (
@@ -17,11 +19,38 @@ _SAME_DEMAND = (
     "shorter, or how demand will change."
 )
 _NO_WAITS = "The log shows no waits. If its arrival times are really start times, the replay understates waiting."
-_NEAR = 1.5
+_NEAR, _NOTABLE = 1.5, 0.02
 
 
 def main(gravest: list[str], warnings: list[str]) -> str:
     return next(iter(gravest), _NO_WAITS if _NO_WAITS in warnings else _SAME_DEMAND)
+
+
+def about_the_setting(log: Log, scenario: Scenario, jobs: Jobs, origin: float) -> list[str]:
+    """Grave ones: the replay may not be of the system that the user has in mind."""
+    found, capacity = [], capacity_cycle(scenario)
+    if (capacity != capacity[0]).any() and "origin_seconds" not in scenario.log:
+        when = f"on {pd.Timestamp(origin, unit='s'):%A at %H:%M}" if log.calendar else "at the first arrival"
+        found.append(
+            f"The scenario does not say when its shifts begin, so period 0 was taken to begin {when}. "
+            "If that is wrong, rotate the schedule of servers to match."
+        )
+    if (gave_up := log.skipped[GAVE_UP]) > _NOTABLE * len(jobs.kind):
+        found.append(
+            f"{gave_up:,} jobs gave up, and are not replayed. With shorter waits many would stay, so the replay "
+            "understates the demand, the waits and the capacity needed."
+        )
+    return found
+
+
+def about_load(scenario: Scenario, jobs: Jobs) -> list[str]:
+    load = share_of(work_rate(jobs, whole_days(jobs)), capacity_cycle(scenario).mean(axis=0)).max()
+    if load < 1:
+        return []
+    return [
+        f"The jobs ask for {load:.0%} of the capacity, so no policy can keep up, and the waits reflect the log's "
+        "length. Size the system with qbench staff --log."
+    ]
 
 
 def about_log(log: Log, scenario: Scenario, period: float, jobs: Jobs) -> list[str]:
@@ -66,18 +95,24 @@ def about_requests(jobs: Jobs, policies: Iterable[object]) -> list[str]:
     ]
 
 
-def about_logged_waits(rows: pd.DataFrame, waits: Iterable[np.ndarray]) -> list[str]:
+def about_logged_waits(rows: pd.DataFrame, waits: Mapping[str, np.ndarray], baseline: str) -> list[str]:
     """Differences below 1% of the mean duration do not count."""
     known = rows["wait"].notna().to_numpy()
     if not known.any():
         return []
     logged, slack = rows["wait"].mean(), 0.01 * rows["duration"].mean()
-    means = [float(wait[known].mean()) for wait in waits]
-    if any(logged / _NEAR - slack <= mean <= logged * _NEAR + slack for mean in means):
+    means = {name: float(wait[known].mean()) for name, wait in waits.items()}
+    near = [name for name, mean in means.items() if logged / _NEAR - slack <= mean <= logged * _NEAR + slack]
+    if baseline in near:
         return []
-    nearest = min(means, key=lambda mean: abs(mean - logged))
+    nearest = min(near or means, key=lambda name: abs(means[name] - logged))
+    fact = f"No replay comes near the logged mean wait of {spelled(logged)}; the nearest is {spelled(means[nearest])}."
+    if near:
+        fact = (
+            f"The logged mean wait is {spelled(logged)}, and that of the baseline, {baseline}, is "
+            f"{spelled(means[baseline])}; {nearest} comes nearer."
+        )
     return [
-        f"No replay comes near the logged mean wait of {spelled(logged)}; the nearest is {spelled(nearest)}. The real "
-        "system had another capacity, or rules or outages that the log does not show. Trust differences "
-        "more than the waits themselves."
+        f"{fact} The real system had another capacity, or rules or outages that the log does not show. Trust "
+        "differences more than the waits themselves."
     ]

@@ -1,28 +1,51 @@
 """A log's jobs, as a scenario's classes."""
 
+import math
+
 import numpy as np
 
 from qbench.logs.classes import match_classes
 from qbench.logs.log import Log
 from qenv import Scenario
 from qenv.events.dispatch import Jobs, capacity_cycle, cycle_of
-from qenv.scenario.model import real_needs
+from qenv.scenario.model import Floats, real_needs
+from qenv.support.units import DAY, MONDAY, WEEK
+
+GAVE_UP, TOO_BIG = "gave up, so there is no duration to replay", "needs more than the capacity"
 
 
 def logged_jobs(log: Log, scenario: Scenario, period: float) -> tuple[Jobs, float]:
     """The jobs, and the time in the log's clock at which period 0 begins. Other rows are dropped."""
-    log.drop(log.jobs["abandoned"], "gave up, so there is no duration to replay")
+    log.drop(log.jobs["abandoned"], GAVE_UP)
     match_classes(log, scenario)
     own_needs = "need" in log.jobs and len(scenario.capacities) == 1
     if own_needs:
-        log.drop(log.jobs["need"] > capacity_cycle(scenario).max(), "needs more than the capacity")
+        log.drop(log.jobs["need"] > capacity_cycle(scenario).max(), TOO_BIG)
     kind, arrival = log.jobs["kind"].to_numpy(np.int64), log.jobs["arrival"].to_numpy()
     need = log.jobs[["need"]].to_numpy() if own_needs else real_needs(scenario)[kind]
-    # Keep the fit's phase, so that schedules line up with the time of day and the weekday.
-    origin, cycle = scenario.log.get("origin_seconds"), cycle_of(scenario) * period
-    origin = origin + (arrival[0] - origin) // cycle * cycle if isinstance(origin, float) else arrival[0]
+    origin = _origin(log, scenario, cycle_of(scenario) * period)
     request = log.jobs["estimate"].to_numpy() if "estimate" in log.jobs else None
     return Jobs(arrival - origin, log.jobs["duration"].to_numpy(), kind, need, request), origin
+
+
+def _origin(log: Log, scenario: Scenario, cycle: float) -> float:
+    """The start of the cycle that holds the first arrival, so that schedules line up with the clock and the weekday."""
+    first, origin = float(log.jobs["arrival"].iloc[0]), scenario.log.get("origin_seconds")
+    if not isinstance(origin, float):
+        if not log.calendar or cycle_of(scenario) == 1:
+            return first
+        origin = first // DAY * DAY if cycle % WEEK else MONDAY
+    return origin + (first - origin) // cycle * cycle
+
+
+def work_rate(jobs: Jobs, span: float) -> Floats:
+    """Per resource: the mean servers that the jobs ask for, without their work after the last arrival."""
+    return np.minimum(jobs.duration, jobs.arrival[0] + span - jobs.arrival) @ jobs.need / span
+
+
+def whole_days(jobs: Jobs) -> float:
+    """The log's span, rounded up: a unit that is open for a few hours has the night to catch up."""
+    return max(math.ceil((jobs.arrival[-1] - jobs.arrival[0]) / DAY), 1) * DAY
 
 
 def usual_baseline(jobs: Jobs) -> str:

@@ -7,9 +7,8 @@ import numpy as np
 from qenv import Scenario
 from qenv.events.dispatch import Jobs, Schedule, capacity_cycle
 from qenv.scenario.model import Floats
-from qenv.support.units import DAY, HOUR, WEEK
+from qenv.support.units import HOUR, MONDAY, WEEK
 
-_MONDAY = 4 * DAY  # 1970 began on a Thursday.
 _MOST_EDGES = 5_000_000
 
 
@@ -49,7 +48,7 @@ def by_hour(
     """``used`` is (stretch, resource), and it and ``full`` hold between the ``edges``."""
     lengths = np.diff(edges)
     r = int(np.argmax(lengths @ used / np.maximum(capacity_cycle(scenario).mean(axis=0), 1e-12)))
-    edges = edges + (0 if date is None else (date - _MONDAY) % WEEK)
+    edges = edges + (0 if date is None else (date - MONDAY) % WEEK)
     hours = np.arange(edges[0] // HOUR, edges[-1] // HOUR + 2)
 
     def totals(values: Floats | float) -> Floats:

@@ -13,17 +13,18 @@ from qenv.events.dispatch import Jobs, dispatch
 
 def search(
     scenario: Scenario, jobs: Jobs, period: float, baseline: Discipline | Policy, limit: Limit, progress: Progress
-) -> Found:
-    """Of very many jobs, it uses the latest."""
+) -> tuple[Found, Scenario]:
+    """The winner, and the scenario to build it on. Of very many jobs, it uses the latest."""
     progress("Searching for a rule", None)
     jobs = jobs.part(slice(-MOST_JOBS, None))
     schedule, report = dispatch(scenario, baseline, jobs, period), functools.partial(progress, "Searching for a rule")
-    return best_by_replay(_refitted(scenario, jobs, period), jobs, period, schedule, limit, report)
+    scenario = _refitted(scenario, jobs, period)
+    return best_by_replay(scenario, jobs, period, schedule, limit, report), scenario
 
 
 def _refitted(scenario: Scenario, jobs: Jobs, period: float) -> Scenario:
     """The class rules go by service rates and needs, and a fit may have taken those from the whole log."""
-    if not scenario.log or len(scenario.capacities) > 1:
+    if not scenario.log:
         return scenario
     service, need = [], []
     for k in range(len(scenario.classes)):
@@ -32,4 +33,6 @@ def _refitted(scenario: Scenario, jobs: Jobs, period: float) -> Scenario:
         service.append(period / max(durations.mean(), period))
         mean = np.average(jobs.need[own, 0], weights=durations + 1e-9)
         need.append(float(needs[np.abs(needs - mean).argmin()]))  # A need that occurs keeps the grid coarse.
+    if len(scenario.capacities) > 1:  # Then the needs are not the log's.
+        return scenario.replace(service=service)
     return scenario.replace(service=service, need=[round(each * 3600) / 3600 or 1 / 3600 for each in need])

@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from baselines.tuning.by_replay import Limit
+from baselines.tuning.by_replay import Found, Limit
 from qbench.logs.log import Log
 from qbench.studies.doubts import noting_doubts
 from qbench.studies.policies import Budget, Entrant
@@ -23,6 +24,7 @@ from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import Jobs, Schedule, dispatch, is_compiled
 from qenv.periods.shortfall import watching
 from qenv.support.statistics import half_width
+from qenv.support.units import waited
 
 _FLATTERED = (
     "tuned was chosen on the very jobs that it is graded on, so its figures flatter it, and the verdict leaves it out. "
@@ -38,6 +40,7 @@ class Outcome:
     predicted: Measures
     predicted_ci95: float  # of the cost
     tuned: str | None  # the rule that won, if the policy is a search
+    scenario: Scenario  # that it was built on
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Replay:
     jobs: Jobs
     outcomes: tuple[Outcome, ...]
     advice: Advice
-    tried: int  # rules, in the search
+    found: Found | None  # by the search
     caveat: str  # the main one
     warnings: tuple[str, ...]
 
@@ -61,6 +64,12 @@ class Replay:
 
     def outcome(self, policy: str) -> Outcome:
         return next(outcome for outcome in self.outcomes if outcome.policy == policy)
+
+
+class _Built(NamedTuple):
+    policy: Discipline | Policy
+    scenario: Scenario
+    tuned: str | None
 
 
 def replay(
@@ -81,47 +90,57 @@ def replay(
     earlier = whole.place_at(1 - holdout) if holdout else 0
     if holdout and not 0 < earlier < len(whole.kind):
         raise InputError(f"--holdout {holdout:g} leaves no job on one side: the log has {len(whole.kind):,}")
-    past, jobs = whole.part(slice(earlier or None)), whole.part(slice(earlier, None))
+    past, jobs = whole.part(slice(0, earlier)) if holdout else whole, whole.part(slice(earlier, None))
     searches = [entrant.label for entrant in entrants if entrant.name == "tuned"]
     baseline = baseline or _baseline(entrants, usual_baseline(past), must_be_usual=bool(holdout or searches))
-    if baseline.label not in (entrant.label for entrant in entrants):
+    namesake = next((entrant for entrant in entrants if entrant.label == baseline.label), None)
+    if namesake is None:
         entrants = [*entrants, baseline]
+    elif namesake.name != baseline.name:
+        raise InputError(f"another policy has the label of the baseline, {baseline.label}. Give it one of its own")
 
     doubts: list[str] = []
-    policies: dict[str, Discipline | Policy] = {}
-    winners, tried = {}, 0
+    built: dict[str, _Built] = {}
+    found = None
     for entrant in sorted(entrants, key=lambda entrant: entrant.label in searches):
         with noting_doubts(entrant.label, doubts):
-            if entrant.label in searches:
-                name, tried = search(scenario, past, period, policies[baseline.label], limit, progress)
-                policy = Entrant(name, name).for_replay(scenario) if name else policies[baseline.label]
-                winners[entrant.label] = name or baseline.name or baseline.label
-            else:
-                policy = entrant.for_replay(scenario, seed, budget, progress)
-                winners[entrant.label] = entrant.winner(policy) or ""
-        policies[entrant.label] = policy
+            if entrant.label not in searches:
+                made = entrant.for_replay(scenario, seed, budget, progress)
+                built[entrant.label] = _Built(made, scenario, entrant.winner(made))
+                continue
+            found, refitted = search(scenario, past, period, built[baseline.label].policy, limit, progress)
+            built[entrant.label] = built[baseline.label]._replace(tuned=baseline.name or baseline.label)
+            if found.name:
+                built[entrant.label] = _Built(
+                    Entrant(found.name, found.name).for_replay(refitted), refitted, found.name
+                )
 
     outcomes, censored, end = [], log.jobs["unfinished"].to_numpy()[earlier:], log.end - origin
     for name in (entrant.label for entrant in entrants):
+        policy, own, tuned = built[name]
         with noting_doubts(name, doubts), watching(pass_on=False) as watch:
             progress(f"Replaying {name}", None)
-            schedule = dispatch(
-                scenario, policies[name], jobs, period, functools.partial(progress, f"Replaying {name}")
-            )
+            schedule = dispatch(own, policy, jobs, period, functools.partial(progress, f"Replaying {name}"))
             progress(f"Predicting {name}", None)
-            draws = _predictions(scenario, policies[name], jobs, period, end, seed)
+            draws = _predictions(scenario, built[name], jobs, period, end, seed)
         doubts += watch.total.about(name)
         replayed = measure(scenario, period, jobs, schedule, end, censored)
         ci95 = half_width(np.array([draw.cost for draw in draws]))
-        outcomes.append(Outcome(name, schedule, replayed, mean_of(draws), ci95, winners[name] or None))
+        outcomes.append(Outcome(name, schedule, replayed, mean_of(draws), ci95, tuned, own))
 
     schedules = {outcome.policy: outcome.schedule for outcome in outcomes}
-    rivals = searches if holdout and searches else [name for name in schedules if name not in searches]
-    gravest = [_FLATTERED] if searches and not holdout else []
-    gravest += caveats.about_logged_waits(log.jobs.iloc[earlier:], (s.wait for s in schedules.values()))
+    waits, policies = {name: s.wait for name, s in schedules.items()}, {name: b.policy for name, b in built.items()}
+    gravest = [
+        *([_FLATTERED] if searches and not holdout else []),
+        *caveats.about_load(scenario, jobs),
+        *caveats.about_the_setting(log, scenario, whole, origin),
+        *_about_the_limit(found),
+        *caveats.about_logged_waits(log.jobs.iloc[earlier:], waits, baseline.label),
+    ]
     notes = [*caveats.about_log(log, scenario, period, whole), *caveats.about_requests(jobs, policies.values())]
     if holdout:
-        notes += _about_the_fit(scenario, policies)
+        notes += _about_the_fit(scenario, {name: policies[name] for name in policies if name not in searches})
+    rivals = [name for name in schedules if holdout or name not in searches]
     return Replay(
         scenario=scenario,
         log=log,
@@ -130,8 +149,8 @@ def replay(
         earlier=earlier,
         jobs=jobs,
         outcomes=tuple(outcomes),
-        advice=advise(scenario, jobs, schedules, baseline.label, rivals, limit),
-        tried=tried,
+        advice=advise(scenario, jobs, schedules, baseline.label, rivals, limit, searches),
+        found=found,
         caveat=caveats.main(gravest, notes),
         warnings=(*notes, *_about_stalls(outcomes), *gravest, *doubts),
     )
@@ -146,15 +165,23 @@ def _baseline(entrants: Sequence[Entrant], usual: str, must_be_usual: bool) -> E
     return Entrant(usual, usual) if must_be_usual else entrants[0]
 
 
-def _predictions(
-    scenario: Scenario, policy: Discipline | Policy, jobs: Jobs, period: float, end: float, seed: int
-) -> list[Measures]:
+def _predictions(scenario: Scenario, built: _Built, jobs: Jobs, period: float, end: float, seed: int) -> list[Measures]:
+    policy, own, _ = built
     periods = range(int(jobs.arrival[0] // period), int(jobs.arrival[-1] // period) + 1)
-    affordable, rng, draws = 400_000 if is_compiled(scenario, policy) else 20_000, np.random.default_rng(seed), []
+    affordable, rng, draws = 400_000 if is_compiled(own, policy) else 20_000, np.random.default_rng(seed), []
     for _ in range(min(max(affordable // len(jobs.kind), 1), 20)):
         drawn = model_jobs(scenario, period, periods, rng)
-        draws.append(measure(scenario, period, drawn, dispatch(scenario, policy, drawn, period), end))
+        draws.append(measure(scenario, period, drawn, dispatch(own, policy, drawn, period), end))
     return draws
+
+
+def _about_the_limit(found: Found | None) -> list[str]:
+    if found is None or found.longest <= found.limit:
+        return []
+    return [
+        f"In the search, no rule kept the limit of {waited(found.limit)} on the longest wait. The one that it chose "
+        f"came to {waited(found.longest)}, so do not count on that limit."
+    ]
 
 
 def _about_stalls(outcomes: Sequence[Outcome]) -> list[str]:

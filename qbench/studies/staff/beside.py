@@ -35,7 +35,8 @@ def with_long_run(result: Staffing, finite: Study, study_of: Callable[[Scenario,
     warnings = result.warnings
     if outcome.verdict and not outcome.verdict.stable:
         doubt = outcome.verdict.about(whose)
-        warnings += (f"These figures hold for {result.scenario.horizon:,} periods only. In the long run, {doubt}.",)
+        brief = f"These figures hold for {result.scenario.horizon:,} periods only. In the long run, {doubt}."
+        warnings = (brief, *warnings)
     beside = Beside(study.scenario, study.shifts, label, outcome, recommendation)
     return dataclasses.replace(result, long_run=beside, warnings=warnings)
 

@@ -12,17 +12,18 @@ import numpy as np
 from baselines import registry
 from baselines.tuning.by_replay import Limit
 from qbench.logs.log import Log
+from qbench.studies.doubts import about_demand, from_the_fit
 from qbench.studies.policies import Entrant
 from qbench.studies.replay import caveats
 from qbench.studies.replay.blocks import block_mean, blocks_of
-from qbench.studies.replay.jobs import usual_baseline
+from qbench.studies.replay.jobs import usual_baseline, whole_days, work_rate
 from qbench.studies.replay.search import search
 from qbench.studies.staff.outcomes import EVERYONE, Outcome
 from qbench.studies.staff.plans import Plan
 from qbench.studies.staff.results import Beside, Logged, Row, Staffing
 from qbench.studies.staff.settled import without_figures
 from qbench.studies.staff.shares import shares_of
-from qbench.studies.staff.study import Study
+from qbench.studies.staff.study import LITTLE_PATIENCE, Study
 from qenv import InputError, Scenario
 from qenv.events.dispatch import Jobs, capacity_cycle, dispatch
 from qenv.periods.shortfall import watching
@@ -33,6 +34,12 @@ from qenv.support.statistics import Estimate, share_of
 
 _EXHAUSTIVE_JOBS = 8_000_000  # replayed in all
 _NEIGHBOURS = 3  # on each side of the answer, in its curve
+_STAND_IN = Entrant("idle-avoid", "idle-avoid")  # in the model, for a policy that goes by places in line
+_FLATTERED = "The rule was chosen on these same jobs, which flatters it. Check it with qbench replay --holdout."
+_CATCHES_UP = (
+    "The plan falls behind while jobs arrive, and catches up only after the last. It holds if arrivals really pause "
+    "there, as they do when a unit closes for the night."
+)
 
 
 def peak_demand(jobs: Jobs) -> Floats:
@@ -60,8 +67,9 @@ class LogStudy(Study):
             return usual
         if self.entrant.name != "tuned":
             return super()._chosen_policy()
-        name, _ = search(self.scenario, self.jobs, self.period, usual.for_replay(self.scenario), Limit(), self.progress)
-        return Entrant(name, name) if name else usual
+        baseline = usual.for_replay(self.scenario)
+        found, _ = search(self.scenario, self.jobs, self.period, baseline, Limit(), self.progress)
+        return Entrant(found.name, found.name) if found.name else usual
 
     def _outcome(self, scenario: Scenario, searching: bool, patience: float) -> Outcome | None:
         return self._outcomes(scenario)
@@ -71,8 +79,8 @@ class LogStudy(Study):
         if (jobs.need.max(axis=0) > capacity.max(axis=0) + 1e-9).any():
             return None
         # A finite log ends however small the capacity, so an overload must be seen from the work that it brings.
-        work = np.minimum(jobs.duration, jobs.arrival[-1] - jobs.arrival) @ jobs.need / self._span
-        if (work >= capacity.mean(axis=0))[work > 0].any():
+        daily = work_rate(jobs, whole_days(jobs))
+        if (daily >= capacity.mean(axis=0))[daily > 0].any():
             return without_figures(scenario, Verdict(False, (), 0))
         schedule = dispatch(scenario, self.policy.for_replay(scenario), jobs, self.period)
         if (stuck := np.isnan(schedule.end)).any():
@@ -81,12 +89,10 @@ class LogStudy(Study):
         blocks, waits = blocks_of(jobs, schedule), schedule.wait / self.period
         classes = {name: jobs.kind == k for k, name in enumerate(scenario.names)}
         costs = model_of(scenario).cost[jobs.kind] * (schedule.wait + jobs.duration)
-        used = share_of(work, capacity.mean(axis=0)).tolist()
-        overtime = (
-            _overtime(capacity, self.period, jobs, schedule.start, schedule.end)
-            if not scenario.preemptive
-            else 0 * work
-        )
+        used = share_of(work_rate(jobs, self._span), capacity.mean(axis=0)).tolist()
+        overtime = np.zeros(len(used))
+        if not scenario.preemptive:
+            overtime = _overtime(capacity, self.period, jobs, schedule.start, schedule.end)
         return Outcome(
             cost=block_mean(costs, blocks).times(len(costs) * scenario.horizon / self._span),
             waits={EVERYONE: block_mean(waits, blocks)}
@@ -99,10 +105,14 @@ class LogStudy(Study):
             within=tuple(shares_of(scenario, self.shares, jobs.kind, waits, blocks)),
         )
 
-    def near(self, plan: Plan) -> list[Row]:
-        steps = range(-_NEIGHBOURS, _NEIGHBOURS + 1) if len(plan) == 1 else ()
-        plans = [(plan[0] + i * self.shifts[0].step,) for i in steps]
-        return [row for each in plans if each[0] > 0 and (row := self._measure(each))]
+    def curve_around(self, capacity: Fraction) -> list[Row]:
+        """For a single shift. A range that reaches the peak of demand would flatten the part that matters."""
+        (shift,) = self.shifts
+        highest = min(shift.high, max(2 * capacity, 2 * shift.current, capacity + 4))
+        plans = [(capacity + i * shift.step,) for i in range(-_NEIGHBOURS, _NEIGHBOURS + 1)]
+        rows = [row for plan in plans if plan[0] > 0 and (row := self._measure(plan))]
+        by_plan = {row.plan: row for row in (*self.curve(shift.resource, highest), *rows)}
+        return [by_plan[plan] for plan in sorted(by_plan)]
 
     def with_margin(self, plan: Plan) -> Row | None:
         """The first plan from this one up that meets the targets at the bad end of their intervals too."""
@@ -110,7 +120,7 @@ class LogStudy(Study):
             return None
         capacity, shift = plan[0], self.shifts[0]
         while capacity <= shift.high and (row := self._measure((capacity,))):
-            missed = self._missed(row.outcome, margin=True)
+            missed = self.missed(row.outcome, margin=True)
             if missed == 0 or (row.outcome.has_figures and missed == math.inf):
                 return None if missed else row
             capacity += shift.step * max(math.floor(Fraction(capacity - plan[0]) / shift.step / 20), 1)
@@ -135,34 +145,41 @@ def run(
     study: LogStudy, log: Log, origin: float, exhaustive: bool, model: Callable[[Entrant | None], Study]
 ) -> Staffing:
     result, scenario = study.run(exhaustive), study.scenario
-    advice, curves = result.recommendation, result.curves
-    warnings = caveats.about_log(log, scenario, study.period, study.jobs)
-    warnings += caveats.about_requests(study.jobs, [study.policy.for_replay(scenario)])
-    today = dispatch(scenario, study.policy.for_replay(scenario), study.jobs, study.period)
-    mismatch = caveats.about_logged_waits(log.jobs, [today.wait])
-    warnings += mismatch
-    if result.tuned:
-        warnings.append(
-            "The rule was chosen on these same jobs, which flatters it. Check it with qbench replay --holdout."
-        )
+    advice, curves, policy = result.recommendation, result.curves, study.policy.for_replay(scenario)
+    today = {study.policy.label: dispatch(scenario, policy, study.jobs, study.period).wait}
+    notes = [*caveats.about_log(log, scenario, study.period, study.jobs), *caveats.about_requests(study.jobs, [policy])]
+    notes += from_the_fit(scenario, notes)
+    gravest = [
+        *([_FLATTERED] if result.tuned else []),
+        *([_CATCHES_UP] if advice and _is_overloaded(advice.row.outcome) else []),
+        *caveats.about_the_setting(log, scenario, study.jobs, origin),
+        *caveats.about_logged_waits(log.jobs, today, study.policy.label),
+    ]
     beside, margin = None, None
     if advice:
-        margin, resource = study.with_margin(advice.row.plan), study.shifts[0].resource
-        rows = {row.plan: row for row in (*curves[resource], *study.near(advice.row.plan))}
-        curves = curves | {resource: [rows[plan] for plan in sorted(rows)]}
+        margin = study.with_margin(advice.row.plan)
+        if len(study.shifts) == 1:
+            curves = {study.shifts[0].resource: study.curve_around(*advice.row.plan)}
         try:
-            beside = _by_the_model(study, model)
+            beside = _by_the_model(study, model, advice.row.plan)
         except InputError as error:
-            warnings.append(f"The model has no answer to show beside this one: {error}.")
-    logged = Logged(log, study.jobs, origin, beside, margin, caveats.main(mismatch, warnings))
-    return dataclasses.replace(result, curves=curves, warnings=(*warnings, *result.warnings), logged=logged)
+            notes.append(f"The model has no answer to show beside this one: {error}.")
+    is_sure = advice is not None and study.missed(advice.row.outcome, margin=True) == 0
+    caveat = caveats.main([*about_demand(notes), *gravest], notes)
+    logged = Logged(log, study.jobs, origin, beside, margin, is_sure, caveat)
+    return dataclasses.replace(result, curves=curves, warnings=(*notes, *gravest, *result.warnings), logged=logged)
 
 
-def _by_the_model(study: LogStudy, model_under: Callable[[Entrant | None], Study]) -> Beside:
+def _is_overloaded(outcome: Outcome) -> bool:
+    return any(share.mean >= 1 for share in outcome.utilisation.values())
+
+
+def _by_the_model(study: LogStudy, model_under: Callable[[Entrant | None], Study], near: Plan) -> Beside:
     """Its outcome is that of the model's plan on the logged jobs."""
     family = registry.family_of(study.policy.name or "")
     with watching(pass_on=False), diverted_warnings(lambda text: None):
-        model = model_under(None if family and family.runs == registry.REPLAY else study.policy)
-        advice = model.recommend(exhaustive=False, aside=True)
+        model = model_under(_STAND_IN if family and family.runs == registry.REPLAY else study.policy)
+        model.patience, model.most_plans = LITTLE_PATIENCE, 0
+        advice = model.recommend(exhaustive=False, near=near, aside=True)
         outcome = study.outcome_of(advice.row.plan)
     return Beside(model.scenario, model.shifts, model.policy.label, outcome, advice)

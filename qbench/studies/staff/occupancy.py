@@ -6,7 +6,7 @@ from qbench.studies.replay.occupancy import Occupancy, by_hour, replayed_occupan
 from qbench.studies.staff.plans import staffed
 from qbench.studies.staff.results import Row, Staffing
 from qenv import Scenario, simulate
-from qenv.events.dispatch import dispatch
+from qenv.events.dispatch import capacity_cycle, dispatch
 from qenv.scenario.model import Floats, model_of, real_capacity, real_needs
 from qenv.support.units import DAY, WEEK
 
@@ -29,7 +29,10 @@ def occupancy_under(study: Staffing, row: Row) -> Occupancy | float | None:
     if not period or scenario.cycle == 1 or WEEK % cycle or len(full) * period < DAY:
         return float(full.mean())
     days = 1 if DAY % cycle == 0 else 7
-    return by_hour(scenario, period * np.arange(len(full) + 1, dtype=np.float64), used, full, scenario.first_date, days)
+    # The model starts a period's arrivals in the next one. Shifts tie a period to the clock, so there that lag stays.
+    lag = 1 if len(capacity_cycle(scenario)) == 1 else 0
+    edges = period * np.arange(len(full) - lag + 1, dtype=np.float64)
+    return by_hour(scenario, edges, used[lag:], full[lag:], scenario.first_date, days)
 
 
 def _simulated(study: Staffing, scenario: Scenario) -> tuple[Floats, Floats]:

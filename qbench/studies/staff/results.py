@@ -53,6 +53,7 @@ class Logged:
     origin: float  # when period 0 begins, in the log's clock
     model: Beside | None
     margin: Row | None  # the least capacity that meets the targets over their whole intervals
+    is_sure: bool  # whether the recommended plan does
     caveat: str  # the main one
 
 

@@ -30,12 +30,12 @@ def shares_of(scenario: Scenario, shares: Sequence[Share], kind: Ints, waits: Fl
 def require_single_jobs(scenario: Scenario) -> None:
     if {"abandonment", "becomes", "becomes_waiting"} & scenario.keys_in_use():
         raise InputError(
-            "--within: where jobs abandon or change class, the model gives mean waits only. Use --max-wait, or --log"
+            "--within: where jobs abandon or change class, the model gives mean waits only, and shares need --log"
         )
 
 
 def about_resolution(shares: Sequence[Share]) -> list[str]:
-    if not any(0 < share.periods < 4 for share in shares):
+    if not any(0 < share.periods < 4 and share.periods % 1 for share in shares):
         return []
     return ["The model's waits are whole periods, which is coarse for the time in --within. Use a shorter period."]
 

@@ -135,7 +135,7 @@ class Study:
         extra = sum(price * outcome.overtime[resource] for resource, price in prices.items())
         return float(self.lengths @ rates) + self.overtime * extra
 
-    def _missed(self, outcome: Outcome, margin: bool = False) -> float:
+    def missed(self, outcome: Outcome, margin: bool = False) -> float:
         """With ``margin``, at the bad end of each interval."""
         if not outcome.has_figures:
             return math.inf
@@ -150,7 +150,7 @@ class Study:
         with noting_doubts(self.policy.label, warnings), watching(pass_on=False) as watch:
             current = self._measure(self.current)
             assert current is not None
-            curves = {resource: self._curve(resource) for resource in self.scenario.capacities}
+            curves = {resource: self.curve(resource) for resource in self.scenario.capacities}
             advice = self.recommend(exhaustive) if self.prices or self.targets or self.shares else None
             bottleneck = self._bottleneck(self.current)
         warnings += watch.total.about(self.policy.label)
@@ -183,11 +183,11 @@ class Study:
             logged=None,
         )
 
-    def _curve(self, resource: str) -> list[Row]:
+    def curve(self, resource: str, highest: Fraction | None = None) -> list[Row]:
         own = [shift for shift in self.shifts if shift.resource == resource]
         step = own[0].step
         down = math.ceil(max((shift.low - shift.current) / step for shift in own))
-        up = max(math.floor(min((shift.high - shift.current) / step for shift in own)), down)
+        up = max(math.floor(min(((highest or shift.high) - shift.current) / step for shift in own)), down)
         stride = math.ceil((up - down + 1) / (_CURVE_POINTS + 4))
         moves = [move for move in range(down // stride * stride, up + 1, stride) if move >= down]
         plans = [tuple(s.current + move * step if s in own else s.current for s in self.shifts) for move in moves]
@@ -244,7 +244,7 @@ class Study:
             if not row.outcome.has_figures:
                 return math.inf, -size  # If none keeps up, the largest comes closest.
             total = row.outcome.cost.mean + row.price
-            return self._missed(row.outcome), *((total, size) if self.prices else (round(size, 9), total))
+            return self.missed(row.outcome), *((total, size) if self.prices else (round(size, 9), total))
 
         first = zip(free, near or self.current, strict=True)
         start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)
@@ -259,7 +259,7 @@ class Study:
             if s.options > 1 and (option == s.options - 1 or (option == 0 and s.low > 0))
         )
         scarce = tuple(name for name in self.targets if _is_scarce(self.scenario, name, row.outcome))
-        met, confirmed = score(found.point)[0] == 0, self._missed(row.outcome) == 0 and not scarce
+        met, confirmed = score(found.point)[0] == 0, self.missed(row.outcome) == 0 and not scarce
         smaller = tuple(plan for plan, size in undecided.items() if size < self._bill(row.plan, row.outcome, weights))
         return Recommendation(
             row=row,

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from qbench.studies.doubts import gravest
 from qbench.studies.replay.occupancy import Occupancy
 from qbench.studies.staff.occupancy import occupancy_under
 from qbench.studies.staff.results import Staffing
@@ -30,10 +31,12 @@ def write_report(path: Path, title: str, study: Staffing) -> None:
     row = advice.row if advice else study.current
     occupancy, under = occupancy_under(study, row), f"With {tables.plan_words(study.shifts, row)}"
     if isinstance(occupancy, Occupancy):
-        sections.append(clock.occupancy_section(occupancy, under))
+        resolution = study.logged.log.resolution if study.logged else scenario.period_seconds or 0
+        sections.append(clock.occupancy_section(occupancy, under, resolution))
     elif occupancy is not None:
-        text = f"{under}, the system is full {occupancy:.1%} of the time: a job of the usual size could not start."
-        sections.append(Section("The chance of being full", text))
+        sections.append(Section("The chance of being full", clock.full_words(under, occupancy)))
+    elif row.outcome.has_figures:
+        sections.append(Section("Occupancy", "It is not shown where jobs are interrupted, or the log spans no time."))
     sections += [Section(f"Figures by {name}", table=tables.curve_table(study, name)) for name in study.curves]
     sections += [
         Section("Method and warnings", " ".join([*words.reading(study), words.method(study)]), items=study.warnings),
@@ -43,12 +46,9 @@ def write_report(path: Path, title: str, study: Staffing) -> None:
 
 
 def _main_caveat(study: Staffing) -> str:
-    """Among the warnings about a fitted scenario, the pointer to the log is the last."""
     if study.logged:
         return study.logged.caveat
-    if study.warnings:
-        return study.warnings[-1]
-    return (
+    return gravest(study.warnings) or (
         "The answer holds for the scenario's rates, with arrivals and durations that are as random as the model takes "
         "them to be. Real bursts or a rise in demand need more capacity."
     )

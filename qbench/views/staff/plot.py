@@ -75,6 +75,10 @@ def _panel(axes: Axes, study: Staffing, resource: str, measure: Measure) -> None
         axes.axhline(measure.target, color="#D55E00", linestyle="--", label="target")
     if advice and advice.meets_targets:
         axes.axvline(place(advice.row), color="#009E73", linewidth=2, label="recommended")
+        if len(study.shifts) > 1:  # Then the plan need not lie on this curve.
+            value = measure.of(advice.row)
+            mean, error = value.mean, value.ci95 if np.isfinite(value.ci95) else None
+            axes.errorbar(place(advice.row), mean, error, fmt="D", color="#009E73", capsize=4, label="under that plan")
     shifted = len(capacities(study.shifts, study.current, resource)) > 1
     axes.set(xlabel=plotting.short(resource) + (", mean of shifts" if shifted else ""), ylabel=measure.label)
     if all(each.is_integer() for each in x):

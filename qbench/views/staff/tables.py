@@ -23,7 +23,8 @@ def _spelled(shifts: Sequence[Shift], row: Row, resource: str) -> str:
 
 def plan_words(shifts: Sequence[Shift], row: Row) -> str:
     resources = dict.fromkeys(shift.resource for shift in shifts)
-    return " and ".join(f"{_spelled(shifts, row, name)} {name}" for name in resources)
+    counts = {name: _spelled(shifts, row, name) for name in resources}
+    return " and ".join("1 server" if (n, name) == ("1", "servers") else f"{n} {name}" for name, n in counts.items())
 
 
 def wait_unit(study: Staffing) -> Unit:

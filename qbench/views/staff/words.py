@@ -1,13 +1,17 @@
 """The findings in sentences."""
 
+import math
+
 from qbench.studies.staff.outcomes import EVERYONE, Outcome
 from qbench.studies.staff.plans import Shift
 from qbench.studies.staff.results import Recommendation, Row, Staffing
 from qbench.views import rules
 from qbench.views.staff.tables import curve_table, plan_table, plan_words, share_label, time_words
 from qbench.views.text import Block, warned
+from qbench.views.times import span_words
 from qenv.scenario.catalog import describe
 from qenv.support.errors import quoted
+from qenv.support.units import DAY, WEEK
 
 
 def bottleneck_words(shift: Shift | None, row: Row) -> str:
@@ -20,35 +24,37 @@ def verdict(study: Staffing) -> list[str]:
     advice = study.recommendation
     assert advice is not None
     found = advice.search
-    lines = [
+    search = (
         f"The search was exhaustive: it tried all {found.total:,} plans in range."
         if found.exhaustive
-        else f"The search was not exhaustive: a local search tried {found.tried:,} of {found.total:,} plans in range.",
-        "The figures come from fresh seeds that the search did not use.",
-    ]
-    has_targets = study.targets or study.shares
-    if study.logged:
-        lines.pop()
+        else f"The search was not exhaustive: a local search tried {found.tried:,} of {found.total:,} plans in range."
+    )
+    lines = [search] if study.logged else [search, _fresh_seeds(study, advice)]
     if not advice.meets_targets:
         plans = "No capacity in range" if found.exhaustive else "No capacity tried, the largest in range included,"
         fails = "meets the waiting target. Widen --range or relax the target."
         lines.insert(0, f"{plans} {fails if advice.row.outcome.has_figures else 'is seen to keep up. Widen --range.'}")
-    elif advice.scarce and not study.logged:
-        lines[-1] += f" They do not confirm the target: too few jobs became {' or '.join(map(quoted, advice.scarce))}."
-    elif has_targets and advice.confirmed and not _lasts(study):
-        lines[-1] += " They meet the target within the horizon only."
-    elif has_targets and not study.logged:
-        lines[-1] += (
-            " They confirm the target."
-            if advice.confirmed
-            else " On them the target is narrowly missed: raise --episodes, or add capacity."
-        )
-    now, then = (row.outcome.cost.mean + row.price for row in (study.current, advice.row))
-    if not has_targets and advice.row.plan != study.current.plan and then >= now:
-        lines[-1] += " They show no saving over today's plan: keep that, or raise --episodes."
     if advice.at_edge and advice.meets_targets:
         lines.append(f"At the edge of the range: {'; '.join(s.name for s in advice.at_edge)}. Try a wider --range.")
     return [*lines, f"Under that plan {bottleneck_words(advice.bottleneck, advice.row)}."]
+
+
+def _fresh_seeds(study: Staffing, advice: Recommendation) -> str:
+    text = "The figures come from fresh seeds that the search did not use."
+    if not (study.targets or study.shares):
+        now, then = (row.outcome.cost.mean + row.price for row in (study.current, advice.row))
+        if advice.row.plan != study.current.plan and then >= now:
+            return f"{text} They show no saving over today's plan: keep that, or raise --episodes."
+        return text
+    if not advice.meets_targets:
+        return text
+    if advice.scarce:
+        return f"{text} They do not confirm the target: too few jobs became {' or '.join(map(quoted, advice.scarce))}."
+    if not advice.confirmed:
+        return f"{text} On them the target is narrowly missed: raise --episodes, or add capacity."
+    return (
+        f"{text} They confirm the target." if _lasts(study) else f"{text} They meet the target within the horizon only."
+    )
 
 
 def _lasts(study: Staffing) -> bool:
@@ -109,10 +115,25 @@ def conclusion(study: Staffing) -> list[str]:
         first += f", but that holds for {time_words(study, study.scenario.horizon)} only"
     elif goal and not advice.confirmed:
         first += ", though a second test did not confirm that"
-    lines = [f"{first}.", f"Under {study.policy}, {service}."]
+    lines = [f"{first}.", f"Under {rules.explained(study.policy)}, {service}."]
     if advice.row.plan != study.current.plan:
         lines[-1] += f" {today}"
-    return [*lines, *long_run_words(study), *_log_words(study, advice)]
+    return [*lines, *_shift_times(study), *long_run_words(study), *_log_words(study, advice)]
+
+
+def _shift_times(study: Staffing) -> list[str]:
+    logged, period = study.logged, study.scenario.period_seconds
+    date = logged.origin if logged and logged.log.calendar else study.scenario.first_date
+    if date is None or period is None:
+        return []
+    lines = []
+    for resource in study.curves:
+        shifts = [shift for shift in study.shifts if shift.resource == resource]
+        cycle = shifts[0].cycle * period
+        if len(shifts) > 1 and WEEK % cycle == 0:
+            spans = (span_words(date + s.periods[0] * period, len(s.periods) * period, cycle > DAY) for s in shifts)
+            lines.append(f"The shifts of {resource} are {', '.join(spans)}.")
+    return lines
 
 
 def _log_words(study: Staffing, advice: Recommendation) -> list[str]:
@@ -124,11 +145,17 @@ def _log_words(study: Staffing, advice: Recommendation) -> list[str]:
             f"Another stretch of the same demand would differ by chance. With {plan_words(study.shifts, margin)} the "
             "target holds over the whole 95% interval."
         )
+    elif math.isinf(advice.row.outcome.waits[EVERYONE].ci95):
+        lines.append("The log is too short to say how much another stretch of the same demand would differ.")
+    elif not study.logged.is_sure:
+        lines.append("Another stretch of the same demand could miss the target: it lies within the 95% interval.")
     if model and model.recommendation and model.recommendation.meets_targets:
         text = f"The model alone would say {plan_words(model.shifts, model.recommendation.row)}"
         if model.recommendation.row.plan == advice.row.plan:
-            lines.append(f"{text} too.")
-        elif model.outcome is None:
+            return [*lines, f"{text} too."]
+        if model.policy != study.policy and len(study.scenario.classes) > 1:
+            text += f", under {model.policy}"
+        if model.outcome is None:
             lines.append(f"{text}, which is too few for the biggest logged job.")
         else:
             lines.append(f"{text}. With those, on the logged jobs, {_service(study, model.outcome)}.")
@@ -141,6 +168,8 @@ def method(study: Staffing) -> str:
     scenario = study.scenario
     periods = "" if scenario.period_seconds else " Waits are in periods."
     costs = f"Costs and prices are for {scenario.horizon:,} periods"
+    if scenario.period_seconds:
+        costs += f" ({time_words(study, scenario.horizon)})"
     if study.logged:
         return (
             f"Each row replays the logged jobs under {study.policy}, with 95% intervals from blocks of time. {costs}."
