@@ -236,9 +236,9 @@ def estimates(_: Path) -> None:
 def largest(_: Path) -> None:
     table("`baselines.solve`", "Optimum", "Seconds", "Peak MB")
     for label, words in (
-        ("A week on a ward of 120 nurses, two classes", "to_tolerance ward:120:2"),
-        ("A week on a ward of 14 nurses, three classes", "to_tolerance ward:14:3"),
-        ("`small-cluster` with 32 GPUs", "to_tolerance cluster:2"),
+        ("A week on a ward of 112 nurses, two classes", "to_tolerance ward:112:2"),
+        ("A week on a ward of 18 nurses, three classes", "to_tolerance ward:18:3"),
+        ("`small-cluster` with 48 GPUs", "to_tolerance cluster:3"),
         ("`two-server` scaled by 60, every state", "every_state 2 60"),
         ("`three-class` scaled by 9, every state", "every_state 3 9"),
     ):

@@ -34,3 +34,10 @@ class Qbench:
 def qbench(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Qbench()
+
+
+@pytest.fixture
+def briefly(monkeypatch):
+    """For tests that are not about how good a rule ``tuned`` finds."""
+    for name, seconds in {"_RACING": 1.0, "_RACE": 0.1, "_CHALLENGE": 0.02, "_RUN_OFF": 0.5}.items():
+        monkeypatch.setattr(f"baselines.tuning.search.{name}", seconds)

@@ -86,7 +86,7 @@ def test_the_example_scripts_run(tmp_path, arguments, expected):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_examples_run_and_its_links_lead_somewhere(page, qbench):
+def test_the_manuals_examples_run_and_its_links_lead_somewhere(page, qbench, briefly):
     """Python blocks run in order, TOML blocks that start with a file name are saved, and qbench lines run.
 
     In a console block, every line of output must appear in what the command prints.

@@ -11,6 +11,7 @@ from samples import DATA
 import agents
 import baselines
 import qenv
+from qbench import replay
 from qbench.studies.sweep.journal import open_journal
 
 KEPT = DATA / "release-1"
@@ -46,6 +47,14 @@ def test_version_2s_long_run_scenario_and_agent_open_and_act_as_they_did():
     assert scenario.long_run and agent.training.versions["torch"].startswith("2.13")
     expected = json.loads((DATA / "release-2/expected.json").read_text())
     assert agent.allocate(10**6, expected["jobs"], expected["busy"]).tolist() == expected["served"]
+
+
+def test_version_2s_period_shaping_and_warnings_open():
+    scenario = qenv.load_scenario(DATA / "release-2/shaped.toml")
+    assert (scenario.period_seconds, len(scenario.log["warnings"])) == (3600, 2)
+    log = pd.DataFrame({"submit_s": range(4), "run_s": 9, "cpus": [1, 16, 4, 1], "limit_s": [60, 60, 60, 9000]})
+    classes = replay(log, scenario, "fcfs").records()["class"].tolist()
+    assert classes == ["1/44s-36min", "2-16/44s-36min", "1/36.1min-26.5h"]
 
 
 def test_a_scenario_without_a_new_key_is_still_written_as_version_1():

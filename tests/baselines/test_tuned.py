@@ -6,15 +6,8 @@ from samples import HOSTILE, LONG_RUN, REFERENCE, named, random_spec
 import baselines
 import qbench
 import qenv
-from baselines.tuning import search
 from baselines.tuning.moves import plain_rules
 from qbench.views.rules import sentence
-
-
-@pytest.fixture
-def briefly(monkeypatch):
-    for name, seconds in {"_RACING": 1.0, "_RACE": 0.1, "_CHALLENGE": 0.02, "_RUN_OFF": 0.5}.items():
-        monkeypatch.setattr(search, name, seconds)
 
 
 def test_it_finds_the_cap_that_long_stays_needs_and_names_it():

@@ -70,14 +70,14 @@ def test_a_policy_that_is_too_dear_to_evaluate_is_simulated_against_the_optimum(
 
 
 @pytest.mark.parametrize(("name", "options"), [("heavy-load", []), ("light-load", []), ("heavy-load", ["--simulate"])])
-def test_a_tuned_rule_is_as_good_as_the_untuned_ones_in_its_family(qbench, name, options):
+def test_a_tuned_rule_is_as_good_as_the_untuned_ones_in_its_family(qbench, briefly, name, options):
     rows = qbench.json("compare", name, "--tune", *options)["policies"]
     cost = {row["policy"]: row["cost"] for row in rows}
     assert cost["idle-aware:tuned"] <= min(cost["cmu"], cost["idle-avoid"], cost["idle-aware:0.25"])
     assert cost["max-weight:tuned"] <= min(cost["cmu"], cost["max-weight"])
 
 
-def test_a_free_system_has_no_gap(qbench):
+def test_a_free_system_has_no_gap(qbench, briefly):
     Path("free.json").write_text(json.dumps(named("two-server").replace(cost=[0, 0]).to_dict()))
     assert {row["gap"] for row in qbench.json("compare", "free.json", "--tune", "--report", "r.html")["policies"]} == {
         0

@@ -168,7 +168,7 @@ def test_the_scenario_goes_only_to_a_parameter_that_asks_for_it(maker):
 
 
 def test_staff_warns_of_a_maker_that_is_not_told_the_capacity():
-    warning = api.staff(SCENARIO, policy=Small, ranges=(2, 3), episodes=20).warnings[0]
+    warning = api.staff(SCENARIO, policy=Small, ranges=(2, 3), episodes=20).warnings[-1]
     assert "may leave added capacity unused" in warning
 
 

@@ -115,7 +115,9 @@ def conclusion(study: Staffing) -> list[str]:
         first += f", but that holds for {time_words(study, study.scenario.horizon)} only"
     elif goal and not advice.confirmed:
         first += ", though a second test did not confirm that"
-    lines = [f"{first}.", f"Under {rules.explained(study.policy)}, {service}."]
+    rules_differ = study.logged or len(study.scenario.classes) > 1
+    how = f"Under {rules.explained(study.policy)}" if rules_differ else "With that"
+    lines = [f"{first}.", f"{how}, {service}."]
     if advice.row.plan != study.current.plan:
         lines[-1] += f" {today}"
     return [*lines, *_shift_times(study), *long_run_words(study), *_log_words(study, advice)]
