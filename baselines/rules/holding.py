@@ -15,7 +15,7 @@ from baselines.rules.modifiers import Cap, Drain, Leave, Modifier
 from qenv.periods.feasibility import fitting, occupy
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, grid_units, model_of, server_weights
-from qenv.support.jit import helper
+from qenv.support.jit import helper, inlined
 
 UNLIMITED = 2**62
 _CLASS, _WAITING, _OTHERS, _LAST = range(4)
@@ -78,12 +78,12 @@ def drains_in_force(holding: Holding, left: Ints) -> Ints:
     return np.asarray((left[:, None] > holding.drains[:, _LAST]).sum(axis=1))
 
 
-@helper
+@inlined
 def _below_cap(holding: Holding, now: Moment, k: int) -> int:
     return max(holding.cap[k] - now.busy[k] - now.started[k], 0)
 
 
-@helper
+@inlined
 def _kept(holding: Holding, tier: int, now: Moment, r: int) -> int:
     return max(math.ceil(holding.kept[tier, r] - now.spare[r]), 0)
 
@@ -105,13 +105,13 @@ def _holds(need: Ints, holding: Holding, now: Moment, drain: int) -> bool:
     return others <= fields[_OTHERS] and busy <= holding.drain_busy[drain]
 
 
-@helper
+@inlined
 def _offer_room(holding: Holding, tier: int, now: Moment, problem: Problem) -> None:
     for r in range(len(now.room)):
         problem.room[r] = max(now.room[r] - _kept(holding, tier, now, r), 0)
 
 
-@helper
+@inlined
 def _most(holding: Holding, now: Moment, jobs: Ints, k: int) -> int:
     return min(jobs[k] - now.busy[k] - now.started[k], _below_cap(holding, now, k))
 
@@ -131,7 +131,7 @@ def drain(need: Ints, holding: Holding, now: Moment, jobs: Ints, problem: Proble
     return False
 
 
-@helper
+@inlined
 def offer(holding: Holding, tier: int, now: Moment, jobs: Ints, problem: Problem) -> None:
     """Fill in the jobs and the room that the rule may choose from."""
     _offer_room(holding, tier, now, problem)

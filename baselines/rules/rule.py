@@ -28,7 +28,7 @@ from qenv.periods.policy import CompiledPolicy
 from qenv.periods.shortfall import report
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, Model, grid_units, model_of, real_capacity
-from qenv.support.jit import helper, kernel
+from qenv.support.jit import helper, inlined, kernel
 
 KNAPSACK, PRIORITY, RANDOM = 0, 1, 2
 _WAITING, _BUSY = 0, 1
@@ -56,7 +56,7 @@ class Desk(NamedTuple):
     room: Ints
 
 
-@helper
+@inlined
 def _choose(need: Ints, recipe: Recipe, jobs: Ints, busy: Ints, sack: Knapsack) -> bool:
     """From the jobs and the room on offer in ``sack.problem``, into its ``take``. False if the search was cut short."""
     problem = sack.problem
@@ -76,14 +76,14 @@ def _choose(need: Ints, recipe: Recipe, jobs: Ints, busy: Ints, sack: Knapsack) 
     return pack(sack, base) == 0
 
 
-@helper
+@inlined
 def _decide_one(need: Ints, recipe: Recipe, now: Moment, jobs: Ints, room: Ints, sack: Knapsack) -> bool:
     """Fills in ``now.started``. ``jobs`` are those present, less any that cannot start. False if cut short."""
     for k in range(len(need)):
         now.started[k] = 0
     for r in range(len(room)):
         now.room[r] = room[r]
-    if drain(need, recipe.holding, now, jobs, sack.problem):
+    if len(recipe.holding.drains) and drain(need, recipe.holding, now, jobs, sack.problem):
         return True
     proven = True
     for tier in range(len(recipe.holding.kept)):

@@ -12,7 +12,7 @@ import numpy as np
 from baselines.rules.knapsack.problem import Problem, tie_width, total
 from qenv.periods.feasibility import fitting, occupy
 from qenv.scenario.model import Floats, Ints
-from qenv.support.jit import helper
+from qenv.support.jit import helper, inlined
 
 _ENTRIES = 2**23
 
@@ -44,7 +44,7 @@ def _bundles(count: int) -> int:
     return bundles
 
 
-@helper
+@inlined
 def table_effort(problem: Problem, table: Table) -> float:
     """The cells that `tabulate` would visit. Infinite if they do not fit, or if floats would round the sizes."""
     cells, passes = 1.0, 0
@@ -58,7 +58,7 @@ def table_effort(problem: Problem, table: Table) -> float:
     return cells * passes
 
 
-@helper
+@inlined
 def tabulate(problem: Problem, table: Table, base: float) -> None:
     """Solve into ``problem.take``."""
     widest, cells = _lay_out(problem, table)
@@ -69,7 +69,7 @@ def tabulate(problem: Problem, table: Table, base: float) -> None:
     _read_off(problem, table, first, cells - 1, base)
 
 
-@helper
+@inlined
 def _lay_out(problem: Problem, table: Table) -> tuple[int, int]:
     """Number the cells, with the widest scarce resource along each line. Returns that, and the count of cells."""
     room, widest = problem.room, -1
@@ -103,7 +103,7 @@ def _fill(problem: Problem, table: Table, first: int, widest: int, cells: int) -
     table.after[first] = row
 
 
-@helper
+@inlined
 def _add_bundle(
     problem: Problem, table: Table, old: int, new: int, k: int, count: int, widest: int, cells: int
 ) -> None:
@@ -141,14 +141,14 @@ def _copy(target: Floats, source: Floats) -> None:
         target[i] = source[i]
 
 
-@helper
+@inlined
 def _outcome(problem: Problem, table: Table, k: int, count: int, cell: int) -> tuple[float, float]:
     """The size and weight of ``count`` jobs of item k, with the best of the later items in the ``cell`` left."""
     size = count * problem.size[k] + table.sizes[table.after[k], cell] if len(problem.digits) else 0.0
     return size, count * problem.weight[k] + table.weights[table.after[k], cell]
 
 
-@helper
+@inlined
 def _shift(problem: Problem, table: Table, k: int) -> int:
     """How many cells back one job of item k leads."""
     shift = 0
