@@ -72,6 +72,17 @@ class Study:
         """One that can be built again for each plan."""
         return self._chosen_policy()
 
+    @property
+    def _has_goal(self) -> bool:
+        return bool(self.prices or self.targets or self.shares)
+
+    @functools.cached_property
+    def _today(self) -> Row:
+        """It can lie at the very edge of keeping up, where settling takes longest. A recommendation can do without."""
+        row = self._measure(self.current, patience=self.patience / 4 if self._has_goal else None)
+        assert row is not None
+        return row
+
     def _chosen_policy(self) -> Entrant:
         entrant, scenario = self.entrant, self.scenario
         if entrant is None:
@@ -148,10 +159,9 @@ class Study:
     def run(self, exhaustive: bool = False) -> Staffing:
         warnings: list[str] = []
         with noting_doubts(self.policy.label, warnings), watching(pass_on=False) as watch:
-            current = self._measure(self.current)
-            assert current is not None
+            current = self._today
             curves = {resource: self.curve(resource) for resource in self.scenario.capacities}
-            advice = self.recommend(exhaustive) if self.prices or self.targets or self.shares else None
+            advice = self.recommend(exhaustive) if self._has_goal else None
             bottleneck = self._bottleneck(self.current)
         warnings += watch.total.about(self.policy.label)
         if advice and advice.undecided:
@@ -191,7 +201,9 @@ class Study:
         stride = math.ceil((up - down + 1) / (_CURVE_POINTS + 4))
         moves = [move for move in range(down // stride * stride, up + 1, stride) if move >= down]
         plans = [tuple(s.current + move * step if s in own else s.current for s in self.shifts) for move in moves]
-        rows = (self._measure(plan, patience=None if plan == self.current else LITTLE_PATIENCE) for plan in plans)
+        rows = (
+            self._today if plan == self.current else self._measure(plan, patience=LITTLE_PATIENCE) for plan in plans
+        )
         return [row for row in rows if row]
 
     def _bottleneck(self, plan: Plan) -> Shift | None:
