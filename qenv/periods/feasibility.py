@@ -15,7 +15,7 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints, Model, capacity_in, real_needs
 from qenv.support import limits
 from qenv.support.errors import InfeasibleActionError, InputError, printable, quoted, shown
-from qenv.support.jit import helper, inlined, kernel
+from qenv.support.jit import inlined, kernel
 from qenv.support.validation import BadValue
 
 
@@ -42,7 +42,7 @@ def _cap_to_room(need: Ints, lanes: Lanes, counts: Ints, lo: int, hi: int) -> No
                 counts[i] = min(counts[i], np.int64((room[i] + 0.5) * inverse))
 
 
-@helper
+@inlined
 def fitting(need: Ints, room: Ints, most: int) -> int:
     """How many jobs with this need fit in one lane's room, up to ``most``."""
     for r in range(len(need)):
@@ -52,7 +52,7 @@ def fitting(need: Ints, room: Ints, most: int) -> int:
     return most
 
 
-@helper
+@inlined
 def occupy(need: Ints, room: Ints, count: int) -> None:
     for r in range(len(need)):
         room[r] -= need[r] * count

@@ -7,7 +7,7 @@ import numpy as np
 
 from qenv.periods.feasibility import fitting, occupy
 from qenv.scenario.model import Floats, Ints
-from qenv.support.jit import helper
+from qenv.support.jit import helper, inlined
 
 TIE = 1e-9
 _DIGIT_BITS = 32  # 128 items × 2**20 jobs × one digit stays within 64 bits.
@@ -44,7 +44,7 @@ def new_problem(need: Ints, sizes: Sequence[int]) -> Problem:
     )
 
 
-@helper
+@inlined
 def total(prices: Floats, counts: Ints) -> float:
     result = 0.0
     for k in range(len(counts)):

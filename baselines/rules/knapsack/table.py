@@ -12,7 +12,7 @@ import numpy as np
 from baselines.rules.knapsack.problem import Problem, tie_width, total
 from qenv.periods.feasibility import fitting, occupy
 from qenv.scenario.model import Floats, Ints
-from qenv.support.jit import helper, inlined
+from qenv.support.jit import inlined
 
 _ENTRIES = 2**23
 
@@ -35,7 +35,7 @@ def new_table(problem: Problem, capacity: Ints) -> Table:
     )
 
 
-@helper
+@inlined
 def _bundles(count: int) -> int:
     """How many bundles of 1, 2, 4, … jobs it takes to make every number up to ``count``."""
     bundles = 0
@@ -85,7 +85,7 @@ def _lay_out(problem: Problem, table: Table) -> tuple[int, int]:
     return widest, cells
 
 
-@helper
+@inlined
 def _fill(problem: Problem, table: Table, first: int, widest: int, cells: int) -> None:
     """Add the items after ``first``, from the last. An item with no jobs shares its successor's row."""
     items = len(problem.most)
@@ -135,7 +135,7 @@ def _add_bundle(
             weights[i] = heavier if wins else without[i]
 
 
-@helper
+@inlined
 def _copy(target: Floats, source: Floats) -> None:
     for i in range(len(target)):
         target[i] = source[i]
@@ -157,7 +157,7 @@ def _shift(problem: Problem, table: Table, k: int) -> int:
     return shift
 
 
-@helper
+@inlined
 def _read_off(problem: Problem, table: Table, first: int, cell: int, base: float) -> None:
     """Take as many of each item in turn as still lets the rest tie with the best."""
     size, weight, shift = 0.0, 0.0, _shift(problem, table, first)
