@@ -34,7 +34,7 @@ MEDIUM = ("one-or-all", "small-cluster", "ward-week")
 LARGE = ("gpu-cluster", "icu-shifts", "icu-week", "mass-casualty")
 LONG_RUN = tuple(f"{name}.long-run" for name in ("bed-pool", "day-cycle", "half-nurse", "two-pool", "two-server"))
 PPO_SEEDS = (0, 1, 2)
-RULE_COLUMNS = ("`idle-avoid`", "Best tuned rule", "`fluid`")
+RULE_COLUMNS = ("`idle-avoid`", "Best index rule", "`fluid`")
 
 Result = dict[str, Any]  # The policy's name, with its exact gap or else its episodes' costs.
 Results = dict[tuple[str, int], Result]  # of one scenario, by policy and seed
@@ -178,7 +178,7 @@ def draw(found: dict[str, Results], path: Path) -> None:
     axes = figure.add_subplot(xlabel="exact cost above the optimum (%)")
     axes.hlines(names, 0, np.maximum(rule, ppo), color="#DDDDDD")
     axes.plot(rule, names, "o", color="#0072B2", markersize=10, label="the paper's rule (idle-avoid)")
-    axes.plot(tuned, names, "^", color="#E69F00", markersize=8, label="best tuned rule")
+    axes.plot(tuned, names, "^", color="#E69F00", markersize=8, label="best index rule")
     axes.plot(ppo, names, "X", color="#6A3D9A", markersize=6, label="our PPO")
     axes.invert_yaxis()
     axes.grid(color="#E8E8E8")
@@ -216,7 +216,7 @@ def horizon_tables(args: argparse.Namespace) -> dict[str, str]:
         "others": table(args.seconds, [*RULE_COLUMNS, "PPO"], [other_row(name, found[name]) for name in others]),
         "large": table(
             args.large_seconds,
-            ["Fluid bound", "Best tuned rule", "`fluid`", "Stock MaskablePPO", "PPO"],
+            ["Fluid bound", "Best index rule", "`fluid`", "Stock MaskablePPO", "PPO"],
             [large_row(name, found[name]) for name in large],
         ),
     }
