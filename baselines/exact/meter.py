@@ -16,7 +16,7 @@ class Meter:
 
     def __init__(self, budget: Budget, horizon: int, compiled: bool) -> None:
         self._budget, self._horizon, self._spent = budget, horizon, 0.0
-        self._per_state = seconds_per_state(compiled)
+        self._per_state, self._memory = seconds_per_state(compiled), min(budget.bytes, limits.free_memory())
 
     def spend(self, t: int, states: int, cells: int) -> None:
         seconds = states * self._per_state + cells * _SECONDS_PER_CELL + _SECONDS_PER_PERIOD
@@ -26,9 +26,8 @@ class Meter:
             raise too_large(f"period {t} has {states:.2g} states, so it would take over {self._budget.seconds:,.0f} s")
 
     def require(self, cells: float) -> None:
-        memory = min(self._budget.bytes, limits.free_memory())
-        if 32 * cells > memory:
-            raise too_large(f"one period has {cells:.2g} states, which need over {memory / 2**30:.1f} GiB")
+        if 32 * cells > self._memory:
+            raise too_large(f"one period has {cells:.2g} states, which need over {self._memory / 2**30:.1f} GiB")
 
 
 def too_large(cause: str) -> TooLargeError:

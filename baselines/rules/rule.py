@@ -204,7 +204,8 @@ def _recipe(
     if holding.kept.any():
         spare = np.maximum(real_capacity(scenario) / grid_units(scenario) - model.capacity, 0)
     conditions = np.column_stack([model.capacity, spare.view(np.int64), drains_in_force(holding, left)])
-    levels, level = np.unique(conditions, axis=0, return_inverse=True)
+    changes = np.append(True, (conditions[1:] != conditions[:-1]).any(axis=1))  # Sorting every row would be slow.
+    levels, level = np.unique(conditions[changes], axis=0, return_inverse=True)
     counted = model.max_served + longest_queue_counted(holding)
     return Recipe(
         kind=kind,
@@ -213,7 +214,7 @@ def _recipe(
         order=order,
         holding=holding,
         spare=spare,
-        level=level.ravel().astype(np.int64),
+        level=level.ravel()[changes.cumsum() - 1].astype(np.int64),
         counted=counted,
         bits=_key_fields(model, counted, len(levels), whole_queue=power != 0),
     )
