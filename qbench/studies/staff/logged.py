@@ -108,7 +108,9 @@ class LogStudy(Study):
     def curve_around(self, capacity: Fraction) -> list[Row]:
         """For a single shift. A range that reaches the peak of demand would flatten the part that matters."""
         (shift,) = self.shifts
-        highest = min(shift.high, max(2 * capacity, 2 * shift.current, capacity + 4))
+        highest = shift.high
+        if highest == math.ceil(peak_demand(self.jobs)[0] - 1e-9):
+            highest = min(highest, max(2 * capacity, 2 * shift.current, capacity + 4))
         plans = [(capacity + i * shift.step,) for i in range(-_NEIGHBOURS, _NEIGHBOURS + 1)]
         rows = [row for plan in plans if plan[0] > 0 and (row := self._measure(plan))]
         by_plan = {row.plan: row for row in (*self.curve(shift.resource, highest), *rows)}
