@@ -59,8 +59,9 @@ def dispatcher(
 ) -> Any:
     """Compile, counting references only if it ``allocates``, and keep the result in ``cache`` if that can be done."""
     wanted = {"_nrt": allocates, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
-    if inline:  # Otherwise it is left unset, so that a helper inherits it from an inlined caller.
-        wanted["forceinline"] = True
+    # Left unset, a helper inherits it from an inlined caller. One that allocates is big, and would take minutes so.
+    if inline or allocates:
+        wanted["forceinline"] = inline
     options: dict[str, Any] = {option: value for option, value in wanted.items() if option in _OPTIONS}
     options |= {"error_model": "numpy", "nogil": from_python}
     compiled = _cached(function, cache, options) or numba.njit(**options)(function)
