@@ -20,7 +20,8 @@ from baselines.rules.knapsack import EFFORT, PAUSE_EFFORT, Knapsack, collect, ne
 from baselines.rules.modifiers import Modifier
 from qenv.events import engine
 from qenv.events.disciplines import Replayer
-from qenv.events.engine import Problem, State, View, describe, run_jobs
+from qenv.events.engine import Problem, State, run_jobs
+from qenv.events.view import View, describe
 from qenv.periods.dynamics import Lanes, new_lanes
 from qenv.periods.feasibility import choose_randomly, find_room, fitting, occupy
 from qenv.periods.playing import LANES, PERIOD, STEPS, Player, Run, play_period

@@ -134,8 +134,8 @@ def best_by_replay(
 
 def _orders(scenario: Scenario, jobs: Jobs, waits: Floats) -> Iterator[Order]:
     """Without the settings that cannot matter for these jobs."""
-    sizes_differ = (jobs.need != jobs.need[0]).any()
-    times_differ = len(scenario.classes) > 1 or (jobs.request is not None and (jobs.request > 0).any())
+    sizes_differ = jobs.needs_differ
+    times_differ = len(scenario.classes) > 1 or jobs.has_requests
     costs_differ = len({job.cost for job in scenario.classes}) > 1
     ages = dict.fromkeys(_round(waits.max() * share) for share in (1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1, 1.5))
     reserves = dict.fromkeys(_round(waits.max() * share) for share in (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2))

@@ -34,8 +34,7 @@ def split_words(replay: Replay) -> list[str]:
         return []
     since = f", from {date_of(replay.rows['arrival'].iloc[0])}" if replay.log.calendar else ""
     text = f"The figures are for the last {len(replay.rows):,} jobs{since}, replayed from an empty system."
-    tried = replay.found.tried if replay.found else 0
-    return [f"{text} The search tried {tried:,} rules, on earlier jobs only." if tried else text]
+    return [f"{text} The search tried {replay.tried:,} rules, on earlier jobs only." if replay.tried else text]
 
 
 def verdict(replay: Replay) -> list[str]:
@@ -67,16 +66,12 @@ def _how(replay: Replay, best: Outcome) -> list[str]:
     lines, jobs = [], replay.jobs
     if best.tuned:
         lines.append(f"{rules.sentence(best.tuned, best.scenario, replay=True)} Its name is {best.tuned}.")
-    if best.tuned and "time=" in best.tuned and not _has_requests(replay):
+    if best.tuned and "time=" in best.tuned and not jobs.has_requests:
         order = ", ".join(job.name for job in sorted(best.scenario.classes, key=lambda job: -job.service))
         lines.append(f"For the requested time, take the mean duration of the job's class. Shortest first: {order}.")
     if (best.schedule.end - best.schedule.start > jobs.duration + 1e-3).any():
         lines.append("It interrupts jobs and resumes them at no cost, as the scenario allows.")
     return lines
-
-
-def _has_requests(replay: Replay) -> bool:
-    return replay.jobs.request is not None and bool((replay.jobs.request > 0).any())
 
 
 def _saving(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
@@ -112,10 +107,10 @@ def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: 
 def _why_not(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
     if not base.replayed.max_wait[0]:
         return "No job has to wait, so no policy can help."
-    if len(replay.scenario.classes) == 1 and not _has_requests(replay) and not np.ptp(replay.jobs.need, axis=0).any():
+    if len(replay.scenario.classes) == 1 and not (replay.jobs.has_requests or replay.jobs.needs_differ):
         return "Nothing tells the jobs apart in advance. Fit classes with --class, or name requests with --estimate."
     if best.tuned and replay.found and replay.found.name is None:
-        if not replay.found.tried:
+        if not replay.tried:
             return "None of the earlier jobs had to wait, so the search had nothing to go by."
         return "The search found no rule that saves 1% within the limit on the longest wait."
     who = f"The search's choice, {best.tuned}," if best.tuned else f"The best of the others, {best.policy},"

@@ -11,7 +11,7 @@ from qbench.studies.replay.occupancy import Occupancy
 from qbench.views import plotting
 from qbench.views.page import Section
 from qbench.views.text import Table
-from qbench.views.times import WEEKDAYS
+from qbench.views.times import WEEKDAYS, weekday_of
 from qenv import Scenario
 from qenv.scenario.model import Floats
 from qenv.support.units import DAY, HOUR, SECONDS, WEEK, unit_for
@@ -46,7 +46,7 @@ def period_axis(axes: Axes, scenario: Scenario, periods: int) -> float:
 
     def label(hours: float, _: object) -> str:
         moment = date + hours * HOUR
-        return WEEKDAYS[int(moment // DAY + 3) % 7] if weekly else f"{moment % DAY // HOUR:02.0f}:00"
+        return weekday_of(moment) if weekly else f"{moment % DAY // HOUR:02.0f}:00"
 
     axes.xaxis.set_major_locator(ticker.MultipleLocator(step))
     axes.xaxis.set_major_formatter(ticker.FuncFormatter(label))

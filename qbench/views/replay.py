@@ -120,8 +120,7 @@ def to_dict(replay: Replay) -> dict[str, Any]:
     ]
     head: dict[str, Any] = {"jobs": len(replay.rows), "period_seconds": replay.period}
     if replay.earlier:
-        tried = replay.found.tried if replay.found else 0
-        head["holdout"] = {"earlier_jobs": replay.earlier, "later_jobs": len(replay.rows), "rules_tried": tried}
+        head["holdout"] = {"earlier_jobs": replay.earlier, "later_jobs": len(replay.rows), "rules_tried": replay.tried}
     tail = {"policies": policies, "verdict": advice.to_dict(replay), "warnings": replay.warnings}
     return head | log_view.to_dict(replay.log) | tail
 

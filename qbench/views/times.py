@@ -1,4 +1,4 @@
-"""Lengths of time in tables, where a column keeps to one unit."""
+"""Times as text: dates, weekdays, and lengths in tables, where a column keeps to one unit."""
 
 import math
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.support.statistics import Estimate
-from qenv.support.units import DAY, HOUR, SECONDS, spelled, wait_unit_for
+from qenv.support.units import DAY, HOUR, MONDAY, SECONDS, spelled, wait_unit_for
 
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
@@ -40,8 +40,12 @@ def date_of(seconds: float) -> str:
     return str(np.datetime64(int(seconds), "s").astype("datetime64[D]"))
 
 
+def weekday_of(seconds: float) -> str:
+    return WEEKDAYS[int((seconds - MONDAY) // DAY) % 7]
+
+
 def span_words(first: float, length: float, weekly: bool) -> str:
     """From a moment in seconds since 1970."""
-    day = f"{WEEKDAYS[int(first // DAY + 3) % 7]} " if weekly else ""
+    day = f"{weekday_of(first)} " if weekly else ""
     start, end = (f"{moment % DAY // HOUR:02.0f}:{moment % HOUR // 60:02.0f}" for moment in (first, first + length))
     return f"{day}{start}–{end}" if length < DAY else f"{day}{start} for {spelled(length)}"

@@ -11,7 +11,8 @@ from qenv.envs.episodes import Flags
 from qenv.envs.options import known_options
 from qenv.events import engine
 from qenv.events.dispatch import Jobs, compiled_replayer, lap_of, prepare, waits_of
-from qenv.events.engine import count_fitting, describe, reveal, run_jobs
+from qenv.events.engine import run_jobs
+from qenv.events.view import count_fitting, describe, reveal
 from qenv.periods import observation
 from qenv.periods.feasibility import as_counts
 from qenv.periods.observation import Observations

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from qenv.events.engine import Problem, State, View
+from qenv.events.engine import Problem, State
+from qenv.events.view import View
 from qenv.scenario.model import Floats, Ints
 
 # Runs the engine and makes its decisions, until it is FINISHED or PAUSED. Returns which.

@@ -9,8 +9,9 @@ import numpy as np
 
 from qenv.events import engine
 from qenv.events.disciplines import Discipline, Replayer, Replaying
-from qenv.events.engine import Problem, State, View, describe, reveal, run_jobs
+from qenv.events.engine import Problem, State, run_jobs
 from qenv.events.remembering import Remembering
+from qenv.events.view import View, describe, reveal
 from qenv.periods.policy import Policy, checked, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario
@@ -23,6 +24,14 @@ class Jobs(NamedTuple):
     kind: Ints  # the class
     need: Floats  # (job, resource), in servers
     request: Floats | None = None  # the time that was asked for, or NaN
+
+    @property
+    def needs_differ(self) -> bool:
+        return bool((self.need != self.need[0]).any())
+
+    @property
+    def has_requests(self) -> bool:
+        return self.request is not None and bool((self.request > 0).any())
 
     def part(self, which: slice) -> "Jobs":
         request = None if self.request is None else self.request[which]

@@ -19,7 +19,7 @@ IN_ORDER, FILLING, BY_CLASS, OWN = range(4)
 FINISHED, DECIDE, PAUSED = 0, 1, 2
 ARRIVED, RUNNING, PRESENT, PERIOD, STALLED, RESUMING, MOMENTS, EDGE = range(8)  # Places in State.tally.
 _MOMENTS_TO_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
-_NEXT, _PREVIOUS = 0, 1
+NEXT, _PREVIOUS = 0, 1
 
 
 class Problem(NamedTuple):
@@ -58,18 +58,6 @@ class State(NamedTuple):
     wait: Floats
     start: Floats
     end: Floats
-
-
-class View(NamedTuple):
-    """The state as the model would show it to a policy."""
-
-    jobs: Ints  # per class
-    present: Ints  # the same, with those that `describe` hides
-    busy: Ints
-    room: Ints  # per resource, on the model's grid
-    spare: Floats  # the fraction of a unit that rounding takes from the room
-    capacity: Ints
-    unit: Ints  # per resource: the model's grid unit, on the engine's grid
 
 
 def new_state(problem: Problem, duration: Floats, queues: int) -> State:
@@ -123,7 +111,7 @@ def _sift(heap: Ints, place: Ints, due: Floats, size: int, i: int, job: int) -> 
 @inlined
 def start_head(need: Ints, s: State, q: int) -> None:
     job = s.head[q]
-    s.head[q] = s.links[0, _NEXT, job]
+    s.head[q] = s.links[0, NEXT, job]
     start_job(need, s, q, job)
 
 
@@ -199,7 +187,7 @@ def _find_oldest(p: Problem, s: State, capacity: Ints) -> None:
     everyone, edge = s.links.shape[2] - 1, s.tally[EDGE]
     while not _could_fill(p.size, s.claimed, capacity) and edge != everyone:
         _count_as_oldest(p, s, edge, 1)
-        edge = s.links[1, _NEXT, edge]
+        edge = s.links[1, NEXT, edge]
     while s.links[1, _PREVIOUS, edge] != everyone:
         last = s.links[1, _PREVIOUS, edge]
         _count_as_oldest(p, s, last, -1)
@@ -229,7 +217,7 @@ def _fill_servers(p: Problem, s: State) -> None:
     for q in range(len(s.head)):
         s.target[q] = s.oldest[q]
         if p.preemptive and s.target[q]:
-            need, wanted = p.need[s.links[0, _NEXT, len(p.need) + q]], s.target[q]
+            need, wanted = p.need[s.links[0, NEXT, len(p.need) + q]], s.target[q]
             s.target[q] = 0 if full else fitting(need, s.room, wanted)
             occupy(need, s.room, s.target[q])
             full = full or s.target[q] < wanted
@@ -260,16 +248,16 @@ def next_moment(p: Problem, s: State) -> bool:
         if p.method == FILLING and job < tally[EDGE]:
             _count_as_oldest(p, s, job, -1)
         elif job == tally[EDGE]:
-            tally[EDGE] = s.links[1, _NEXT, job]
+            tally[EDGE] = s.links[1, NEXT, job]
         for ring in range(2):
-            after, before = s.links[ring, _NEXT, job], s.links[ring, _PREVIOUS, job]
-            s.links[ring, _NEXT, before], s.links[ring, _PREVIOUS, after] = after, before
+            after, before = s.links[ring, NEXT, job], s.links[ring, _PREVIOUS, job]
+            s.links[ring, NEXT, before], s.links[ring, _PREVIOUS, after] = after, before
     while tally[ARRIVED] < n and p.arrival[tally[ARRIVED]] <= now:
         job, q = tally[ARRIVED], p.queue[tally[ARRIVED]]
         for ring, own in enumerate((n + q, s.links.shape[2] - 1)):
             before = s.links[ring, _PREVIOUS, own]
-            s.links[ring, _NEXT, before] = s.links[ring, _PREVIOUS, own] = job
-            s.links[ring, _NEXT, job], s.links[ring, _PREVIOUS, job] = own, before
+            s.links[ring, NEXT, before] = s.links[ring, _PREVIOUS, own] = job
+            s.links[ring, NEXT, job], s.links[ring, _PREVIOUS, job] = own, before
         s.head[q] = min(s.head[q], job)
         tally[EDGE] = min(tally[EDGE], job)
         s.jobs[q] += 1
@@ -322,43 +310,3 @@ def run_jobs(p: Problem, s: State) -> int:
             elif p.method == BY_CLASS:
                 s.tally[RESUMING] = 1
                 return DECIDE
-
-
-@kernel
-def describe(p: Problem, s: State, view: View) -> None:
-    """Fill in the view. Without preemption, a class whose oldest waiting job does not fit has none waiting."""
-    capacity = p.capacity[s.tally[PERIOD] % len(p.capacity)]
-    for r in range(len(capacity)):
-        view.capacity[r] = capacity[r] // view.unit[r]
-        room = capacity[r] if p.preemptive else s.room[r]
-        view.room[r], view.spare[r] = room // view.unit[r], room % view.unit[r] / view.unit[r]
-    for k in range(len(s.jobs)):
-        view.present[k] = s.jobs[k]
-        view.busy[k] = 0 if p.preemptive else s.busy[k]
-        view.jobs[k] = s.jobs[k] if p.preemptive or head_fits(p.need, s, k) else s.busy[k]
-
-
-@kernel
-def reveal(need: Ints, max_served: Ints, view: View) -> None:
-    """For a policy that goes by the classes' needs: show it the queues that it knows itself not to fit."""
-    for r in range(len(view.room)):
-        view.room[r] = view.capacity[r]
-        for k in range(len(need)):
-            view.room[r] = max(view.room[r] - need[k, r] * min(view.busy[k], max_served[k]), 0)
-    for k in range(len(need)):
-        if not fitting(need[k], view.room, 1):
-            view.jobs[k] = view.present[k]
-
-
-@kernel
-def count_fitting(p: Problem, s: State, counts: Ints, room: Ints, together: bool) -> None:
-    """Lower each queue's count to how many of its oldest free jobs fit: by themselves, or beside earlier queues'."""
-    capacity = p.capacity[s.tally[PERIOD] % len(p.capacity)]
-    for q in range(len(counts)):
-        for r in range(len(room) if q == 0 or not together else 0):
-            room[r] = capacity[r] if p.preemptive else s.room[r]
-        job, fit = s.links[0, _NEXT, len(p.need) + q] if p.preemptive else s.head[q], 0
-        while fit < counts[q] and job < len(p.need) and fitting(p.need[job], room, 1):
-            occupy(p.need[job], room, 1)
-            job, fit = s.links[0, _NEXT, job], fit + 1
-        counts[q] = fit

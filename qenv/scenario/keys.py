@@ -75,9 +75,8 @@ class Scenario(Record):
     ignores ``log``, which records how a scenario was fitted so that the log can be replayed.
     """
 
-    FORMAT_VERSION: ClassVar[int] = (
-        2  # Version 2 adds ``objective``, ``period``, the log's lists and `_NEWER_LOG_KEYS`.
-    )
+    # Version 2 adds ``objective``, ``period``, the log's lists and `_NEWER_LOG_KEYS`.
+    FORMAT_VERSION: ClassVar[int] = 2
 
     servers: Annotated[Capacity | Mapping[str, Capacity], PlainValidator(v.table(v.schedule(v.amount), or_single=True))]
     horizon: Annotated[int, PlainValidator(v.whole(1, limits.HORIZON))]

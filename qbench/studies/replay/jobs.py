@@ -50,4 +50,4 @@ def whole_days(jobs: Jobs) -> float:
 
 def usual_baseline(jobs: Jobs) -> str:
     """What a well-run site does. Where all needs are equal, backfilling changes nothing."""
-    return "easy" if (jobs.need != jobs.need[0]).any() else "fcfs"
+    return "easy" if jobs.needs_differ else "fcfs"

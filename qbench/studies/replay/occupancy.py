@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qenv import Scenario
 from qenv.events.dispatch import Jobs, Schedule, capacity_cycle
@@ -23,6 +24,18 @@ class Occupancy:
     dated: bool
 
 
+def in_use(need: Floats, start: Floats, end: Floats, marks: ArrayLike = ()) -> tuple[Floats, Floats]:
+    """The starts, ends and ``marks`` in order, and the servers in use from each of them on, by resource."""
+    moments = np.concatenate([start, end, marks])
+    order = np.argsort(moments, kind="stable")
+    changes = np.vstack([need, -need, np.zeros((len(moments) - 2 * len(need), need.shape[1]))])
+    return moments[order], changes[order].cumsum(axis=0)
+
+
+def capacity_at(capacity: Floats, period: float, moments: Floats) -> Floats:
+    return capacity[(moments / period + 1e-9).astype(np.int64) % len(capacity)]
+
+
 def replayed_occupancy(
     scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule, date: float | None
 ) -> Occupancy | None:
@@ -33,11 +46,9 @@ def replayed_occupancy(
         return None
     if not 0 < last - first < _MOST_EDGES * min(step, HOUR):
         return None
-    moments = np.concatenate([schedule.start, schedule.end, np.arange(first // step, last // step + 1) * step])
-    order = np.argsort(moments, kind="stable")
-    changes = np.vstack([jobs.need, -jobs.need, np.zeros((len(moments) - 2 * len(jobs.need), capacity.shape[1]))])
-    edges, used = np.append(moments[order].clip(first, last), last), changes[order].cumsum(axis=0)
-    free = capacity[(edges[:-1] / period + 1e-9).astype(np.int64) % len(capacity)] - used
+    moments, used = in_use(jobs.need, schedule.start, schedule.end, np.arange(first // step, last // step + 1) * step)
+    edges = np.append(moments.clip(first, last), last)
+    free = capacity_at(capacity, period, edges[:-1]) - used
     full = (free + 1e-6 < np.median(jobs.need, axis=0)).any(axis=1)
     return by_hour(scenario, edges, used, full.astype(float), date)
 
@@ -56,7 +67,8 @@ def by_hour(
         sums = np.bincount(hours[:-1].astype(np.int64) % (24 * days), np.diff(so_far), 24 * days)
         return sums.astype(np.float64).reshape(days, 24)
 
-    time = np.where(totals(1.0) > 1e-6, totals(1.0), np.nan)
+    time = totals(1.0)
+    time[time <= 1e-6] = np.nan
     return Occupancy(
         resource=list(scenario.capacities)[r],
         busy=totals(used[:, r]) / time,

@@ -62,6 +62,11 @@ class Replay:
         """Those of the log that `jobs` stands for."""
         return self.log.jobs.iloc[self.earlier :]
 
+    @property
+    def tried(self) -> int:
+        """Rules, in the search."""
+        return self.found.tried if self.found else 0
+
     def outcome(self, policy: str) -> Outcome:
         return next(outcome for outcome in self.outcomes if outcome.policy == policy)
 

@@ -17,6 +17,7 @@ from qbench.studies.policies import Entrant
 from qbench.studies.replay import caveats
 from qbench.studies.replay.blocks import block_mean, blocks_of
 from qbench.studies.replay.jobs import usual_baseline, whole_days, work_rate
+from qbench.studies.replay.occupancy import capacity_at, in_use
 from qbench.studies.replay.search import search
 from qbench.studies.staff.outcomes import EVERYONE, Outcome
 from qbench.studies.staff.plans import Plan
@@ -44,8 +45,8 @@ _CATCHES_UP = (
 
 def peak_demand(jobs: Jobs) -> Floats:
     """Per resource: the capacity at which no job would wait."""
-    order = np.argsort(np.concatenate([jobs.arrival, jobs.arrival + jobs.duration]), kind="stable")
-    return np.asarray(np.vstack([jobs.need, -jobs.need])[order].cumsum(axis=0).max(axis=0))
+    _, used = in_use(jobs.need, jobs.arrival, jobs.arrival + jobs.duration)
+    return np.asarray(used.max(axis=0))
 
 
 class LogStudy(Study):
@@ -56,6 +57,7 @@ class LogStudy(Study):
         self.jobs, self.period = jobs, period
         self.most_plans = max(_EXHAUSTIVE_JOBS // len(jobs.kind), 1)
         self._span = max(jobs.arrival[-1] - jobs.arrival[0], period)
+        self._work, self._daily_work = work_rate(jobs, self._span), work_rate(jobs, whole_days(jobs))
         self._outcomes = functools.cache(self._replayed)
         for name in {*self.targets, *(share.job for share in self.shares)} - {EVERYONE}:
             if not (jobs.kind == scenario.names.index(name)).any():
@@ -79,8 +81,7 @@ class LogStudy(Study):
         if (jobs.need.max(axis=0) > capacity.max(axis=0) + 1e-9).any():
             return None
         # A finite log ends however small the capacity, so an overload must be seen from the work that it brings.
-        daily = work_rate(jobs, whole_days(jobs))
-        if (daily >= capacity.mean(axis=0))[daily > 0].any():
+        if (self._daily_work >= capacity.mean(axis=0))[self._daily_work > 0].any():
             return without_figures(scenario, Verdict(False, (), 0))
         schedule = dispatch(scenario, self.policy.for_replay(scenario), jobs, self.period)
         if (stuck := np.isnan(schedule.end)).any():
@@ -89,7 +90,7 @@ class LogStudy(Study):
         blocks, waits = blocks_of(jobs, schedule), schedule.wait / self.period
         classes = {name: jobs.kind == k for k, name in enumerate(scenario.names)}
         costs = model_of(scenario).cost[jobs.kind] * (schedule.wait + jobs.duration)
-        used = share_of(work_rate(jobs, self._span), capacity.mean(axis=0)).tolist()
+        used = share_of(self._work, capacity.mean(axis=0)).tolist()
         overtime = np.zeros(len(used))
         if not scenario.preemptive:
             overtime = _overtime(capacity, self.period, jobs, schedule.start, schedule.end)
@@ -135,11 +136,8 @@ def _overtime(capacity: Floats, period: float, jobs: Jobs, start: Floats, end: F
         return np.zeros(capacity.shape[1])
     changes = np.flatnonzero((capacity != np.roll(capacity, 1, axis=0)).any(axis=1))
     laps = np.arange(start.min() // (period * len(capacity)), end.max() // (period * len(capacity)) + 1)
-    moments = np.concatenate([start, end, (laps[:, None] * len(capacity) + changes).ravel() * period])
-    order = np.argsort(moments, kind="stable")
-    steps = np.vstack([jobs.need, -jobs.need, np.zeros((len(moments) - 2 * len(start), capacity.shape[1]))])
-    moments, used = moments[order], steps[order].cumsum(axis=0)
-    beyond = used - capacity[(moments / period + 1e-9).astype(np.int64) % len(capacity)]
+    moments, used = in_use(jobs.need, start, end, (laps[:, None] * len(capacity) + changes).ravel() * period)
+    beyond = used - capacity_at(capacity, period, moments)
     return np.asarray(np.diff(moments) @ np.where(beyond > 1e-6, beyond, 0)[:-1])
 
 
