@@ -1,39 +1,36 @@
-"""Advantages with most of the queue's noise taken out.
+"""From a rollout to what the actor and the critic learn from.
 
-One sampled period says little about a decision, because arrivals and completions swamp it. So:
-
-- the reward is replaced by its exact expectation;
-- the next value is averaged over a few drawn states, less its linear part, whose mean is known;
-- each action is compared with another draw from the policy, on the same random numbers;
-- errors are centred among episodes in the same period, so the critic need not learn the cost's level. In the long
+- Each action is compared with another draw from the policy, on the same random numbers.
+- Errors are centred among episodes in the same period, so the critic need not learn the cost's level. In the long
   run that also takes out the mean cost per period, so the critic learns relative values.
-
-None of these uses anything but the simulator and the scenario's means.
+- The actor sees only the states in which a job could start.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer
+from sb3_contrib.common.maskable.buffers import MaskableRolloutBuffer, MaskableRolloutBufferSamples
 from stable_baselines3.common.buffers import RolloutBuffer
 
-from agents.choice import SAMPLE
-from agents.network import Network, States
-from agents.settings import Settings
-from qenv.envs.episodes import Episodes
-from qenv.envs.variants import Variant
-from qenv.periods.dynamics import expected_next
+from agents import challenge
+from agents.choice import SAMPLE, score_terms
+from agents.critic import Critic, Draws
+from agents.network import States
+from agents.policy import Decisions
+from qenv.periods.feasibility import count_fitting, room_left
 from qenv.periods.observation import decode
-from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints
 
 
 class LowNoiseBuffer(MaskableRolloutBuffer):
-    def __init__(self, *args: Any, scenario: Scenario, network: Network, settings: Settings, **kwargs: Any) -> None:
+    """It also has the critic learn from each rollout. MaskablePPO is left with the actor."""
+
+    def __init__(self, *args: Any, critic: Critic, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.network, self.settings, self.temperature = network, settings, settings.temperature
-        self._trials = Episodes(Variant(scenario), self.buffer_size * self.n_envs, "repair")
+        self.critic, self.network, self.settings = critic, critic.network, critic.settings
+        self.temperature, self.learning_rate = self.settings.temperature, self.settings.learning_rate
 
     def reset(self) -> None:
         # The distribution masks itself, and a flat mask per step is large when there are many servers.
@@ -42,55 +39,67 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
         RolloutBuffer.reset(self)
 
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
-        network, shape = self.network, (self.buffer_size, self.n_envs)
+        network, settings, shape = self.network, self.settings, (self.buffer_size, self.n_envs)
         states = States(*decode(network.model, self.observations.reshape(-1, self.observations.shape[-1])))
         network.note_queues(states)
         served = self.actions.reshape(states.jobs.shape).astype(np.int64)
-        features, slopes = self._features_and_slopes(states)
-        goes_on = np.append(self.episode_starts[1:], dones) == 0
-        if not network.model.cycle:  # In the long run an episode is only cut off, and its last state keeps its value.
-            slopes[~goes_on] = 0  # The value after the last period is 0, whatever the state.
-        keys = np.random.randint(0, 2**64, (self.settings.next_states, len(served)), dtype=np.uint64)
+        fitting = count_fitting(network.model, room_left(network.model, states.t, states.busy))
+        most = np.minimum(states.jobs - states.busy, fitting)
+        rows = np.flatnonzero(most.any(axis=1)) if most.any() else np.arange(1)  # MaskablePPO needs a minibatch.
+        deciding, counts = states.at(rows), network.tensors(states)
         with torch.no_grad():
-            other = network.choose(network.worth(features), states, SAMPLE)
-            taken = self._action_values(states, served, slopes, keys)
-            instead = other.started + states.busy
-            rows = np.flatnonzero((instead != served).any(axis=1))
-            gain = np.zeros(len(served))
-            subset = States(*(part[rows] for part in states))
-            gain[rows] = taken[rows] - self._action_values(subset, instead[rows], slopes[rows], keys[:, rows])
+            features = network.features(*counts)
+            values, worth = network.value(features, *counts).numpy(), network.worth(features[rows])
 
-        errors = taken - self.values.ravel()
+        other = network.choose(worth, deciding, SAMPLE)
+        challenged = np.random.random((len(rows), 1)) < (challenge.SHARE if settings.challenge else 0)
+        challenger = np.where(challenged, challenge.challengers(network, worth.numpy(), deciding), served[rows])
+        draws, taken, gains = self._compare(states, served, rows, np.stack([other.started + deciding.busy, challenger]))
+
+        errors = taken - values
         errors -= np.bincount(states.t, errors)[states.t] / np.bincount(states.t)[states.t]  # Each period's mean.
-        errors, goes_on = errors.reshape(shape), goes_on.reshape(shape)
-        self.returns[:] = self.values + errors + _what_follows(errors, goes_on, self.settings.value_lambda)
-        advantages = gain.reshape(shape) + _what_follows(errors, goes_on, self.settings.gae_lambda)
-        surprise = other.log_chance.reshape(shape) - self.log_probs
-        self.advantages[:] = advantages / (advantages.std() + 1e-12) + self.temperature * surprise
+        goes_on = (np.append(self.episode_starts[1:], dones) == 0).reshape(shape)
+        targets = values + errors + _what_follows(errors, goes_on, settings.value_lambda)
+        self.values[:], self.returns[:] = values.reshape(shape), targets.reshape(shape)
+        self.critic.fit_slopes(draws, -(-len(served) // settings.minibatches), self.learning_rate)
+        self.critic.fit_values(features, states, targets, self.learning_rate)
 
-    def _features_and_slopes(self, states: States) -> tuple[torch.Tensor, Floats]:
-        """The slopes are the value's derivatives by the jobs, and then by the busy ones."""
-        t, jobs, busy = self.network.tensors(states)
-        features = self.network.features(t, jobs.requires_grad_(), busy.requires_grad_())
-        gradients = torch.autograd.grad(self.network.value(features, t, jobs, busy).sum(), (jobs, busy))
-        return features, torch.cat(gradients, dim=1).numpy()
+        advantages = _what_follows(errors, goes_on, settings.gae_lambda)
+        advantages[rows] -= gains[0]
+        scale = advantages.std() + 1e-12
+        advantages /= scale
+        advantages[rows] += self.temperature * (other.log_chance - self.log_probs.ravel()[rows])
+        self.advantages[:] = advantages.reshape(shape)
+        theirs, ours = (score_terms(each - deciding.busy, most[rows]) for each in (challenger, served[rows]))
+        contrast, gain = (torch.from_numpy(array).float() for array in (theirs - ours, gains[1] / scale))
+        self._rows, self._decisions = rows, Decisions(deciding, features[rows], contrast, gain)
 
-    def _action_values(self, states: States, served: Ints, slopes: Floats, keys: np.ndarray) -> Floats:
-        """Unbiased estimates of reward + next value."""
-        network, trials, n = self.network, self._trials, len(served)
-        jobs, busy, cost = expected_next(network.model, states.t, states.jobs.astype(float), served.astype(float))
-        mean, total = np.hstack([jobs, busy]), np.zeros(n)
-        for draw in keys:
-            after = States(states.t + 1, *trials.try_actions(*states, served, draw))
-            inputs = network.tensors(after)
-            total += network.value(network.features(*inputs), *inputs).numpy()
-            total -= np.einsum("ij,ij->i", slopes, np.hstack(after[1:]) - mean)
-        return total / len(keys) - cost
+    def _compare(self, states: States, served: Ints, rows: Ints, others: Ints) -> tuple[Draws, Floats, Floats]:
+        """The values of the actions taken, and what each of the ``others`` (kind, row, class) would gain on them."""
+        differs = (others != served[rows]).any(axis=2)
+        again = rows[differs.nonzero()[1]]
+        tried = np.append(np.arange(len(served)), again)
+        keys = np.random.randint(0, 2**64, (len(served), max(self.settings.next_states, 2)), dtype=np.uint64)
+        draws = self.critic.draw(states.at(tried), np.vstack([served, others[differs]]), keys[tried])
+        taken, instead = np.split(self.critic.action_values(draws), [len(served)])
+        gains = np.zeros(differs.shape)
+        gains[differs] = instead - taken[again]
+        return draws, taken, gains
+
+    def get(self, batch_size: int | None = None) -> Iterator[MaskableRolloutBufferSamples]:  # type: ignore[override]
+        """MaskablePPO hands the observations to the policy unread, so they can be `Decisions`."""
+        order = np.random.permutation(len(self._rows))
+        actions = self.actions.reshape(self.values.size, -1)
+        for batch in np.array_split(order, min(len(order), self.settings.minibatches)):
+            rows, decisions = self._rows[batch], self._decisions.at(batch)
+            columns = (self.values, self.log_probs, self.advantages, self.returns, self.action_masks)
+            tensors = (torch.from_numpy(column.ravel()[rows]) for column in columns)
+            yield MaskableRolloutBufferSamples(decisions, torch.from_numpy(actions[rows]), *tensors)  # type: ignore[arg-type]
 
 
 def _what_follows(errors: Floats, goes_on: np.ndarray, decay: float) -> Floats:
     """For each step, the discounted sum of the later errors in its episode: the tail of GAE."""
-    tail = np.zeros_like(errors)
+    errors, tail = errors.reshape(goes_on.shape), np.zeros(goes_on.shape)
     for step in reversed(range(len(errors) - 1)):
         tail[step] = np.where(goes_on[step], decay * (errors[step + 1] + tail[step + 1]), 0)
-    return tail
+    return tail.ravel()

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from agents.choice import LIKELIEST
 from agents.network import Network, States
-from agents.settings import Settings
+from agents.settings import FORMER_DEFAULTS, Settings
 from qenv.periods.policy import BasePolicy, Policy
 from qenv.periods.runs import RUNS, Runs
 from qenv.periods.sampling import derived_seed
@@ -44,14 +44,19 @@ class CurvePoint(Record):
     best: Annotated[bool, PlainValidator(v.flag)]  # It was the best checkpoint at the time.
 
 
+def _recorded_settings(values: object) -> Settings:
+    """A file lists every setting of its time, so one that it lacks had no effect."""
+    return Settings.parse({**FORMER_DEFAULTS, **values} if isinstance(values, Mapping) else values)
+
+
 class Training(Record):
     """How an agent was trained."""
 
-    FORMAT_VERSION: ClassVar[int] = 2  # Version 2 adds ``versions``, and long-run scenarios.
+    FORMAT_VERSION: ClassVar[int] = 3  # 2 adds ``versions`` and the long run; 3, ``challenge`` and some inputs.
 
     scenario: Scenario
     seed: Count
-    settings: Annotated[Settings, PlainValidator(Settings.parse)]
+    settings: Annotated[Settings, PlainValidator(_recorded_settings)]
     curve: tuple[CurvePoint, ...] = ()
     repaired: Count = 0  # Actions that the environment had to repair.
     versions: Annotated[Mapping[str, str], PlainValidator(v.table(v.name))] = (
@@ -88,7 +93,7 @@ class Agent(BasePolicy):
         super().__init__(training.scenario, "ppo")
         self.training, self._weights = training, {name: value.clone() for name, value in weights.items()}
         self._network = Network(training.scenario, training.settings.width)
-        self._network.load_state_dict(weights)
+        self._network.adopt(weights)
         self._network.double()  # In single precision, rounding that depends on the batch could flip a near tie.
 
     @property

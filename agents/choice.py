@@ -238,6 +238,12 @@ def _choose(need: Ints, order: Ints, no_idling: bool, mode: int, batch: Choices,
             _pull_back(order, need[:, grid.resource], gradient, work, grid)
 
 
+def score_terms(started: Ints, most: Ints) -> Floats:
+    """(batch, class, first or last job): times the worth, these sum to the score. ``most`` could start alone."""
+    late = started * (started - 1) / (2 * np.maximum(most - 1, 1))
+    return np.stack([started - late, late], axis=2)
+
+
 def choose(
     model: Model, order: Ints, worth: Floats, waiting: Ints, room: Ints, mode: int, given: Ints | None = None
 ) -> Choices:

@@ -10,6 +10,7 @@ from stable_baselines3.common.logger import Logger
 from torch import Tensor
 
 from agents.advantage import LowNoiseBuffer
+from agents.critic import Critic
 from agents.network import Network
 from agents.policy import QueuePolicy
 from agents.settings import Settings
@@ -48,22 +49,25 @@ class Learner:
         self.steps_per_update = settings.envs * settings.rollout_steps
         self.network = Network(scenario, settings.width, derived_seed(seed, 0))
         self.env = SB3VecEnv(scenario, settings.envs)
+        self.critic = Critic(scenario, self.network, settings, derived_seed(seed, 4))
         self._remaining = 1.0
         self.ppo = MaskablePPO(
             QueuePolicy,
             self.env,
             learning_rate=self._learning_rate,
             n_steps=settings.rollout_steps,
-            batch_size=math.ceil(self.steps_per_update / settings.minibatches),
+            batch_size=self.steps_per_update,  # The buffer forms the minibatches.
             n_epochs=settings.epochs,
             gamma=1.0,
             clip_range=settings.clip_range,
             target_kl=settings.target_kl,
             normalize_advantage=False,  # The buffer does it, over the whole rollout.
-            max_grad_norm=math.inf,  # One norm over both networks would let the critic's scale throttle the actor.
+            max_grad_norm=math.inf,
+            ent_coef=1,  # The policy weighs its own terms.
+            vf_coef=0,
             rollout_buffer_class=LowNoiseBuffer,
-            rollout_buffer_kwargs={"scenario": scenario, "network": self.network, "settings": settings},
-            policy_kwargs={"network": self.network},
+            rollout_buffer_kwargs={"critic": self.critic},
+            policy_kwargs={"network": self.network, "challenge": settings.challenge},
             device="cpu",
         )
         self.ppo.set_logger(logger)
@@ -89,8 +93,10 @@ class Learner:
         """One rollout and its gradient steps, ``progress`` of the way through the budget."""
         self._remaining = max(1 - progress, 0.01)
         buffer: Any = self.ppo.rollout_buffer
+        policy: Any = self.ppo.policy
         buffer.temperature = self.settings.temperature * self._remaining
-        self.ppo.ent_coef = self.settings.restraint * self._remaining
+        buffer.learning_rate = self._learning_rate(progress)
+        policy.restraint = self.settings.restraint * self._remaining
         np.random.seed(derived_seed(self.seed, 2, self.updates) % 2**32)  # So a resumed run repeats exactly.
         if not self.network.model.preemptive:
             self._shake(self.settings.shake * self._remaining)
@@ -113,20 +119,30 @@ class Learner:
         keys = {"keys": lanes.keys.view(np.int64), "upcoming": upcoming.view(np.int64)}
         return {"t": self._episodes.front.t, "jobs": lanes.jobs, "busy": lanes.busy, **keys}
 
+    def _training_tensors(self) -> dict[str, Tensor]:
+        """What only training needs, not copied."""
+        actor: Any = self.ppo.policy.optimizer
+        parts = {
+            "slopes": self.critic.slopes.state_dict(),
+            "soap.actor": actor.tensors(),
+            "soap.critic": self.critic.value_optimizer.tensors(),
+            "soap.slopes": self.critic.slope_optimizer.tensors(),
+        }
+        return {f"{part}.{name}": value for part, tensors in parts.items() for name, value in tensors.items()}
+
     def state(self) -> dict[str, Tensor]:
         tensors = {f"network.{name}": value for name, value in self.network.state_dict().items()}
         tensors |= {f"lanes.{name}": torch.from_numpy(array) for name, array in self._lane_arrays().items()}
-        for index, moments in self.ppo.policy.optimizer.state_dict()["state"].items():
-            tensors |= {f"adam.{index}.{name}": value for name, value in moments.items()}
-        return tensors | {"counts": torch.tensor([self.updates, self.env.repaired])}
+        return tensors | self._training_tensors() | {"counts": torch.tensor([self.updates, self.env.repaired])}
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        self.network.load_state_dict(section(tensors, "network"))
+        """A checkpoint from before format 3 has Adam's moments and no slopes, so those parts start afresh."""
+        self.network.adopt(section(tensors, "network"))
         for name, array in self._lane_arrays().items():
             array[...] = tensors[f"lanes.{name}"].numpy()
-        optimizer = self.ppo.policy.optimizer
-        moments = {i: section(tensors, f"adam.{i}") for i, _ in enumerate(self.network.parameters())}
-        optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
+        if not section(tensors, "adam"):
+            for name, value in self._training_tensors().items():
+                value.copy_(tensors[name])
         self.updates, self.env.repaired = tensors["counts"].tolist()
         self._show_state()
 

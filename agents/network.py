@@ -20,6 +20,9 @@ class States(NamedTuple):
     jobs: Ints
     busy: Ints
 
+    def at(self, rows: Ints | slice) -> "States":
+        return States(self.t[rows], self.jobs[rows], self.busy[rows])
+
 
 def _ahead(series: Floats, window: int, cycle: int) -> Floats:
     """The mean of each row and the ``window − 1`` after it."""
@@ -42,10 +45,10 @@ def _time_features(model: Model) -> Floats:
     return np.hstack(columns)
 
 
-def _layers(inputs: int, width: int, outputs: int, generator: torch.Generator) -> nn.Sequential:
+def layers(inputs: int, width: int, outputs: int, generator: torch.Generator) -> nn.Sequential:
     with torch.random.fork_rng([]):  # Linear draws weights of its own, from the caller's generator.
         first, second, last = nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)
-    for layer, gain in ((first, 1.0), (second, 1.4), (last, 0.01)):
+    for layer, gain in ((first, 2.0), (second, 1.4), (last, 0.01)):
         nn.init.orthogonal_(layer.weight, gain, generator)
         nn.init.zeros_(layer.bias)
     return nn.Sequential(first, nn.SiLU(), second, nn.SiLU(), last)
@@ -55,6 +58,7 @@ class Network(nn.Module):
     """Saved weights mean what this class computes: a change here needs a new agent format version."""
 
     times: Tensor
+    far_deadline: Tensor
     capacity: Tensor
     share: Tensor
     fit: Tensor
@@ -81,6 +85,7 @@ class Network(nn.Module):
             stake[:] = (model.cost + 0.1 * model.cost.mean()) * lasting + model.abandonment_cost
         constants = {
             "times": _time_features(model),
+            "far_deadline": 2 * np.exp(-np.arange(model.horizon, -1, -1)[:, None] / ([] if model.cycle else [48])) - 1,
             "capacity": model.capacity / peak,
             "share": model.need / peak,
             "fit": model.max_served,
@@ -92,10 +97,20 @@ class Network(nn.Module):
             self.register_buffer(name, torch.tensor(array, dtype=torch.float32), persistent=False)
         self.register_buffer("familiar", self.fit.clone(), persistent=bool(model.cycle))
         zero = torch.zeros(1, model.n_classes)
-        inputs = self.features(torch.zeros(1, dtype=torch.int64), zero, zero).shape[1]
+        start = (torch.zeros(1, dtype=torch.int64), zero, zero)
+        self.inputs = self.features(*start).shape[1]
+        self._added_inputs = sum(part.shape[1] for part in self._added_features(*start))
         generator = torch.Generator().manual_seed(seed)
-        self.actor = _layers(inputs, width, 2 * model.n_classes + 1, generator)
-        self.critic = _layers(inputs, width, 2 * model.n_classes + 1, generator)
+        self.actor = layers(self.inputs, width, 2 * model.n_classes + 1, generator)
+        self.critic = layers(self.inputs, width, 2 * model.n_classes + 1, generator)
+
+    def adopt(self, weights: dict[str, Tensor]) -> None:
+        """Load saved weights. Those from before format 3 lack the last inputs, which then count for nothing."""
+        weights = dict(weights)
+        for name in weights.keys() & {"actor.0.weight", "critic.0.weight"}:
+            if weights[name].shape[1:] == (self.inputs - self._added_inputs,):
+                weights[name] = nn.functional.pad(weights[name], (0, self._added_inputs))
+        self.load_state_dict(weights)
 
     def tensors(self, states: States) -> tuple[Tensor, Tensor, Tensor]:
         jobs, busy = (torch.from_numpy(counts).to(self.fit.dtype) for counts in states[1:])
@@ -128,7 +143,12 @@ class Network(nn.Module):
         if not self.model.preemptive:
             free = capacity - busy @ self.share
             parts += [3 * busy / self.fit - 1, 2 / (1 + busy) - 1, 2 * free - 1, torch.tanh(8 * free)]
-        return torch.cat(parts, dim=1)
+        return torch.cat(parts + self._added_features(t, jobs, busy), dim=1)
+
+    def _added_features(self, t: Tensor, jobs: Tensor, busy: Tensor) -> list[Tensor]:
+        """Since format 3. The time that it takes to drain grows as the logarithm of the busy jobs."""
+        draining = [] if self.model.preemptive else [2 * torch.log1p(busy) / torch.log1p(self.fit) - 1]
+        return [self.far_deadline[t], 2 * torch.tanh((jobs - busy) / (4 * self.typical)) - 1, *draining]
 
     def worth(self, features: Tensor) -> Tensor:
         """(batch, class, first or last job): what starting a job adds to an allocation's score."""

@@ -1,6 +1,6 @@
 """The network and its class-by-class distribution, in the form that MaskablePPO trains."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -8,9 +8,25 @@ from sb3_contrib.common.maskable.distributions import MaskableDistribution
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from torch import Tensor, nn
 
+from agents.challenge import ranking_loss
 from agents.choice import GIVEN, LIKELIEST, SAMPLE
 from agents.network import Network, States
+from agents.optimizer import Soap
 from qenv.periods.observation import decode
+from qenv.scenario.model import Ints
+
+
+class Decisions(NamedTuple):
+    """States that the actor learns from, with the challenger in each. Without one, the gain is 0."""
+
+    states: States
+    features: Tensor
+    contrast: Tensor
+    gain: Tensor
+
+    def at(self, rows: Ints) -> "Decisions":
+        index = torch.from_numpy(rows)
+        return Decisions(self.states.at(rows), self.features[index], self.contrast[index], self.gain[index])
 
 
 class ClassByClass(MaskableDistribution):
@@ -57,34 +73,35 @@ class ClassByClass(MaskableDistribution):
 
 
 class QueuePolicy(MaskableActorCriticPolicy):
-    def __init__(self, *args: Any, network: Network, **kwargs: Any) -> None:
+    """The actor alone. Its values are all 0, since the rollout buffer works them out in one batch."""
+
+    def __init__(self, *args: Any, network: Network, challenge: float, **kwargs: Any) -> None:
         self.action_dist_of = lambda: ClassByClass(network)
+        self.challenge, self.restraint = challenge, 0.0
         super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Any) -> None:
         self.action_dist = self.distribution = self.action_dist_of()
-        self.network = self.distribution.network
-        self.optimizer = torch.optim.Adam(self.network.parameters(), lr=lr_schedule(1), eps=1e-8, fused=True)
-
-    def _read(self, obs: Any) -> tuple[ClassByClass, Tensor]:
-        states = States(*decode(self.network.model, obs.numpy()))
-        inputs = self.network.tensors(states)
-        features = self.network.features(*inputs)
-        distribution = self.distribution.proba_distribution(self.network.worth(features), states)
-        return distribution, self.network.value(features, *inputs)[:, None]
+        self.actor = self.distribution.network.actor
+        self.optimizer = Soap(self.actor, lr_schedule(1))
 
     def forward(self, obs: Any, deterministic: bool = False, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._read(obs)
-        actions, log_chance = distribution.draw(LIKELIEST if deterministic else SAMPLE)
-        return actions, values, log_chance
+        actions, log_chance = self.get_distribution(obs).draw(LIKELIEST if deterministic else SAMPLE)
+        return actions, self.predict_values(obs), log_chance
 
     def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._read(obs)
-        # PPO maximises the third result, weighted by ent_coef. Unlike entropy, this pulls on a sure policy too.
-        return values, distribution.log_prob(actions), -distribution.worth.square().mean(dim=(1, 2))
+        """``obs`` is `Decisions`. PPO maximises the third result, which stands where entropy would."""
+        worth = self.distribution.network.worth(obs.features)
+        log_chance = self.distribution.proba_distribution(worth, obs.states).log_prob(actions)
+        # Unlike entropy, both of these pull on a sure policy too.
+        loss = self.restraint * worth.square().mean(dim=(1, 2))
+        loss = loss + self.challenge * ranking_loss(worth, obs.contrast, obs.gain)
+        return self.predict_values(actions), log_chance, -loss
 
     def get_distribution(self, obs: Any, action_masks: Any = None) -> ClassByClass:
-        return self._read(obs)[0]
+        network = self.distribution.network
+        states = States(*decode(network.model, obs.numpy()))
+        return self.distribution.proba_distribution(network.worth(network.features(*network.tensors(states))), states)
 
     def predict_values(self, obs: Any) -> Tensor:
-        return self._read(obs)[1]
+        return torch.zeros(len(obs), 1)

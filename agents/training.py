@@ -21,6 +21,7 @@ from agents.agent import Agent, CurvePoint, Training, write_curve
 from agents.learner import Learner, section
 from agents.settings import Settings
 from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.model import Floats
 from qenv.support.errors import InputError
 from qenv.support.files import PathLike, write_atomically
 from qenv.support.statistics import half_width
@@ -29,6 +30,7 @@ from qenv.support.validation import at, number, seed_value, whole
 DEFAULT_SECONDS = 60.0
 CHECKPOINT = "checkpoint.safetensors"
 _CHECKPOINT_SECONDS = 10
+_UNSETTLED = 0.1  # of the cost
 _LIBRARIES = ("resource-queue", "torch", "stable-baselines3", "sb3-contrib", "gymnasium", "numpy", "numba")
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -63,10 +65,12 @@ def train(
     training = Training(scenario=load_scenario(scenario), seed=seed, settings=settings, versions=versions)
     folder = None if out is None else Path(out)
     with _own_process_state(), contextlib.closing(_logger(tensorboard)) as logger:
-        run = _Run(training, logger)
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
-            run.resume(folder / CHECKPOINT)
+        if folder and (folder / CHECKPOINT).exists():
+            run = _resumed(training, folder / CHECKPOINT, logger)
+        else:
+            run = _Run(training, logger)
         done, saved = run.progress, time.monotonic()
         while done < 1:
             began = time.monotonic()
@@ -119,11 +123,7 @@ class _Run:
         weights = {name: value.clone() for name, value in self.learner.network.state_dict().items()}
         costs = training.validation_costs(Agent(training, weights))
         cost, ci95 = float(costs.mean()), half_width(costs)
-        # Later policies tend to be better, so an earlier one stays only if it wins by more than the noise.
-        best = True
-        if self.best_weights:
-            excess = costs - self._best_costs
-            best = bool(excess.mean() <= half_width(excess) / 2)
+        best = not self.best_weights or not self._is_worse(costs)
         if best:
             self.best_weights, self._best_costs = weights, costs
         point = CurvePoint(steps=self.steps, seconds=round(self.seconds, 2), cost=cost, ci95=ci95, best=best)
@@ -135,6 +135,16 @@ class _Run:
         took = time.monotonic() - began
         self.evaluation_seconds = min(self.evaluation_seconds or took, took)  # The first may compile.
 
+    def _is_worse(self, costs: Floats) -> bool:
+        """Than the best so far, beyond doubt.
+
+        Later policies tend to be better by less than the noise, and one of a dozen earlier ones is often lucky. In the
+        long run, runs this short also flatter a policy that lets a queue grow slowly.
+        """
+        excess = costs - self._best_costs
+        allowed = _UNSETTLED * self._best_costs.mean() if self.training.scenario.long_run else 0
+        return bool(excess.mean() > allowed + 1.5 * half_width(excess))  # three standard errors
+
     def checkpoint(self, folder: Path) -> None:
         tensors = self.learner.state() | {f"best.{name}": value for name, value in self.best_weights.items()}
         tensors["best_costs"] = torch.from_numpy(self._best_costs)
@@ -143,26 +153,30 @@ class _Run:
         write_atomically(folder / CHECKPOINT, safetensors.torch.save(tensors, metadata))
         write_curve(folder, self.training.curve)
 
-    def resume(self, path: Path) -> None:
-        if not path.exists():
-            return
-        afresh = "Delete it to start afresh, or choose another folder"
-        try:
-            with safetensors.safe_open(path, "pt") as file:
-                earlier = Training.parse(json.loads(file.metadata()["training"]), str(path))
-            for key in ("scenario", "seed", "settings"):
-                if getattr(earlier, key) != getattr(self.training, key):
-                    raise InputError(f"{path} is an unfinished run whose {key} differs from this one's. {afresh}")
-            tensors = safetensors.torch.load(path.read_bytes())
-            self.learner.restore(tensors)
-            self.best_weights, self._best_costs = section(tensors, "best"), tensors["best_costs"].numpy()
-            self.progress, spent = tensors["budget"].tolist()
-        except InputError:
-            raise
-        except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
-            raise InputError(f"{path} is not a readable checkpoint. {afresh}") from None
-        self.training = earlier.model_copy(update={"versions": self.training.versions})
+    def restore(self, tensors: dict[str, torch.Tensor]) -> None:
+        self.learner.restore(tensors)
+        self.best_weights, self._best_costs = section(tensors, "best"), tensors["best_costs"].numpy()
+        self.progress, spent = tensors["budget"].tolist()
         self._clock -= spent
+
+
+def _resumed(wanted: Training, path: Path, logger: Logger) -> _Run:
+    afresh = "Delete it to start afresh, or choose another folder"
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            earlier = Training.parse(json.loads(file.metadata()["training"]), str(path))
+        if wanted.settings.formerly_gave(earlier.settings):
+            wanted = wanted.model_copy(update={"settings": earlier.settings})
+        for key in ("scenario", "seed", "settings"):
+            if getattr(earlier, key) != getattr(wanted, key):
+                raise InputError(f"{path} is an unfinished run whose {key} differs from this one's. {afresh}")
+        run = _Run(earlier.model_copy(update={"versions": wanted.versions}), logger)
+        run.restore(safetensors.torch.load(path.read_bytes()))
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
+        raise InputError(f"{path} is not a readable checkpoint. {afresh}") from None
+    return run
 
 
 def _logger(tensorboard: PathLike | None) -> Logger:

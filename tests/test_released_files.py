@@ -49,6 +49,33 @@ def test_version_2s_long_run_scenario_and_agent_open_and_act_as_they_did():
     assert agent.allocate(10**6, expected["jobs"], expected["busy"]).tolist() == expected["served"]
 
 
+def test_version_3s_agent_opens_and_acts_as_it_did():
+    agent = agents.load(DATA / "release-3/agent")
+    expected = json.loads((DATA / "release-3/expected.json").read_text())["agent_cost"]
+    assert baselines.evaluate(agent.scenario, agent) == pytest.approx(expected, rel=1e-9)
+
+
+def test_an_older_agent_can_be_saved_again_unchanged(tmp_path):
+    agent = agents.load(KEPT / "agent")
+    agent.save(tmp_path)
+    again = agents.load(tmp_path)
+    assert again.digest == json.loads((KEPT / "agent/agent.json").read_text())["weights_sha256"]
+    assert again.training == agent.training and again.training.settings.challenge == 0
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_call_that_left_a_checkpoint_resumes_it(version, tmp_path):
+    shutil.copy(DATA / f"checkpoints/version-{version}.safetensors", tmp_path / "checkpoint.safetensors")
+    settings, shares = {"width": 8, "evaluations": 4, "evaluation_periods": 2000}, []
+    with pytest.raises(qenv.InputError, match="settings differs"):
+        agents.train("long-stays", steps=32768, settings=settings | {"epochs": 3}, out=tmp_path)
+    agent = agents.train(
+        "long-stays", steps=32768, settings=settings, out=tmp_path, progress=lambda share, _: shares.append(share)
+    )
+    assert shares == [0.75, 1] and [point.steps for point in agent.curve] == [8192, 16384, 24576, 32768]
+    assert agent.training.settings.envs == (512 if version == 3 else 256)
+
+
 def test_version_2s_period_shaping_and_warnings_open():
     scenario = qenv.load_scenario(DATA / "release-2/shaped.toml")
     assert (scenario.period_seconds, len(scenario.log["warnings"])) == (3600, 2)

@@ -77,7 +77,12 @@ class Moves:
         return [each for each in dict.fromkeys(found) if each != rule]
 
     def _order(self, order: list[int]) -> str:
-        name = _ORDER + ">".join(self._scenario.names[k] for k in order)
+        names, text = self._scenario.names, ""
+        for job in (names[k] for k in reversed(order)):
+            # The longest class name that matches is read, so a space keeps "a", then "b", apart from "a>b".
+            clash = any(len(other) > len(job) and f"{job}>{text}".startswith(f"{other}>") for other in names)
+            text = f"{job}{' ' if clash else ''}>{text}"
+        name = _ORDER + text[:-1]
         self._orders[name] = order
         return name
 

@@ -4,7 +4,7 @@ from samples import named, random_spec
 from twin import Twin
 
 import qenv
-from agents.choice import GIVEN, LIKELIEST, SAMPLE, choose
+from agents.choice import GIVEN, LIKELIEST, SAMPLE, choose, score_terms
 from qenv.periods.feasibility import require_feasible, room_left
 from qenv.scenario.model import model_of
 
@@ -60,3 +60,13 @@ def test_the_gradient_matches_finite_differences_and_large_systems_stay_feasible
     assert scored.log_chance == pytest.approx(drawn.log_chance)
     moved = decide(scenario, worth + step, jobs, GIVEN, 50, drawn.started).log_chance - scored.log_chance
     assert moved == pytest.approx((scored.gradient * step).sum(axis=(1, 2)), rel=1e-2, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_likeliest_allocation_has_the_highest_score_by_its_terms(seed):
+    rng, need = np.random.default_rng(seed), np.array([5, 3, 2])
+    scenario = named("three-class").replace(servers=11, need=need, preemptive=False)
+    worth, jobs = rng.normal(0.5, 1, (3, 2)), rng.integers(0, 7, 3)
+    feasible = np.array(Twin(scenario.to_dict()).feasible(0, jobs, [0] * 3))
+    scores = (score_terms(feasible, np.minimum(jobs, 11 // need)) * worth).sum(axis=(1, 2))
+    assert decide(scenario, worth, jobs, LIKELIEST).started[0].tolist() == feasible[scores.argmax()].tolist()

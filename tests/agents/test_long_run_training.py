@@ -3,6 +3,7 @@
 import warnings
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from samples import LONG_RUN, for_ever, named
 from stable_baselines3 import PPO
@@ -23,6 +24,14 @@ def test_an_agent_learns_to_hold_capacity_back_for_ever_and_suits_any_horizon(tm
     bursts = agent.allocate(0, [[0, 500], [0, 10**6], [10**6, 0], [10**6, 10**6]], [[0, 0]] * 4)
     assert bursts[0].tolist() == bursts[1].tolist() == [0, 12] and bursts.any(axis=1).all()
     assert {"python", "torch", "resource-queue"} <= agent.training.versions.keys()
+
+
+@pytest.mark.parametrize(("later", "kept"), [(1.05, True), (1.5, False)])
+def test_an_earlier_checkpoint_needs_a_wide_lead_since_short_runs_flatter_starving(later, kept, monkeypatch):
+    costs = iter([np.full(8, 20.0), np.full(8, 20.0 * later)])
+    monkeypatch.setattr("agents.agent.Training.validation_costs", lambda *_: next(costs))
+    agent = agents.train("half-nurse", steps=64, settings={"envs": 8, "rollout_steps": 4, "evaluations": 1})
+    assert [point.best for point in agent.curve] == [True, kept]
 
 
 def test_an_agent_with_a_deadline_does_not_fit_the_long_run():

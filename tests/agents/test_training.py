@@ -29,6 +29,30 @@ def test_a_short_run_comes_within_one_percent_and_repairs_nothing(name):
     assert trained.training.repaired == 0
 
 
+def test_it_learns_to_drain_far_better_than_the_best_simple_rule():
+    scenario = named("one-or-all").replace(servers=12, need=[12, 1], arrival=[0.045, 0.4], horizon=80)
+    trained = agents.train(scenario, steps=300_000, settings=agents.Settings(evaluations=1))
+    assert (
+        baselines.evaluate(scenario, trained, tolerance=1e-4) < 1.005 * baselines.solve(scenario, tolerance=1e-4).cost
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "settings"),
+    [
+        ({"arrival": [0, 0], "initial": [0, 0]}, {}),
+        ({"cost": [0, 0]}, {}),
+        ({"horizon": 1}, {"next_states": 1, "challenge": 0}),
+        ({}, {"envs": 1, "rollout_steps": 1, "width": 1, "minibatches": 50}),
+        ({}, {"width": 600, "minibatches": 1}),
+    ],
+)
+def test_weights_stay_finite_with_nothing_to_decide_or_extreme_settings(change, settings, tmp_path):
+    settings = {"envs": 4, "rollout_steps": 2, "evaluation_periods": 10} | settings
+    agents.train(named("long-stays").replace(**change), steps=24, settings=settings).save(tmp_path)
+    assert agents.load(tmp_path).curve[-1].steps == 24  # Loading refuses weights that are not finite.
+
+
 def test_the_same_steps_and_seed_give_the_same_agent_at_any_scale_of_costs(agent):
     scenario = named("long-stays")
     dearer = scenario.replace(cost=[1000 * job.cost for job in scenario.classes])
@@ -102,7 +126,7 @@ def test_newer_damaged_and_missing_agents_are_refused(agent, tmp_path):
     next(tmp_path.glob("weights*")).write_bytes(b"oops")
     with pytest.raises(qenv.InputError, match="damaged"):
         agents.load(tmp_path)
-    (tmp_path / "agent.json").write_text(json.dumps({"format_version": 3, "novelty": 1}))
+    (tmp_path / "agent.json").write_text(json.dumps({"format_version": 4, "novelty": 1}))
     with pytest.raises(qenv.InputError, match="newer release"):
         agents.load(tmp_path)
 

@@ -1,12 +1,16 @@
 """The search for the best simple rule."""
 
+from itertools import permutations
+
 import pytest
 from samples import HOSTILE, LONG_RUN, REFERENCE, named, random_spec
 
 import baselines
 import qbench
 import qenv
-from baselines.tuning.moves import plain_rules
+from baselines.names import parse
+from baselines.registry import EVERYWHERE
+from baselines.tuning.moves import Moves, plain_rules
 from qbench.views.rules import sentence
 
 
@@ -35,6 +39,12 @@ def test_it_drains_a_cluster_whatever_its_classes_are_called_and_however_many_th
         assert baselines.make_policy("tuned", scenario, seed=3).name == rule.name
     finally:
         qenv.set_threads(None)
+
+
+def test_every_order_is_read_back_when_one_class_is_named_like_two_others_in_turn():
+    scenario = named("three-class").replace(name=["a", "b", "a>b"])
+    names = [name for name in Moves(scenario, has_deadline=True).bases([]) if name.startswith("priority:")]
+    assert sorted(tuple(parse(name, scenario, EVERYWHERE)[1][0]) for name in names) == list(permutations(range(3)))
 
 
 def test_in_the_long_run_it_holds_back_and_still_keeps_up():
