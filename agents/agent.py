@@ -14,7 +14,7 @@ from torch import Tensor
 
 from agents.choice import LIKELIEST
 from agents.network import Network, States
-from agents.settings import FORMER_DEFAULTS, Settings
+from agents.settings import Settings
 from qenv.periods.policy import BasePolicy, Policy
 from qenv.periods.runs import RUNS, Runs
 from qenv.periods.sampling import derived_seed
@@ -45,8 +45,8 @@ class CurvePoint(Record):
 
 
 def _recorded_settings(values: object) -> Settings:
-    """A file lists every setting of its time, so one that it lacks had no effect."""
-    return Settings.parse({**FORMER_DEFAULTS, **values} if isinstance(values, Mapping) else values)
+    """Before format 3 there were no challengers."""
+    return Settings.parse({"challenge": 0.0, **values} if isinstance(values, Mapping) else values)
 
 
 class Training(Record):

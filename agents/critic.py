@@ -45,12 +45,13 @@ class Critic:
         classes, generator = network.model.n_classes, torch.Generator().manual_seed(seed)
         self.slopes = layers(network.inputs + classes, max(settings.width // 2, 1), 2 * classes, generator)
         self.value_optimizer, self.slope_optimizer = Soap(network.critic), Soap(self.slopes)
-        self._trials = Episodes(Variant(scenario), _BLOCK, "repair")
+        self._trials = Episodes(Variant(scenario), min(_BLOCK, settings.envs * settings.rollout_steps), "repair")
 
     @torch.no_grad()
     def draw(self, states: States, served: Ints, keys: Keys) -> Draws:
         """``keys`` is (row, draw). Rows with the same keys meet the same random numbers."""
-        blocks = (slice(lo, lo + _BLOCK) for lo in range(0, len(served), _BLOCK))
+        size = self._trials.count
+        blocks = (slice(lo, lo + size) for lo in range(0, len(served), size))
         parts = [self._draw_block(states.at(rows), served[rows], keys[rows]) for rows in blocks]
         return Draws(*map(torch.cat, zip(*parts, strict=True)))
 

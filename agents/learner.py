@@ -101,6 +101,7 @@ class Learner:
         if not self.network.model.preemptive:
             self._shake(self.settings.shake * self._remaining)
         self.ppo.learn(self.steps_per_update, reset_num_timesteps=False, use_masking=False, log_interval=2**62)
+        self.ppo.logger.record("train/value_loss", np.square(buffer.returns - buffer.values).mean())  # The critic's.
         self.updates += 1
 
     def _shake(self, share: float) -> None:

@@ -83,9 +83,10 @@ class Network(nn.Module):
         stake[-1] = 0
         if model.cycle:  # The limit of that, when the time left has no end.
             stake[:] = (model.cost + 0.1 * model.cost.mean()) * lasting + model.abandonment_cost
+        far_deadline = 2 * np.exp(-np.arange(model.horizon, -1, -1)[:, None] / 48) - 1
         constants = {
             "times": _time_features(model),
-            "far_deadline": 2 * np.exp(-np.arange(model.horizon, -1, -1)[:, None] / ([] if model.cycle else [48])) - 1,
+            "far_deadline": far_deadline[:, :0] if model.cycle else far_deadline,
             "capacity": model.capacity / peak,
             "share": model.need / peak,
             "fit": model.max_served,

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _REFRESH = 16  # steps between two bases
 _WIDEST = 513  # A longer side of a layer keeps its own axes: its eigenvectors would take longer than all else.
+_LARGEST = 1e15  # gradient whose sums of squares still fit a float
 _DAMPING = 1e-5  # Relative to the largest gradient. Directions with rounding errors alone stay put.
 
 
@@ -47,7 +48,8 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
             weight, bias = group["params"]
-            change = _direction(self.state[weight], torch.cat([weight.grad, bias.grad[:, None]], dim=1))
+            gradient = torch.cat([weight.grad, bias.grad[:, None]], dim=1).nan_to_num_().clamp_(-_LARGEST, _LARGEST)
+            change = _direction(self.state[weight], gradient)
             weight.sub_(change[:, :-1], alpha=group["lr"])
             bias.sub_(change[:, -1], alpha=group["lr"])
 

@@ -49,7 +49,7 @@ class Settings:
     value_lambda: float = 0.9
     """The same for the critic's targets."""
     next_states: int = 2
-    """Next states drawn to estimate the value of each decision. At least two are."""
+    """Next states drawn to estimate the value of each decision. 1 counts as 2, which the control variate needs."""
     width: int = 64
     """Units in each of the two hidden layers, for the actor and for the critic."""
     evaluations: int = 12
@@ -68,10 +68,10 @@ class Settings:
     def formerly_gave(self, earlier: Self) -> bool:
         """Whether the call that gives these settings gave ``earlier`` under the former defaults."""
         usual, had = vars(Settings()), vars(earlier)
-        changed = [name for name, value in vars(self).items() if value != had[name]]
-        return "challenge" in changed and all(
-            getattr(self, name) == usual[name] and had[name] == FORMER_DEFAULTS.get(name) for name in changed
-        )
+        changed = {name for name, value in vars(self).items() if value != had[name]}
+        if not changed > {"challenge"}:  # Then it is a run of today's, with other settings.
+            return False
+        return all(getattr(self, name) == usual[name] and had[name] == FORMER_DEFAULTS.get(name) for name in changed)
 
     @classmethod
     def parse(cls, values: object) -> Self:

@@ -30,6 +30,7 @@ from qenv.support.validation import at, number, seed_value, whole
 DEFAULT_SECONDS = 60.0
 CHECKPOINT = "checkpoint.safetensors"
 _CHECKPOINT_SECONDS = 10
+_AFRESH = "Delete it to start afresh, or choose another folder"
 _UNSETTLED = 0.1  # of the cost
 _LIBRARIES = ("resource-queue", "torch", "stable-baselines3", "sb3-contrib", "gymnasium", "numpy", "numba")
 _ONE_AT_A_TIME = threading.RLock()
@@ -125,7 +126,9 @@ class _Run:
         cost, ci95 = float(costs.mean()), half_width(costs)
         best = not self.best_weights or not self._is_worse(costs)
         if best:
-            self.best_weights, self._best_costs = weights, costs
+            self.best_weights = weights
+        if not self._best_costs.size or cost < self._best_costs.mean():
+            self._best_costs = costs  # The bar stays at the lowest, or small slips could add up.
         point = CurvePoint(steps=self.steps, seconds=round(self.seconds, 2), cost=cost, ci95=ci95, best=best)
         self.training = training.model_copy(
             update={"curve": (*training.curve, point), "repaired": self.learner.env.repaired}
@@ -136,7 +139,7 @@ class _Run:
         self.evaluation_seconds = min(self.evaluation_seconds or took, took)  # The first may compile.
 
     def _is_worse(self, costs: Floats) -> bool:
-        """Than the best so far, beyond doubt.
+        """Than the lowest so far, beyond doubt.
 
         Later policies tend to be better by less than the noise, and one of a dozen earlier ones is often lucky. In the
         long run, runs this short also flatter a policy that lets a queue grow slowly.
@@ -161,22 +164,27 @@ class _Run:
 
 
 def _resumed(wanted: Training, path: Path, logger: Logger) -> _Run:
-    afresh = "Delete it to start afresh, or choose another folder"
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            earlier = Training.parse(json.loads(file.metadata()["training"]), str(path))
-        if wanted.settings.formerly_gave(earlier.settings):
-            wanted = wanted.model_copy(update={"settings": earlier.settings})
-        for key in ("scenario", "seed", "settings"):
-            if getattr(earlier, key) != getattr(wanted, key):
-                raise InputError(f"{path} is an unfinished run whose {key} differs from this one's. {afresh}")
-        run = _Run(earlier.model_copy(update={"versions": wanted.versions}), logger)
+    with _reading(path), safetensors.safe_open(path, "pt") as file:
+        earlier = Training.parse(json.loads(file.metadata()["training"]), str(path))
+    if wanted.settings.formerly_gave(earlier.settings):
+        wanted = wanted.model_copy(update={"settings": earlier.settings})
+    for key in ("scenario", "seed", "settings"):
+        if getattr(earlier, key) != getattr(wanted, key):
+            raise InputError(f"{path} is an unfinished run whose {key} differs from this one's. {_AFRESH}")
+    run = _Run(earlier.model_copy(update={"versions": wanted.versions}), logger)
+    with _reading(path):
         run.restore(safetensors.torch.load(path.read_bytes()))
+    return run
+
+
+@contextlib.contextmanager
+def _reading(checkpoint: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
-        raise InputError(f"{path} is not a readable checkpoint. {afresh}") from None
-    return run
+        raise InputError(f"{checkpoint} is not a readable checkpoint. {_AFRESH}") from None
 
 
 def _logger(tensorboard: PathLike | None) -> Logger:

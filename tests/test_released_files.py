@@ -6,11 +6,14 @@ from fractions import Fraction
 
 import pandas as pd
 import pytest
+import safetensors.torch
 from samples import DATA
+from stable_baselines3.common.logger import Logger
 
 import agents
 import baselines
 import qenv
+from agents.learner import Learner, section
 from qbench import replay
 from qbench.studies.sweep.journal import open_journal
 
@@ -74,6 +77,17 @@ def test_the_call_that_left_a_checkpoint_resumes_it(version, tmp_path):
     )
     assert shares == [0.75, 1] and [point.steps for point in agent.curve] == [8192, 16384, 24576, 32768]
     assert agent.training.settings.envs == (512 if version == 3 else 256)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_checkpoints_weights_carry_over(version):
+    tensors = safetensors.torch.load_file(DATA / f"checkpoints/version-{version}.safetensors")
+    settings = agents.Settings(width=8, envs=512 if version == 3 else 256)
+    learner = Learner(qenv.load_scenario("long-stays"), settings, 1, Logger(None, []))
+    learner.restore(tensors)
+    for name, saved in section(tensors, "network").items():
+        restored = learner.network.state_dict()[name]
+        assert restored[..., : saved.shape[-1]].equal(saved) and not restored[..., saved.shape[-1] :].any()
 
 
 def test_version_2s_period_shaping_and_warnings_open():

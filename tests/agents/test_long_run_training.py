@@ -26,12 +26,17 @@ def test_an_agent_learns_to_hold_capacity_back_for_ever_and_suits_any_horizon(tm
     assert {"python", "torch", "resource-queue"} <= agent.training.versions.keys()
 
 
-@pytest.mark.parametrize(("later", "kept"), [(1.05, True), (1.5, False)])
-def test_an_earlier_checkpoint_needs_a_wide_lead_since_short_runs_flatter_starving(later, kept, monkeypatch):
-    costs = iter([np.full(8, 20.0), np.full(8, 20.0 * later)])
+@pytest.mark.parametrize(
+    ("scenario", "means", "kept"),
+    [("half-nurse", [20, 21.8, 23.7, 19], [1, 1, 0, 1]), ("long-stays", [20, 20.2, 20.4, 21], [1, 1, 0, 0])],
+)
+def test_a_later_checkpoint_is_kept_unless_it_is_clearly_worse_than_the_lowest(scenario, means, kept, monkeypatch):
+    """In the long run the margin is wider, since short runs flatter a policy that starves a class."""
+    noise = np.resize([1, -1], 100)  # A standard error of 0.1, against the first.
+    costs = iter([mean + noise * (i > 0) for i, mean in enumerate(means)])
     monkeypatch.setattr("agents.agent.Training.validation_costs", lambda *_: next(costs))
-    agent = agents.train("half-nurse", steps=64, settings={"envs": 8, "rollout_steps": 4, "evaluations": 1})
-    assert [point.best for point in agent.curve] == [True, kept]
+    agent = agents.train(scenario, steps=128, settings={"envs": 8, "rollout_steps": 4, "evaluations": 4})
+    assert [point.best for point in agent.curve] == kept
 
 
 def test_an_agent_with_a_deadline_does_not_fit_the_long_run():

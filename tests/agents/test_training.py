@@ -29,7 +29,7 @@ def test_a_short_run_comes_within_one_percent_and_repairs_nothing(name):
     assert trained.training.repaired == 0
 
 
-def test_it_learns_to_drain_far_better_than_the_best_simple_rule():
+def test_it_learns_when_to_drain_to_within_half_a_percent():
     scenario = named("one-or-all").replace(servers=12, need=[12, 1], arrival=[0.045, 0.4], horizon=80)
     trained = agents.train(scenario, steps=300_000, settings=agents.Settings(evaluations=1))
     assert (
@@ -42,6 +42,8 @@ def test_it_learns_to_drain_far_better_than_the_best_simple_rule():
     [
         ({"arrival": [0, 0], "initial": [0, 0]}, {}),
         ({"cost": [0, 0]}, {}),
+        ({"initial": [10**9, 10**9]}, {}),
+        ({}, {"learning_rate": 1}),
         ({"horizon": 1}, {"next_states": 1, "challenge": 0}),
         ({}, {"envs": 1, "rollout_steps": 1, "width": 1, "minibatches": 50}),
         ({}, {"width": 600, "minibatches": 1}),
