@@ -6,6 +6,7 @@
 - The actor sees only the states in which a job could start.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,7 +62,7 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
         goes_on = (np.append(self.episode_starts[1:], dones) == 0).reshape(shape)
         targets = values + errors + _what_follows(errors, goes_on, settings.value_lambda)
         self.values[:], self.returns[:] = values.reshape(shape), targets.reshape(shape)
-        self.critic.fit_slopes(draws, -(-len(served) // settings.minibatches), self.learning_rate)
+        self.critic.fit_slopes(draws, math.ceil(len(served) / settings.minibatches), self.learning_rate)
         self.critic.fit_values(features, states, targets, self.learning_rate)
 
         advantages = _what_follows(errors, goes_on, settings.gae_lambda)

@@ -79,5 +79,6 @@ def _renew_basis(state: dict[str, Tensor], side: int) -> None:
     spread = state[f"spread{side}"].double()
     basis = torch.linalg.eigh(spread / (spread.trace() + 1e-30) + 1e-9 * torch.eye(len(spread))).eigenvectors.float()
     overlap = (state[f"basis{side}"].T @ basis).square()  # It carries the mean squares over to the new axes.
-    state["square"].copy_(_turn(state["square"], *((overlap, None) if side == 0 else (None, overlap))))
+    square = state["square"]
+    square.copy_(overlap.T @ square if side == 0 else square @ overlap)
     state[f"basis{side}"].copy_(basis)

@@ -8,7 +8,7 @@ from qenv.support.errors import choices
 from qenv.support.validation import BadValue, at, number, whole
 
 # The defaults that differed before agent format 3. A run that began under them goes on under them.
-FORMER_DEFAULTS = {
+_FORMER_DEFAULTS = {
     "envs": 256,
     "rollout_steps": 32,
     "minibatches": 8,
@@ -71,7 +71,7 @@ class Settings:
         changed = {name for name, value in vars(self).items() if value != had[name]}
         if not changed > {"challenge"}:  # Then it is a run of today's, with other settings.
             return False
-        return all(getattr(self, name) == usual[name] and had[name] == FORMER_DEFAULTS.get(name) for name in changed)
+        return all(getattr(self, name) == usual[name] and had[name] == _FORMER_DEFAULTS.get(name) for name in changed)
 
     @classmethod
     def parse(cls, values: object) -> Self:

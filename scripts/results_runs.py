@@ -160,7 +160,7 @@ def graded(run: Run, scenario: qenv.Scenario, policy: qenv.Policy) -> Result:
         return {"cost": float(baselines.evaluate(scenario, policy))}
     if run.policy in ("ppo", "tuned"):
         return by_regret(scenario, policy, optimum(run.scenario))
-    # The others are so far from optimal that their costs alone tell them apart.
+    # The others can let queues grow far past the solver's caps.
     simulated = qenv.simulate(scenario, policy, EPISODES, EVALUATION_SEED)
     return {"cost": simulated.mean, "ci95": simulated.ci95}
 
