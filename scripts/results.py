@@ -83,6 +83,8 @@ def row(table: Table, name: str, results: Results) -> dict[str, str]:
     cells, cell = {"Scenario": f"`{name.removesuffix('.long-run')}`"}, gap_cell
     if name in LARGE:
         cells["Fluid bound"], cell = f"{baselines.fluid_bound(name):,.0f}", change_cell
+    if name in LONG_RUN:
+        cells["Optimum"] = f"{results['optimal', 0]['cost']:,.3f}"
     for rule in RULES:
         cells[f"`{rule}`"] = cell(results, rule, 0, 2)
     if name in LARGE:
