@@ -62,11 +62,11 @@ def check_own(label: str, thing: Any) -> None:
         raise PolicyError(f"policy {quoted(label)} is {shown(thing)}. It must be {_WANTED}")
 
 
-def own_policy(label: str, thing: Any, scenario: qenv.Scenario) -> BasePolicy | OwnPolicy:
+def own_policy(label: str, thing: Any, scenario: qenv.Scenario, seed: int = 0) -> BasePolicy | OwnPolicy:
     check_own(label, thing)
     if not is_ready(thing):
         with users_code(f"policy {quoted(label)} raised while it was being made{_hint(thing)}"):
-            given = _arguments(thing, scenario)
+            given = _arguments(thing, scenario, seed)
             thing = thing(*given.args, **given.kwargs)
         if not is_ready(thing):
             raise PolicyError(f"policy {quoted(label)} returned {shown(thing)}. It must be {_WANTED}")
@@ -95,14 +95,29 @@ def takes_scenario(thing: Any) -> bool:
     return not is_ready(thing) and _scenario_parameter(thing) is not None
 
 
-def _scenario_parameter(maker: Any) -> inspect.Parameter | None:
-    """The one that is named or annotated as a scenario, or else the first if that is required."""
-    bound = maker.keywords if isinstance(maker, functools.partial) else {}
-    parameters = [
+def seed_parameter(thing: Any) -> inspect.Parameter | None:
+    """The parameter through which a maker of policies gets the study's seed."""
+    if is_ready(thing):
+        return None
+    return next((parameter for parameter in _free_parameters(thing) if parameter.name == "seed"), None)
+
+
+def _free_parameters(maker: Any) -> list[inspect.Parameter]:
+    """Those that have a name, and that the user has not bound with `functools.partial`."""
+    bound, inner = set(), maker
+    while isinstance(inner, functools.partial):
+        bound |= inner.keywords.keys()
+        inner = inner.func
+    return [
         parameter
         for parameter in inspect.signature(maker).parameters.values()
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) and parameter.name not in bound
     ]
+
+
+def _scenario_parameter(maker: Any) -> inspect.Parameter | None:
+    """The one that is named or annotated as a scenario, or else the first if that is required. It is never the seed."""
+    parameters = [parameter for parameter in _free_parameters(maker) if parameter.name != "seed"]
     for parameter in parameters:
         if parameter.name == "scenario" or re.search(r"\bScenario(Like)?\b", str(parameter.annotation)):
             return parameter
@@ -110,19 +125,22 @@ def _scenario_parameter(maker: Any) -> inspect.Parameter | None:
     return first if first and first.default is first.empty and first.kind != first.KEYWORD_ONLY else None
 
 
-def _arguments(maker: Any, scenario: qenv.Scenario | None) -> inspect.BoundArguments:
-    """The scenario if the maker takes it, and nothing else."""
-    signature, parameter = inspect.signature(maker), _scenario_parameter(maker)
-    if parameter is None:
-        return signature.bind()
-    if parameter.kind == parameter.POSITIONAL_ONLY and parameter.name == next(iter(signature.parameters)):
-        return signature.bind(scenario)
-    return signature.bind(**{parameter.name: scenario})
+def _arguments(maker: Any, scenario: qenv.Scenario | None, seed: int) -> inspect.BoundArguments:
+    """The scenario and the seed if the maker takes them, and nothing else."""
+    signature = inspect.signature(maker)
+    offered = ((_scenario_parameter(maker), scenario), (seed_parameter(maker), seed))
+    given = {parameter.name: value for parameter, value in offered if parameter}
+    positional = []
+    for name, parameter in signature.parameters.items():
+        if parameter.kind != parameter.POSITIONAL_ONLY or (name not in given and parameter.default is parameter.empty):
+            break
+        positional.append(given.pop(name, parameter.default))
+    return signature.bind(*positional, **given)
 
 
 def _is_maker(thing: Any) -> bool:
     try:
-        _arguments(thing, None)
+        _arguments(thing, None, 0)
     except (TypeError, ValueError):
         return False
     return True

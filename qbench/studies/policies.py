@@ -44,7 +44,7 @@ class Entrant:
         self, scenario: Scenario, seed: int = 0, budget: Budget | None = None, progress: Progress = quiet
     ) -> StudiedPolicy:
         if self.name is None:
-            return own_policy(self.label, self.thing, scenario)
+            return own_policy(self.label, self.thing, scenario, seed)
         if self.name == "tuned":
             progress("Searching for a rule", None)
             return best_rule(scenario, seed=seed, progress=functools.partial(progress, "Searching for a rule"))

@@ -83,7 +83,7 @@ class LogStudy(Study):
         # A finite log ends however small the capacity, so an overload must be seen from the work that it brings.
         if (self._daily_work >= capacity.mean(axis=0))[self._daily_work > 0].any():
             return without_figures(scenario, Verdict(False, (), 0))
-        schedule = dispatch(scenario, self.policy.for_replay(scenario), jobs, self.period)
+        schedule = dispatch(scenario, self.policy.for_replay(scenario, self.seed), jobs, self.period)
         if (stuck := np.isnan(schedule.end)).any():
             names = tuple(scenario.names[k] for k in np.unique(jobs.kind[stuck]))
             return without_figures(scenario, Verdict(False, names, round(self._span / self.period)))
@@ -145,7 +145,7 @@ def run(
     study: LogStudy, log: Log, origin: float, exhaustive: bool, model: Callable[[Entrant | None], Study]
 ) -> Staffing:
     result, scenario = study.run(exhaustive), study.scenario
-    advice, curves, policy = result.recommendation, result.curves, study.policy.for_replay(scenario)
+    advice, curves, policy = result.recommendation, result.curves, study.policy.for_replay(scenario, study.seed)
     today = {study.policy.label: dispatch(scenario, policy, study.jobs, study.period).wait}
     notes = [*caveats.about_log(log, scenario, study.period, study.jobs), *caveats.about_requests(study.jobs, [policy])]
     notes += from_the_fit(scenario, notes)

@@ -20,7 +20,7 @@ def occupancy_under(study: Staffing, row: Row) -> Occupancy | float | None:
         return None
     period = scenario.period_seconds
     if logged and period:
-        schedule = dispatch(scenario, study.rule.for_replay(scenario), logged.jobs, period)
+        schedule = dispatch(scenario, study.rule.for_replay(scenario, study.seed), logged.jobs, period)
         return replayed_occupancy(
             scenario, period, logged.jobs, schedule, logged.origin if logged.log.calendar else None
         )
@@ -41,7 +41,7 @@ def _simulated(study: Staffing, scenario: Scenario) -> tuple[Floats, Floats]:
         wanted = max(DAY / (scenario.period_seconds or DAY), 2000) if scenario.cycle > 1 else 2000
         scenario = scenario.replace(horizon=scenario.cycle * int(np.ceil(min(wanted, 100_000) / scenario.cycle)))
     episodes = int(np.clip(_CELLS / scenario.horizon / len(scenario.classes), 2, 2000))
-    served = simulate(scenario, study.rule.build(scenario), episodes, trajectories=True).allocation_paths
+    served = simulate(scenario, study.rule.build(scenario, study.seed), episodes, trajectories=True).allocation_paths
     assert served is not None
     need, arriving = real_needs(scenario), model_of(scenario).arrival[:-1].mean(axis=0) + 1e-12
     usual = [np.quantile(column, 0.5, weights=arriving, method="inverted_cdf") for column in need.T]

@@ -66,6 +66,7 @@ class Staffing:
     policy: str
     rule: Entrant
     episodes: int
+    seed: int
     current: Row
     curves: dict[str, list[Row]]  # per resource: all of its shifts moved together, the others as they are
     bottleneck: Shift | None

@@ -132,7 +132,7 @@ class Study:
         return Row(plan, outcome, self._bill(plan, outcome, self.prices)) if outcome else None
 
     def _outcome(self, scenario: qenv.Scenario, searching: bool, patience: float) -> Outcome | None:
-        policy, seed = self.policy.build(scenario), derived_seed(self.seed, 200 if searching else 201)
+        policy, seed = self.policy.build(scenario, self.seed), derived_seed(self.seed, 200 if searching else 201)
         if not scenario.long_run:
             return measure(scenario, policy, self.episodes, seed, 1 if searching else _BATCHES)
         outcome = measure_settled(scenario, policy, self.episodes, seed, patience, self.targets, searching)
@@ -183,6 +183,7 @@ class Study:
             policy=self.policy.label,
             rule=self.policy,
             episodes=self.episodes,
+            seed=self.seed,
             current=current,
             curves=curves,
             bottleneck=bottleneck,

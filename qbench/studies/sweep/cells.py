@@ -54,7 +54,8 @@ class Cell:
     @property
     def key(self) -> str:
         """Equal only for cells that must give equal results, so a changed plan never meets a stale one."""
-        return digest([self.setup.identity(versions(False)["release"]), sorted(self.point.items()), self.seed])
+        parts = [self.setup.identity(versions(False)["release"]), sorted(self.point.items()), self.seed]
+        return digest([*parts, "seeded"] if self.setup.portable.overrides_default(self.seed) else parts)
 
 
 def digest(value: object) -> str:

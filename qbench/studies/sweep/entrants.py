@@ -2,13 +2,14 @@
 
 import functools
 import hashlib
+import inspect
 import pickle
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from qbench.studies import policies
-from qbench.studies.own import check_own
+from qbench.studies.own import check_own, seed_parameter
 from qbench.studies.policies import Budget, Entrant
 from qbench.studies.sources import Source, find_source, is_spelled_as_source, users_code
 from qbench.studies.sweep.pickling import pickled_with_code
@@ -24,6 +25,12 @@ class Portable(NamedTuple):
     name: str  # With ``detail``, all that can change a result.
     detail: Any = None
     budget: Budget | None = None
+    takes_seed: bool = False  # Whether it is the user's own maker, with a parameter for the seed.
+    default_seed: int | None = None  # of that parameter
+
+    def overrides_default(self, seed: int) -> bool:
+        """Releases up to 1.1.0 left a maker its default seed, so their results do not hold for any other."""
+        return self.takes_seed and seed != self.default_seed
 
 
 def portable(label: str, policy: Any, ppo: Budget, folder: Path, scenarios: Sequence[Scenario]) -> Portable:
@@ -43,8 +50,9 @@ def portable(label: str, policy: Any, ppo: Budget, folder: Path, scenarios: Sequ
     source = find_source(name, folder) if is_spelled_as_source(name) else None
     if source is None:
         raise policies.unknown(name)
-    check_own(name, source.load())
-    return Portable(functools.partial(_from_source, label, source), name, source.identity)
+    thing = source.load()
+    check_own(name, thing)
+    return _own(functools.partial(_from_source, label, source), name, source.identity, seed_parameter(thing))
 
 
 def _check_for_any(name: str, scenarios: Sequence[Scenario]) -> None:
@@ -75,7 +83,13 @@ def _of_object(label: str, thing: Any) -> Portable:
     refusal = f"policy {quoted(label)} cannot be pickled for a sweep, so name it as FILE.py:NAME"
     with users_code(refusal):
         data = pickled_with_code(thing)
-    return Portable(functools.partial(_from_pickle, label, data), label, hashlib.sha256(data).hexdigest())
+    digest = hashlib.sha256(data).hexdigest()
+    return _own(functools.partial(_from_pickle, label, data), label, digest, seed_parameter(thing))
+
+
+def _own(make: Callable[[Scenario], Entrant], name: str, detail: Any, seed: inspect.Parameter | None) -> Portable:
+    default = seed.default if seed and isinstance(seed.default, int) else None
+    return Portable(make, name, detail, takes_seed=seed is not None, default_seed=default)
 
 
 def _built_in(label: str, name: str, scenario: Scenario) -> Entrant:
