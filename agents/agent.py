@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -23,11 +24,13 @@ from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints
 from qenv.support import validation as v
-from qenv.support.errors import InputError, shown
+from qenv.support.errors import InputError, ResultWarning, shown
 from qenv.support.files import PathLike, read_bytes, read_document, write_atomically
 from qenv.support.validation import Record
 
 MANIFEST = "agent.json"
+_CURVE = "curve.csv"
+_ANY_WEIGHTS = f"weights-{'?' * 16}.safetensors"
 MAX_FILE_BYTES = 2**28
 _CURVE_VERSION = 1
 Count = Annotated[int, PlainValidator(v.seed_value)]
@@ -134,15 +137,35 @@ class Agent(BasePolicy):
         """Write the folder ``path``: JSON, safetensors and the learning curve as CSV. There is no pickle.
 
         Weights are named by their hash and the manifest is replaced last, so a failure leaves any earlier
-        agent in the folder whole.
+        agent in the folder whole. That agent is kept in a subfolder, which a warning names.
         """
         folder, digest = Path(path), self.digest
+        manifest = json.dumps(self.training.to_dict() | {"weights_sha256": digest}).encode()
+        keep_earlier_agent(folder, unless=manifest)
         write_atomically(folder / _weights_name(digest), safetensors.torch.save(self._weights))
-        write_atomically(folder / MANIFEST, json.dumps(self.training.to_dict() | {"weights_sha256": digest}))
+        write_atomically(folder / MANIFEST, manifest)
         write_curve(folder, self.curve)
-        for stale in folder.glob(_weights_name("?" * 16)):
+        for stale in folder.glob(_ANY_WEIGHTS):
             if stale.name != _weights_name(digest):
                 stale.unlink(missing_ok=True)
+
+
+def keep_earlier_agent(folder: Path, unless: bytes | None = None) -> None:
+    """Copy the agent in ``folder`` to a subfolder and warn, ``unless`` it has this manifest or has a copy already.
+
+    The files are not parsed, so an agent from a newer release is kept too. The manifest comes last, so a copy that
+    was cut short is made again.
+    """
+    if not (folder / MANIFEST).is_file():
+        return
+    manifest = read_bytes(folder / MANIFEST, MAX_FILE_BYTES)
+    kept = folder / f"earlier-{hashlib.sha256(manifest).hexdigest()[:12]}"
+    if manifest == unless or (kept / MANIFEST).exists():
+        return
+    for file in (*folder.glob(_ANY_WEIGHTS), *folder.glob(_CURVE)):
+        write_atomically(kept / file.name, read_bytes(file, MAX_FILE_BYTES))
+    write_atomically(kept / MANIFEST, manifest)
+    warnings.warn(f"{folder} already holds an agent, which is kept in {kept}", ResultWarning, stacklevel=3)
 
 
 def _weights_name(digest: str) -> str:
@@ -153,7 +176,7 @@ def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
     header = [*CurvePoint.model_fields, "format_version"]
     lines = [",".join(header)]
     lines += [",".join(map(str, [*dict(point).values(), _CURVE_VERSION])) for point in curve]
-    write_atomically(folder / "curve.csv", "\n".join(lines) + "\n")
+    write_atomically(folder / _CURVE, "\n".join(lines) + "\n")
 
 
 def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:

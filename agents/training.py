@@ -17,7 +17,7 @@ import threadpoolctl
 import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from agents.agent import Agent, CurvePoint, Training, write_curve
+from agents.agent import Agent, CurvePoint, Training, keep_earlier_agent, write_curve
 from agents.learner import Learner, section
 from agents.settings import Settings
 from qenv.scenario.catalog import ScenarioLike, load_scenario
@@ -51,7 +51,8 @@ def train(
 
     The budget is ``seconds`` (60 by default) or ``steps``; the same steps and seed give the same agent.
     With ``out``, checkpoints and the final agent go to that folder, and the same call resumes an interrupted
-    run. ``progress`` gets the share of the budget used and the latest simulated cost.
+    run. A finished agent there is kept in a subfolder, which a warning names. ``progress`` gets the share of the
+    budget used and the latest simulated cost.
     """
     if seconds is not None and steps is not None:
         raise InputError(f"seconds = {seconds} and steps = {steps}: give one budget, not both")
@@ -72,6 +73,8 @@ def train(
             run = _resumed(training, folder / CHECKPOINT, logger)
         else:
             run = _Run(training, logger)
+        if folder:
+            keep_earlier_agent(folder)  # Now, since the first checkpoint replaces its learning curve.
         done, saved = run.progress, time.monotonic()
         while done < 1:
             began = time.monotonic()

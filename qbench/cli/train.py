@@ -36,7 +36,6 @@ def train(
         scenario = with_objective(load_scenario(source), long_run)
         check_output(out, folder=True)
         import agents
-        from agents.agent import MANIFEST
         from agents.training import CHECKPOINT
         from qbench.studies.policies import training_progress
         from qbench.views import train as view
@@ -44,8 +43,6 @@ def train(
         settings = agents.Settings.parse(numbers("--set", setting))
         if (out / CHECKPOINT).exists():
             typer.echo("Resuming from the last checkpoint.", err=True)
-        if (out / MANIFEST).exists():
-            typer.echo(f"{out} already holds an agent. It will be replaced when training ends.", err=True)
         report = training_progress(progress)
         agent = agents.train(
             scenario, seed, seconds, steps, settings=settings, out=out, tensorboard=tensorboard, progress=report

@@ -1,5 +1,6 @@
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -133,7 +134,28 @@ def test_newer_damaged_and_missing_agents_are_refused(agent, tmp_path):
         agents.load(tmp_path)
 
 
-@pytest.mark.parametrize("writes_that_succeed", [0, 1])
+@pytest.mark.parametrize("by_training", [True, False])
+def test_an_earlier_agent_is_kept_whole_where_a_warning_says(agent, tmp_path, by_training):
+    agent.save(tmp_path)
+    files = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.warns(qenv.ResultWarning, match="already holds an agent") as caught:
+        other = tiny(seed=1, out=tmp_path if by_training else None)
+        other.save(tmp_path)
+    (warning,) = [each for each in caught if each.category is qenv.ResultWarning]
+    kept = Path(str(warning.message).partition("kept in ")[2])
+    assert {path.name: path.read_bytes() for path in kept.iterdir()} == files
+    assert agents.load(kept).digest == agent.digest != other.digest == agents.load(tmp_path).digest
+
+
+def test_the_command_says_where_it_keeps_an_earlier_agent(agent, qbench):
+    agent.save("run")
+    said = qbench("train", "two-server", "--out", "run", "--steps", 32, "--set", "evaluation_periods=10").stderr
+    (kept,) = Path("run").glob("earlier-*")
+    assert f"kept in {kept}" in said and agents.load(kept).digest == agent.digest
+
+
+@pytest.mark.filterwarnings("ignore:.*already holds an agent")
+@pytest.mark.parametrize("writes_that_succeed", range(5))
 def test_a_full_disk_while_saving_leaves_the_earlier_agent_whole(agent, tmp_path, monkeypatch, writes_that_succeed):
     agent.save(tmp_path)
     other, writes = tiny(seed=1), []
@@ -147,6 +169,9 @@ def test_a_full_disk_while_saving_leaves_the_earlier_agent_whole(agent, tmp_path
     with pytest.raises(OSError, match="No space"):
         other.save(tmp_path)
     assert agents.load(tmp_path).digest == agent.digest
+    monkeypatch.undo()
+    other.save(tmp_path)
+    assert [agents.load(kept).digest for kept in tmp_path.glob("earlier-*")] == [agent.digest]
 
 
 @pytest.mark.parametrize(
