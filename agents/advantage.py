@@ -57,8 +57,7 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
         challenger = np.where(challenged, challenge.challengers(network, worth.numpy(), deciding), served[rows])
         draws, taken, gains = self._compare(states, served, rows, np.stack([other.started + deciding.busy, challenger]))
 
-        errors = taken - values
-        errors -= np.bincount(states.t, errors)[states.t] / np.bincount(states.t)[states.t]  # Each period's mean.
+        errors = _centred(taken - values, states.t)
         goes_on = (np.append(self.episode_starts[1:], dones) == 0).reshape(shape)
         targets = values + errors + _what_follows(errors, goes_on, settings.value_lambda)
         self.values[:], self.returns[:] = values.reshape(shape), targets.reshape(shape)
@@ -96,6 +95,18 @@ class LowNoiseBuffer(MaskableRolloutBuffer):
             columns = (self.values, self.log_probs, self.advantages, self.returns, self.action_masks)
             tensors = (torch.from_numpy(column.ravel()[rows]) for column in columns)
             yield MaskableRolloutBufferSamples(decisions, torch.from_numpy(actions[rows]), *tensors)  # type: ignore[arg-type]
+
+
+def _centred(errors: Floats, t: Ints) -> Floats:
+    """Less the mean error of their period.
+
+    That would erase an error that is alone in its period, as with ``envs=1``. Those form one group of their own, and
+    if there is only one, it stays as it is.
+    """
+    group = np.where(np.bincount(t)[t] > 1, t + 1, 0)
+    size = np.bincount(group)[group]
+    means = np.where(size > 1, np.bincount(group, errors)[group] / size, 0)
+    return (errors - means).astype(errors.dtype)
 
 
 def _what_follows(errors: Floats, goes_on: np.ndarray, decay: float) -> Floats:

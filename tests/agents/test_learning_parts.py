@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import torch
 from samples import named
+from stable_baselines3.common.logger import Logger
 from torch import nn
 
 from agents.challenge import challengers, ranking_loss
 from agents.critic import Critic
+from agents.learner import Learner
 from agents.network import Network, States
 from agents.optimizer import Soap
 from agents.settings import Settings
@@ -64,3 +66,17 @@ def test_the_ranking_loss_pulls_on_a_sure_mistake_and_not_on_a_sure_right_choice
     worth = torch.full((3, 1, 2), 20.0, requires_grad=True)
     ranking_loss(worth, torch.full((3, 1, 2), -16.0), torch.tensor([2.0, -2.0, 0.0])).sum().backward()
     assert worth.grad[:, 0, 0].tolist() == pytest.approx([32, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("change", "steps"),
+    [({}, 8), ({}, 1), ({"horizon": 5}, 8), ({"objective": "long-run"}, 8)],
+    ids=["each period once", "a single step", "some periods twice", "a cycle longer than the rollout"],
+)
+def test_the_critic_has_an_error_to_learn_from_at_each_step_of_a_single_environment(change, steps):
+    scenario = named("daily-wave").replace(initial=[2, 3], **change)
+    settings = Settings(envs=1, rollout_steps=steps, width=4, value_lambda=0)
+    learner = Learner(scenario, settings, 0, Logger(None, []))
+    learner.update(0)
+    buffer = learner.ppo.rollout_buffer
+    assert np.abs(buffer.returns - buffer.values).min() > 1e-4
