@@ -75,8 +75,12 @@ def own_policy(label: str, thing: Any, scenario: qenv.Scenario, seed: int = 0) -
     if isinstance(thing, BasePolicy) and thing.scenario.names != scenario.names:
         made_for = ", ".join(thing.scenario.names)
         raise PolicyError(f"policy {quoted(label)} was made for another scenario, with the classes {made_for}")
-    built_in = type(thing).__module__.partition(".")[0] in ("baselines", "agents") and "allocate" not in vars(thing)
-    return thing if built_in else OwnPolicy(label, thing, scenario)
+    return thing if is_ours(thing) else OwnPolicy(label, thing, scenario)
+
+
+def is_ours(policy: Any) -> bool:
+    """Whether it is a built-in policy or an agent that the user has neither subclassed nor given another allocate."""
+    return type(policy).__module__.partition(".")[0] in ("baselines", "agents") and "allocate" not in vars(policy)
 
 
 def _hint(maker: Any) -> str:

@@ -1,5 +1,6 @@
 """The user's own policy, wherever a name goes."""
 
+import copy
 import json
 import shutil
 import sys
@@ -12,6 +13,7 @@ from samples import named, stays
 from sb3_contrib import MaskablePPO
 from twin import Twin
 
+import baselines
 import qbench as api
 import qenv
 
@@ -93,6 +95,27 @@ def test_any_form_replays_as_the_rule_that_it_copies(form):
 def test_staff_makes_the_policy_again_for_each_capacity(form):
     mine, rule = (api.staff(SCENARIO, policy=policy, ranges=(2, 4), episodes=60) for policy in (FORMS[form], RULE))
     assert mine.to_frame().equals(rule.to_frame()) and not mine.warnings
+
+
+@pytest.mark.parametrize("name", ["cmu", "fluid", "optimal"])
+@pytest.mark.parametrize("subclass", [False, True])
+def test_staff_keeps_the_allocate_that_the_user_gave_a_built_in_policy(name, subclass):
+    mine = copy.copy(baselines.make_policy(name, SCENARIO))
+    if subclass:
+        mine.__class__ = type("Mine", (type(mine),), {"allocate": staticmethod(SmallFirst().allocate)})
+    else:
+        mine.allocate = SmallFirst().allocate
+    got, wanted = (api.staff(SCENARIO, policy=policy, ranges=(2, 3), episodes=20) for policy in (mine, SmallFirst()))
+    assert got.to_frame().equals(wanted.to_frame()) and "may leave added capacity unused" in got.warnings[0]
+
+
+def test_staff_makes_a_built_in_rule_again_and_says_so_if_that_loses_its_costs():
+    def staff(policy):
+        return api.staff(SCENARIO, policy=policy, ranges=(2, 3), episodes=20)
+
+    same, other = (staff(baselines.make_policy("cmu", each)) for each in (SCENARIO, SCENARIO.replace(cost=[1, 9])))
+    assert same.to_frame().equals(staff("cmu").to_frame()) and not same.warnings
+    assert "was made for other rates, needs or costs" in other.warnings[0]
 
 
 def test_staff_warns_that_a_ready_object_knows_one_capacity_only():

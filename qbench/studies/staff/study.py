@@ -15,7 +15,7 @@ from baselines.grading import usual_episodes
 from baselines.names import usual_policies
 from baselines.rules.modifiers import split
 from qbench.studies.doubts import noting_doubts
-from qbench.studies.own import takes_scenario
+from qbench.studies.own import is_ours, takes_scenario
 from qbench.studies.policies import Entrant
 from qbench.studies.staff.outcomes import Outcome, measure
 from qbench.studies.staff.plans import Plan, Shift, staffed
@@ -94,7 +94,7 @@ class Study:
             raise qenv.InputError(
                 f"--policy {entrant.label}: an agent fits only the capacity that it was trained for. Use a rule"
             )
-        if entrant.name in registry.TUNED or isinstance(entrant.thing, CompiledPolicy | FluidPolicy):
+        if entrant.name in registry.TUNED or _goes_by_name(entrant.thing):
             with watching(pass_on=False):
                 name = entrant.build(scenario, self.seed).name
             return Entrant(name, name)
@@ -169,6 +169,12 @@ class Study:
             warnings.append(f"Smaller plans such as {plans} settle too slowly to judge, and were passed over.")
         if self._is_fixed():
             warnings.append(f"{self.policy.label} may leave added capacity unused. {_FIXED}.")
+        given = self.entrant.thing if self.entrant else None
+        if given and _goes_by_name(given) and given.scenario.classes != self.scenario.classes:
+            warnings.append(
+                f"{given.name} was made for other rates, needs or costs, and is made again from this scenario's. "
+                "To keep your own, give a function that takes the scenario."
+            )
         tuned = self.policy.name if self.entrant and self.entrant.name in registry.TUNED else None
         if self.policy.name and split(self.policy.name, self.scenario)[1]:
             warnings.append(
@@ -284,6 +290,11 @@ class Study:
             undecided=smaller,
             scarce=scarce,
         )
+
+
+def _goes_by_name(thing: object) -> bool:
+    """Whether it is a built-in policy, which its name can make again for another capacity."""
+    return isinstance(thing, CompiledPolicy | FluidPolicy) and is_ours(thing)
 
 
 def _saves(base: Outcome, more: Outcome) -> bool:

@@ -116,7 +116,8 @@ def conclusion(study: Staffing) -> list[str]:
     elif goal and not advice.confirmed:
         first += ", though a second test did not confirm that"
     rules_differ = study.logged or len(study.scenario.classes) > 1
-    how = f"Under {rules.explained(study.policy)}" if rules_differ else "With that"
+    policy = rules.explained(study.policy) if study.rule.name else study.policy  # The user's own can have any label.
+    how = f"Under {policy}" if rules_differ else "With that"
     lines = [f"{first}.", f"{how}, {service}."]
     if advice.row.plan != study.current.plan:
         lines[-1] += f" {today}"
