@@ -70,6 +70,27 @@ def test_the_bottleneck_is_the_scarce_resource(qbench, servers, scarce):
     assert staff(qbench, TINY.replace(servers=servers))["bottleneck"]["resource"] == scarce
 
 
+def test_a_plan_that_misses_the_waiting_target_still_has_its_bottleneck(qbench):
+    top = {"objective": "long-run", "arrival_law": "poisson", "preemptive": False}
+    scenario = one_class(8, 100, top, arrival=0.9, service=0.1, abandonment=0.05, abandonment_cost=100)
+    result = staff(qbench, scenario, "--max-wait", 0.1, "--range", "8:9", "--episodes", 500)
+    today, one_more = (row["cost"]["mean"] for row in result["curves"]["servers"])
+    assert one_more < 0.9 * today and not result["recommendation"]["meets_targets"]
+    assert result["bottleneck"]["resource"] == result["recommendation"]["bottleneck"]["resource"] == "servers"
+
+
+def test_a_saving_that_only_a_later_row_of_the_table_shows_is_a_bottleneck(qbench):
+    # Jobs start in pairs, so a third server stays idle and a fourth halves the wait.
+    Path("pairs.py").write_text(
+        "class Pairs:\n"
+        "    def __init__(self, scenario): self.most = int(scenario.servers) // 2 * 2\n"
+        "    def allocate(self, t, jobs, busy): return jobs.clip(max=self.most)"
+    )
+    scenario, options = one_class(2, 3, service=1, initial=4), ["--policy", "pairs.py:Pairs", "--episodes", 20]
+    assert staff(qbench, scenario, *options, "--range", "2:4")["bottleneck"]["resource"] == "servers"
+    assert staff(qbench, scenario.replace(servers=4), *options, "--range", "2:6")["bottleneck"] is None
+
+
 def test_an_unstaffed_shift_is_not_free_while_jobs_stay_in_service(qbench):
     scenario = one_class(3, 8, {"preemptive": False}, service=0.02, initial=3, cost=100)
     options = ["--price", 1, "--shifts", "1,7", "--range", "0:3"]

@@ -26,7 +26,7 @@ def with_long_run(result: Staffing, finite: Study, study_of: Callable[[Scenario,
             outcome = study.outcome_of(same)
             study = study_of(endless, _lasting(finite.entrant))  # It chooses its rule as --long-run would.
             study.patience = LITTLE_PATIENCE
-            recommendation = study.recommend(exhaustive=False, near=same, aside=True) if advice else None
+            recommendation = study.recommend(exhaustive=False, near=same) if advice else None
             label = study.policy.label if advice else finite.policy.label
     except InputError as error:
         warning = f"Whether {whose} keeps up past the horizon could not be checked: {error}."

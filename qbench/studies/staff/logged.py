@@ -180,6 +180,6 @@ def _by_the_model(study: LogStudy, model_under: Callable[[Entrant | None], Study
     with watching(pass_on=False), diverted_warnings(lambda text: None):
         model = model_under(_STAND_IN if family and family.runs == registry.REPLAY else study.policy)
         model.patience, model.most_plans = LITTLE_PATIENCE, 0
-        advice = model.recommend(exhaustive=False, near=near, aside=True)
+        advice = model.recommend(exhaustive=False, near=near)
         outcome = study.outcome_of(advice.row.plan)
     return Beside(model.scenario, model.shifts, model.policy.label, outcome, advice)

@@ -162,7 +162,11 @@ class Study:
             current = self._today
             curves = {resource: self.curve(resource) for resource in self.scenario.capacities}
             advice = self.recommend(exhaustive) if self._has_goal else None
-            bottleneck = self._bottleneck(self.current)
+            bottleneck = self._bottleneck(current, curves)
+            if advice:
+                is_today = advice.row.plan == self.current
+                then = bottleneck if is_today else self._bottleneck(advice.row, curves)
+                advice = dataclasses.replace(advice, bottleneck=then)
         warnings += watch.total.about(self.policy.label)
         if advice and advice.undecided:
             plans = " and ".join("/".join(map(str, plan)) for plan in advice.undecided[:3])
@@ -213,33 +217,50 @@ class Study:
         )
         return [row for row in rows if row]
 
-    def _bottleneck(self, plan: Plan) -> Shift | None:
+    def _bottleneck(self, base: Row, curves: Mapping[str, list[Row]]) -> Shift | None:
         """Where 1% more of a resource's server-periods would save the most, if anywhere saves 0.1%.
 
-        Capacity goes up by the largest need, since a smaller step might fit no further job.
+        Capacity goes up by the largest need, since a smaller step might fit no further job. Plans are measured as
+        those in the ``curves`` are. Noise can hide the saving of one step, so a resource also counts if its curve
+        shows one further on.
         """
-        base, gains = self._searched(plan), {}
+        if not base.outcome.has_figures:
+            return None
+        plan, gains, clear = base.plan, {}, []
         for i, shift in enumerate(self.shifts):
             r = list(self.scenario.capacities).index(shift.resource)
             extra = max(shift.step, *(needs[r] for needs in self.scenario.needs), Fraction(math.ceil(plan[i] / 20)))
-            more = self._searched((*plan[:i], plan[i] + extra, *plan[i + 1 :]))
-            if base and more and _saves(base.outcome, more.outcome):
+            more = self._measure((*plan[:i], plan[i] + extra, *plan[i + 1 :]), patience=LITTLE_PATIENCE)
+            gains[shift] = 0.0
+            if more and more.outcome.has_figures:
                 total = sum(
                     c * n
                     for s, c, n in zip(self.shifts, plan, self.lengths.tolist(), strict=True)
                     if s.resource == shift.resource
                 )
-                gains[shift] = (
-                    (base.outcome.cost.mean - more.outcome.cost.mean) * float(total / extra) / self.lengths[i]
-                )
-        return max(gains, key=gains.__getitem__, default=None)
+                saving = base.outcome.cost.mean - more.outcome.cost.mean
+                gains[shift] = saving * float(total / extra) / self.lengths[i]
+                if _saves(base.outcome, more.outcome):
+                    clear.append(shift)
+        in_curves = [
+            shift
+            for shift in self.shifts
+            for row in curves[shift.resource]
+            if self._adds_only(shift.resource, plan, row.plan) and _saves(base.outcome, row.outcome)
+        ]
+        return max(clear or in_curves, key=gains.__getitem__, default=None)
+
+    def _adds_only(self, resource: str, plan: Plan, other: Plan) -> bool:
+        """Whether ``other`` is ``plan`` with more of this resource, and no other change."""
+        changes = [(s.resource, new > old) for s, old, new in zip(self.shifts, plan, other, strict=True) if new != old]
+        return set(changes) == {(resource, True)}
 
     def outcome_of(self, plan: Plan) -> Outcome | None:
         row = self._measure(plan)
         return row.outcome if row else None
 
-    def recommend(self, exhaustive: bool, near: Plan | None = None, aside: bool = False) -> Recommendation:
-        """``near`` is a plan to start from, in short steps. An ``aside`` names no bottleneck."""
+    def recommend(self, exhaustive: bool, near: Plan | None = None) -> Recommendation:
+        """``near`` is a plan to start from, in short steps. `run` adds the bottleneck."""
         # With prices, a resource that has none stays as it is: free capacity would only run to its limit.
         free = [
             s if s.resource in self.prices or not self.prices else dataclasses.replace(s, low=s.current, high=s.current)
@@ -286,7 +307,7 @@ class Study:
             meets_targets=met,
             confirmed=confirmed,
             at_edge=edges,
-            bottleneck=None if aside else self._bottleneck(row.plan),
+            bottleneck=None,
             undecided=smaller,
             scarce=scarce,
         )

@@ -17,7 +17,11 @@ from qenv.support.units import DAY, WEEK
 def bottleneck_words(shift: Shift | None, row: Row) -> str:
     if row.outcome.verdict and not row.outcome.verdict.stable:
         return row.outcome.verdict.about("the system")
-    return f"the bottleneck is {shift.name}" if shift else "there is no bottleneck: no single addition saves 0.1%"
+    if shift:
+        return f"the bottleneck is {shift.name}"
+    if row.outcome.verdict:
+        return "no bottleneck shows: no single addition saves 0.1% beyond the noise"
+    return "there is no bottleneck: no single addition saves 0.1%"
 
 
 def verdict(study: Staffing) -> list[str]:
