@@ -108,7 +108,8 @@ def seed_parameter(thing: Any) -> inspect.Parameter | None:
 
 def _free_parameters(maker: Any) -> list[inspect.Parameter]:
     """Those that have a name, and that the user has not bound with `functools.partial`."""
-    bound, inner = set(), maker
+    bound: set[str] = set()
+    inner = maker
     while isinstance(inner, functools.partial):
         bound |= inner.keywords.keys()
         inner = inner.func
