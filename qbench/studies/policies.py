@@ -1,5 +1,6 @@
 """Policies as the studies take them: by name, as ``ppo``, as a saved agent, or as the user's own code or object."""
 
+import contextlib
 import functools
 import importlib
 from collections.abc import Iterable, Mapping
@@ -15,6 +16,7 @@ from qbench.studies.sources import find_source, is_spelled_as_source
 from qbench.support.progress import Progress, quiet
 from qenv import InputError, Scenario
 from qenv.events.disciplines import Discipline
+from qenv.events.dispatch import whole_cycle
 from qenv.periods.policy import BasePolicy
 from qenv.support.errors import shown
 
@@ -68,6 +70,11 @@ class Entrant:
         family = registry.family_of(self.name or "")
         if family and family.runs == registry.REPLAY:
             return names.make(str(self.name), scenario, 0, registry.REPLAY)
+        whole = whole_cycle(scenario)
+        if whole != scenario and not (isinstance(self.thing, BasePolicy) and self.thing.misfit(whole)):
+            # If it can be made for the horizon only, the replay warns once it gets past that.
+            with contextlib.suppress(InputError):
+                return self.build(whole, seed, budget, progress)
         return self.build(scenario, seed, budget, progress)
 
 

@@ -1,5 +1,6 @@
 """An environment on given jobs. `qbench` makes ``ResourceQueueReplay-v0`` of it, by reading a log."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,17 +11,27 @@ from qenv.envs.attributes import QueueAttributes
 from qenv.envs.episodes import Flags
 from qenv.envs.options import known_options
 from qenv.events import engine
-from qenv.events.dispatch import Jobs, compiled_replayer, lap_of, prepare, waits_of
+from qenv.events.dispatch import (
+    Jobs,
+    asking,
+    compiled_replayer,
+    cycle_of,
+    lap_of,
+    prepare,
+    short_horizon,
+    waits_of,
+    whole_cycle,
+)
 from qenv.events.engine import run_jobs
 from qenv.events.view import count_fitting, describe, reveal
 from qenv.periods import observation
 from qenv.periods.feasibility import as_counts
 from qenv.periods.observation import Observations
-from qenv.periods.policy import Policy, checked
+from qenv.periods.policy import Policy
 from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints, model_of
-from qenv.support.errors import InfeasibleActionError, InputError
+from qenv.support.errors import InfeasibleActionError, InputError, ResultWarning
 from qenv.support.validation import at, one_of, whole
 
 
@@ -55,6 +66,7 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
     def __init__(self, scenario: Scenario, jobs: Jobs, period: float, window: int, on_infeasible: str) -> None:
         self._scenario, self._model, self._jobs, self._period = scenario, model_of(scenario), jobs, period
         self.window, self._lap = min(window, len(jobs.kind)), lap_of(scenario, jobs, period)
+        self._policy_lap = lap_of(whole_cycle(scenario), jobs, period)
         self._strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
         self.observation_space = observation.observation_space(scenario)
         self.action_space = observation.action_space(scenario)
@@ -63,6 +75,9 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self._class, self._count = np.repeat(np.arange(len(sizes)), sizes), np.concatenate(list(map(np.arange, sizes)))
         self._status: int | None = None
         self._np_random = None
+        if self._lap < cycle_of(scenario):  # The spaces, which a trained model must fit, cover the horizon only.
+            text = f"the observation can show the wrong arrival rates and capacities: {short_horizon(scenario)}"
+            warnings.warn(text, ResultWarning, stacklevel=2)
 
     def _current_scenario(self) -> Scenario:
         return self._scenario
@@ -162,8 +177,8 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self._require_reset()
         decide = compiled_replayer(self._scenario, policy, once=True)
         if decide is None:
-            jobs = self._held + self._waiting
-            return checked(self._scenario, policy)(self._t, jobs[None], self._held[None])[0]
+            t = int(self._state.tally[engine.PERIOD]) % self._policy_lap
+            return self._held + asking(self._scenario, policy)(t, tuple(self._waiting), tuple(self._view.busy))
         with watching():
             decide(self._problem, self._state, self._view)
         starts = np.clip(self._state.target - self._view.busy, 0, self._waiting)

@@ -1,6 +1,8 @@
 """Any policy, on any set of jobs, through the replay engine."""
 
+import functools
 import math
+import warnings
 from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
@@ -10,12 +12,13 @@ import numpy as np
 from qenv.events import engine
 from qenv.events.disciplines import Discipline, Replayer, Replaying
 from qenv.events.engine import Problem, State, run_jobs
-from qenv.events.remembering import Remembering
+from qenv.events.remembering import Counts, Remembering
 from qenv.events.view import View, describe, reveal
-from qenv.periods.policy import Policy, checked, is_as_built
+from qenv.periods.policy import BasePolicy, Policy, checked, feasible_only, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Floats, Ints, grid_units, model_of
+from qenv.scenario.model import Floats, Ints, Model, grid_units, model_of
+from qenv.support.errors import InputError, ResultWarning
 
 
 class Jobs(NamedTuple):
@@ -56,6 +59,25 @@ def cycle_of(scenario: Scenario) -> int:
     return scenario.cycle if scenario.cycle <= 1_000_000 else scenario.horizon
 
 
+def whole_cycle(scenario: Scenario) -> Scenario:
+    """With a horizon of at least one cycle, if the limits allow it. A replay follows the schedules to their end."""
+    return _stretched(scenario) if cycle_of(scenario) > scenario.periods else scenario
+
+
+@functools.lru_cache(maxsize=8)
+def _stretched(scenario: Scenario) -> Scenario:
+    try:
+        return scenario.replace(horizon=scenario.cycle)
+    except InputError:
+        return scenario
+
+
+def _made_for(scenario: Scenario, policy: Policy) -> Scenario:
+    """A policy for a replay may have been made for the scenario's `whole_cycle`."""
+    whole = whole_cycle(scenario)
+    return whole if isinstance(policy, BasePolicy) and policy.scenario == whole else scenario
+
+
 def capacity_cycle(scenario: Scenario) -> Floats:
     """(period of the cycle, resource), in servers."""
     length = cycle_of(scenario) if any(len(s) > 1 for s in scenario.capacities.values()) else 1
@@ -64,7 +86,9 @@ def capacity_cycle(scenario: Scenario) -> Floats:
 
 def compiled_replayer(scenario: Scenario, policy: Policy, once: bool = False) -> Replayer | None:
     """None for a policy that is asked about each state from Python."""
-    return policy._replayer(once) if is_as_built(policy, scenario) and isinstance(policy, Replaying) else None
+    if is_as_built(policy, _made_for(scenario, policy)) and isinstance(policy, Replaying):
+        return policy._replayer(once)
+    return None
 
 
 def is_compiled(scenario: Scenario, policy: Discipline | Policy) -> bool:
@@ -86,7 +110,7 @@ def dispatch(
     else:
         compiled = compiled_replayer(scenario, policy)
         problem, state, view = prepare(scenario, jobs, period, every_period=compiled is None)
-        replayer = compiled or _python_replayer(scenario, policy, lap_of(scenario, jobs, period))
+        replayer = compiled or _python_replayer(scenario, policy, lap_of(whole_cycle(scenario), jobs, period))
     with watching():
         while replayer(problem, state, view) != engine.FINISHED:
             if progress:
@@ -159,13 +183,46 @@ def lap_of(scenario: Scenario, jobs: Jobs, period: float) -> int:
     return cycle if scenario.long_run else min(max(usable // cycle, 1) * cycle, scenario.horizon)
 
 
+def short_horizon(scenario: Scenario) -> str:
+    """The end of a warning that a clock starts again before the schedules do."""
+    return (
+        f"its clock starts again after the horizon of {scenario.horizon:,} periods, out of step with schedules that "
+        f"take {scenario.cycle:,}. Give the scenario a horizon of {scenario.cycle:,} or more, or the long-run objective"
+    )
+
+
+def asking(scenario: Scenario, policy: Policy) -> Callable[[int, Counts, Counts], Ints]:
+    """From the period, and the jobs that wait and are busy, to those that the policy starts.
+
+    The period can lie past a horizon that is shorter than the cycle. A policy that fails there, as an agent or a
+    table for that horizon must, is asked about the horizon's periods again.
+    """
+    whole = whole_cycle(scenario)
+    early = functools.partial(_starts, model_of(scenario), checked(_made_for(scenario, policy), policy))
+    late = functools.partial(_starts, model_of(whole), feasible_only(whole, policy))
+    answers_late = True
+
+    def to_start(t: int, waiting: Counts, busy: Counts) -> Ints:
+        nonlocal answers_late
+        if t >= scenario.periods and answers_late:
+            try:
+                return late(t, waiting, busy)
+            except Exception as error:  # The policy's own code can raise anything.
+                answers_late = False
+                text = f"the policy has no answer for period {t:,} ({error}), so {short_horizon(scenario)}"
+                warnings.warn(text, ResultWarning, stacklevel=2)
+        return early(t % scenario.periods, waiting, busy)
+
+    return to_start
+
+
+def _starts(model: Model, allocate: Callable[[int, Ints, Ints], Ints], t: int, waiting: Counts, busy: Counts) -> Ints:
+    held = np.minimum([busy], model.max_served)  # Jobs smaller than their class can outnumber its limit.
+    return (allocate(t, held + np.array(waiting, dtype=np.int64), held) - held)[0]
+
+
 def _python_replayer(scenario: Scenario, policy: Policy, lap: int) -> Replayer:
-    model, allocate = model_of(scenario), checked(scenario, policy)
-
-    def to_start(t: int, waiting: tuple[int, ...], busy: tuple[int, ...]) -> Ints:
-        held = np.minimum([busy], model.max_served)  # Jobs smaller than their class can outnumber its limit.
-        return (allocate(t, held + np.array(waiting, dtype=np.int64), held) - held)[0]
-
+    model, to_start = model_of(whole_cycle(scenario)), asking(scenario, policy)
     decide = Remembering(to_start) if getattr(policy, "deterministic", True) else to_start
 
     def replay(problem: Problem, state: State, view: View) -> int:

@@ -114,6 +114,11 @@ def checked(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints], I
         )
     if isinstance(policy, BasePolicy) and (misfit := policy.misfit(scenario)):
         warnings.warn(misfit, ResultWarning, stacklevel=3)
+    return feasible_only(scenario, policy)
+
+
+def feasible_only(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints], Ints]:
+    """`checked`, for a policy that has been through it already."""
     model = model_of(scenario)
 
     def allocate(t: int, jobs: Ints, busy: Ints) -> Ints:

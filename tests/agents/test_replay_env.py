@@ -83,6 +83,20 @@ def test_a_policy_that_is_asked_about_counts_earns_its_replayed_cost_with_mixed_
     assert -total == pytest.approx(costs[0]) and costs[0] != pytest.approx(costs[1])
 
 
+def test_a_horizon_shorter_than_the_cycle_is_warned_of_and_leaves_a_policy_its_clock():
+    class Clock:
+        seen = set()  # noqa: RUF012
+
+        def allocate(self, t, jobs, busy):
+            self.seen.add(t)
+            return busy
+
+    with pytest.warns(qenv.ResultWarning, match="wrong arrival rates and capacities.*horizon of 5 or more"):
+        env = make(MIXED.replace(servers=[32] * 4 + [40], horizon=2, arrival=[0.1] * 3), window=3)
+    play(env, lambda info: env.action_of(Clock()))
+    assert Clock.seen == set(range(5))
+
+
 def test_masks_are_exactly_the_actions_that_need_no_repair():
     env = make(window=120, on_infeasible="raise")
     env.action_space.seed(0)

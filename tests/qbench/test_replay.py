@@ -8,6 +8,7 @@ import pytest
 from samples import named, one_class, random_spec
 
 import baselines
+import qbench as api
 import qenv
 from baselines import names, registry
 from qbench.studies.replay.drawn import model_jobs
@@ -94,6 +95,36 @@ def test_real_needs_never_exceed_the_capacity_and_every_job_finishes(name, preem
 
 def test_a_policy_that_never_serves_is_stopped():
     assert np.isnan(starts(InPython(lambda t, jobs, busy: busy), [1, 1], [1, 1]).end).all()
+
+
+SHIFTS = one_class([1, 1, 3, 3, 3, 3], 2, {"preemptive": False, "period": "1s"}, arrival=0.1)
+BURST = pd.DataFrame({"arrival_s": [0, 0.1, 0.2, 0.3], "duration_s": 10})
+
+
+def burst_starts(policy):
+    result = api.replay(BURST, SHIFTS, {"mine": policy})
+    return result.outcomes[0].schedule.start.tolist(), [text for text in result.warnings if "clock" in text]
+
+
+def test_a_policys_clock_runs_through_a_cycle_that_is_longer_than_the_horizon():
+    late_shift = InPython(lambda t, jobs, busy: np.minimum(jobs, 3) if t == 4 else busy)
+    assert burst_starts(late_shift) == ([4, 4, 4, 16], [])
+
+
+@pytest.mark.parametrize(
+    "policy",
+    ["cmu", "fluid", lambda scenario: InPython(baselines.make_policy("cmu", scenario).allocate)],
+    ids=["compiled", "named", "factory"],
+)
+def test_a_policy_that_is_made_for_a_replay_uses_the_shifts_past_the_horizon(policy):
+    assert burst_starts(policy) == ([0, 2, 2, 10], [])
+
+
+def test_a_policy_that_knows_only_the_horizon_repeats_it_with_a_warning():
+    rule = baselines.make_policy("cmu", SHIFTS)
+    for policy in (InPython(rule.allocate), qenv.as_policy(rule, SHIFTS)):
+        began, (warning,) = burst_starts(policy)
+        assert began == [0, 10, 20, 30] and "no answer for period 2" in warning and "a horizon of 6 or more" in warning
 
 
 def test_the_command_reports_costs_waits_and_one_record_per_job(qbench):
