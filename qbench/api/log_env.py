@@ -19,6 +19,7 @@ class LogEnv(ReplayEnv):
     - ``part``: the shares of the jobs between which windows lie. A holdout of 0.4 has (0, 0.6) and (0.6, 1).
     - ``window``: the jobs in an episode, or None for the whole part.
     - ``on_infeasible``: ``"repair"`` starts as many as fit, class by class. ``"raise"`` raises `InfeasibleActionError`.
+    - ``render_mode``: ``"ansi"`` or ``"rgb_array"``.
     """
 
     def __init__(
@@ -30,13 +31,11 @@ class LogEnv(ReplayEnv):
         window: int | None = 500,
         period: Any = None,
         on_infeasible: str = "repair",
-        render_mode: None = None,
+        render_mode: str | None = None,
         **options: Any,
     ) -> None:
         if log is None or scenario is None:
             raise InputError("ResourceQueueReplay-v0 needs a log and a scenario, such as the one that qbench.fit gives")
-        if render_mode is not None:
-            raise BadValue(render_mode, "must be None: this environment draws nothing", "render_mode")
         if not isinstance(part, list | tuple) or len(part) != 2:
             raise BadValue(part, "must be two shares, such as (0, 0.6)", "part")
         scenario, source = scenario_and_source(scenario, long_run=False)
@@ -46,4 +45,4 @@ class LogEnv(ReplayEnv):
         if first >= end:
             raise BadValue(part, f"holds none of the log's {len(jobs.kind):,} jobs", "part")
         count = end - first if window is None else at("window", whole(1, limits.LOG_ROWS), window)
-        super().__init__(scenario, jobs.part(slice(first, end)), length, count, on_infeasible)
+        super().__init__(scenario, jobs.part(slice(first, end)), length, count, on_infeasible, render_mode)

@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from qenv.envs import rendering
 from qenv.envs.attributes import QueueAttributes
 from qenv.envs.episodes import Flags
 from qenv.envs.options import known_options
@@ -61,9 +62,18 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
     The last step adds ``waits``, each job's in seconds.
     """
 
-    metadata = {"render_modes": []}  # noqa: RUF012
+    metadata = {"render_modes": list(rendering.MODES), "render_fps": 4}  # noqa: RUF012
 
-    def __init__(self, scenario: Scenario, jobs: Jobs, period: float, window: int, on_infeasible: str) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        jobs: Jobs,
+        period: float,
+        window: int,
+        on_infeasible: str,
+        render_mode: str | None = None,
+    ) -> None:
+        self.render_mode = rendering.checked_mode(render_mode)
         self._scenario, self._model, self._jobs, self._period = scenario, model_of(scenario), jobs, period
         self.window, self._lap = min(window, len(jobs.kind)), lap_of(scenario, jobs, period)
         self._policy_lap = lap_of(whole_cycle(scenario), jobs, period)
@@ -93,6 +103,7 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self._problem, self._state, self._view = prepare(self._scenario, jobs, self._period, every_period=True)
         self._paid = 0.0
         self._advance()
+        self._shown = rendering.Snapshot(self._t, self._view.present.copy(), self._view.busy.copy())
         return self._observe(repaired=False)
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
@@ -100,12 +111,15 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
             raise gym.error.ResetNeeded("call reset() before step(), and again once an episode has ended")
         asked = as_counts(action, self._held.shape, "action") - self._held
         wanted = np.clip(asked, 0, self._waiting)
-        repaired = bool((self._fitting(wanted, together=True) != asked).any())
+        started = self._fitting(wanted, together=True)
+        repaired = bool((started != asked).any())
         if repaired and self._strict:
             raise InfeasibleActionError(
                 f"the action {(asked + self._held).tolist()} must lie between busy {self._held.tolist()} and jobs "
                 f"{(self._held + self._waiting).tolist()}, and the jobs that it starts must fit together"
             )
+        if self.render_mode:
+            self._shown = rendering.Snapshot(self._t, self._view.present.copy(), self._view.busy + started)
         state = self._state
         state.target[:] = self._view.busy + wanted
         self._advance()
@@ -171,6 +185,14 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self._require_reset()
         most = np.minimum(self._most, self._model.max_served)
         return self._held + self._fitting(self.action_space.np_random.integers(most - self._held + 1), together=True)
+
+    def render(self) -> Any:
+        """The decision just made, or before any, the start. Each job is drawn with its class's need."""
+        if self.render_mode is None:
+            gym.logger.warn("render() needs a render_mode: pass 'ansi' or 'rgb_array' to gym.make")
+            return None
+        self._require_reset()
+        return rendering.render(self._scenario, self._shown, self.render_mode)
 
     def action_of(self, policy: Policy) -> Ints:
         """What the policy does here in a replay. A built-in rule sees the real free room, which ``allocate`` cannot."""

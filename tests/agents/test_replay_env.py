@@ -7,11 +7,14 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.utils.env_checker import check_env
 from logs import cluster_log
+from samples import one_class
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
+from stable_baselines3.common.env_util import make_vec_env
 
 import baselines
 import qbench
@@ -43,6 +46,23 @@ def test_both_checkers_pass_and_stock_maskable_ppo_trains():
     assert (env.observation_space, env.action_space) == (model.observation_space, model.action_space)
     agent = MaskablePPO("MlpPolicy", env, n_steps=256, n_epochs=1, seed=0).learn(512)
     assert len(agent.ep_info_buffer)
+
+
+def test_stable_baselines_makes_a_vector_of_it_and_gets_its_pictures():
+    envs = make_vec_env("ResourceQueueReplay-v0", 2, seed=0, env_kwargs={"log": LOG, "scenario": MIXED})
+    envs.reset()
+    envs.step(np.array(envs.env_method("sample_feasible")))
+    assert [(image.ndim, image.dtype) for image in envs.get_images()] == [(3, np.uint8)] * 2
+
+
+def test_it_renders_the_decision_just_made():
+    log = pd.DataFrame({"arrival_s": [0, 0, 0], "duration_s": 10})
+    scenario = one_class(2, top={"preemptive": False, "period": "1min"})
+    env = gym.make("ResourceQueueReplay-v0", log=log, scenario=scenario, render_mode="ansi")
+    env.reset(seed=0)
+    assert "0 served    3 waiting" in env.render()
+    env.step([3])
+    assert "2 served    1 waiting" in env.render()
 
 
 @pytest.mark.parametrize("keys", [{}, {"preemptive": True}, {"servers": [32, 32, 20]}])
