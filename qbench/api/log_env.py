@@ -1,13 +1,17 @@
 """``ResourceQueueReplay-v0``."""
 
+import os
 from typing import Any
 
-from qbench.api.read_log import log_of
+from qbench.api.read_log import ReadLog, log_of
 from qbench.api.result import required_period, scenario_and_source, with_period
+from qbench.logs import packed
+from qbench.logs.options import texts_of
 from qbench.studies.replay.jobs import logged_jobs
 from qenv import InputError
 from qenv.envs.replay import ReplayEnv
 from qenv.support import limits
+from qenv.support.units import written
 from qenv.support.validation import BadValue, at, number, whole
 
 
@@ -40,9 +44,20 @@ class LogEnv(ReplayEnv):
             raise BadValue(part, "must be two shares, such as (0, 0.6)", "part")
         scenario, source = scenario_and_source(scenario, long_run=False)
         length = required_period(with_period(scenario, period), source)
-        jobs, _ = logged_jobs(log_of(log, options, scenario.log), scenario, length)
-        first, end = (jobs.place_at(at("part", number(0, 1, "a share"), share)) for share in part)
+        read = log_of(ReadLog(packed.unpack(log)) if packed.is_packed(log) else log, options, scenario.log)
+        shares = [at("part", number(0, 1, "a share"), share) for share in part]
+        self._as_json: dict[str, Any] = {"part": shares, "period": None if period is None else written(length)}
+        self._options = {name: list(texts_of(value)) for name, value in options.items()}
+        if not isinstance(log, str | os.PathLike):
+            self._as_json["log"] = packed.pack(read)
+        jobs, _ = logged_jobs(read, scenario, length)
+        first, end = map(jobs.place_at, shares)
         if first >= end:
             raise BadValue(part, f"holds none of the log's {len(jobs.kind):,} jobs", "part")
         count = end - first if window is None else at("window", whole(1, limits.LOG_ROWS), window)
         super().__init__(scenario, jobs.part(slice(first, end)), length, count, on_infeasible, render_mode)
+
+    def _plain_arguments(self, given: dict[str, Any]) -> dict[str, Any]:
+        plain = {key: self._as_json.get(key, value) for key, value in given.items() if key not in self._options}
+        # A packed log has been read already, so its options have done their work.
+        return super()._plain_arguments(plain if "log" in self._as_json else plain | self._options)

@@ -78,7 +78,7 @@ class Options:
             if name not in known:
                 raise BadValue(options[name], f"unknown option. {choices(name, known)}", name)
         for name, option in known.items():
-            texts = _texts(options.get(name)) or _texts(remembered.get(name.removesuffix("_")))
+            texts = texts_of(options.get(name)) or texts_of(remembered.get(name.removesuffix("_")))
             if len(texts) > 1 and not option.metadata["many"]:
                 raise BadValue(texts, "takes one value", flag(name))
             if texts and not (name in _CLEARED_BY_NONE and texts[0].lower() == NONE):
@@ -97,10 +97,10 @@ def _listed(value: str | tuple[str, ...] | None) -> tuple[str, ...]:
     return (value,) if isinstance(value, str) else tuple(value or ())
 
 
-def _texts(value: Any) -> tuple[str, ...]:
+def texts_of(value: Any) -> tuple[str, ...]:
     """From nothing, one value, a list, or a mapping from columns to their values."""
     if isinstance(value, Mapping):
-        return tuple(f"{column}={','.join(_texts(values))}" for column, values in value.items())
+        return tuple(f"{column}={','.join(texts_of(values))}" for column, values in value.items())
     if isinstance(value, list | tuple):
         return tuple(map(str, value))
     return () if value is None else (str(value),)

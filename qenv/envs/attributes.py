@@ -70,8 +70,11 @@ class QueueAttributes(ReadOnlyScenario):
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None:
-            spec = dataclasses.replace(spec, kwargs={key: _plain(key, value) for key, value in spec.kwargs.items()})
+            spec = dataclasses.replace(spec, kwargs=self._plain_arguments(spec.kwargs))
         self._spec = spec
+
+    def _plain_arguments(self, given: dict[str, Any]) -> dict[str, Any]:
+        return {key: _plain(key, value) for key, value in given.items()}
 
 
 def _plain(key: str, value: Any) -> Any:

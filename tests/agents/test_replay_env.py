@@ -1,16 +1,20 @@
 """``ResourceQueueReplay-v0``."""
 
 import itertools
+import json
 import subprocess
 import sys
+from datetime import date, timedelta
+from fractions import Fraction
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from logs import cluster_log
+from logs import cluster_log, ward_log
 from samples import one_class
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
@@ -53,6 +57,27 @@ def test_stable_baselines_makes_a_vector_of_it_and_gets_its_pictures():
     envs.reset()
     envs.step(np.array(envs.env_method("sample_feasible")))
     assert [(image.ndim, image.dtype) for image in envs.get_images()] == [(3, np.uint8)] * 2
+
+
+@pytest.mark.filterwarnings("error:Could not serialize")
+@pytest.mark.parametrize("form", ["frame", "read", "path"])
+def test_its_spec_survives_json(form, tmp_path):
+    table = ward_log(200).assign(age=np.arange(200) % 90, note=[1, "mixed"] * 100)
+    table.attrs["exported"] = date(2025, 2, 1)
+    options = {"job_class": ("acuity", "age"), "from_": date(2025, 1, 8)}
+    scenario = qbench.fit(table, "1h", servers=5, max_classes=4, **options).scenario.replace(servers=[5] * 23 + [2])
+    table.to_csv(tmp_path / "log.csv", index=False)
+    source = {
+        "frame": {"log": table, **options},
+        "read": {"log": qbench.read_log(table, **options)},
+        "path": {"log": tmp_path / "log.csv", **options},
+    }[form]
+    keys = {"scenario": scenario, "period": timedelta(hours=1), "part": (Fraction(1, 4), 1), "window": 40}
+    env, rule = gym.make("ResourceQueueReplay-v0", **source, **keys), baselines.make_policy("cmu", scenario)
+    again = gym.make(EnvSpec.from_json(env.spec.to_json()))
+    played = [play(each, lambda info, each=each: each.action_of(rule)) for each in (env, again)]
+    np.testing.assert_equal(*played)
+    assert played[0][1].any() and "ranges" in scenario.log and json.loads(again.spec.to_json())
 
 
 def test_it_renders_the_decision_just_made():
