@@ -1,7 +1,9 @@
 """Limits on input, each well above real use. docs/limits.md lists them."""
 
+import contextlib
+import functools
 import os
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 CLASSES = 64
 RESOURCES = 8
@@ -26,6 +28,8 @@ SOLVER_BYTES = 8 * 2**30
 SOLVER_SECONDS = 3600  # as the solver's own estimate counts them
 FLUID_CELLS = 200_000  # horizon × classes in the linear program
 
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
 
 def free_memory() -> float:
     """Bytes that this process may still take, as far as the system tells; infinite where it does not."""
@@ -40,7 +44,29 @@ def free_memory() -> float:
             cap = resource.getrlimit(kind)[0]
             if cap != resource.RLIM_INFINITY:
                 room = min(room, cap - mapped)
-        room = min(room, int(Path("/sys/fs/cgroup/memory.max").read_text()) - resident)
+        room = min(room, _cgroup_limit(_MEMBERSHIP, _CGROUPS) - resident)
     except (ImportError, OSError, ValueError):
         pass  # Each source is optional; what was read before it stands.
     return max(room, 0)
+
+
+@functools.cache  # A model that is graded asks for the free memory at every decision.
+def _cgroup_limit(membership: Path, root: Path) -> float:
+    """The tightest memory limit on this process's cgroup and its ancestors. Slurm sets it on the job, above the task.
+
+    A container can have its own cgroup at the root and still be told the host's path, so any folder may be missing.
+    """
+    files = [root / "memory.max"]
+    with contextlib.suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own = PurePosixPath(path.lstrip("/"))
+            if not controllers:  # Version 2.
+                files += [root / group / "memory.max" for group in (own, *own.parents)]
+            elif "memory" in controllers.split(","):
+                files += [root / controllers / group / "memory.limit_in_bytes" for group in (own, *own.parents)]
+    limit = float("inf")
+    for file in files:
+        with contextlib.suppress(OSError, ValueError):  # Without a limit, it is missing or says "max".
+            limit = min(limit, int(file.read_text()))
+    return limit
