@@ -7,7 +7,7 @@ interface gives the same answers more slowly.
 import os
 import pkgutil
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -78,11 +78,26 @@ def _cached(function: Callable[..., Any], folder: Path | None, options: dict[str
     before, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
+        _survive_failed_saves(compiled._cache)
         return compiled if Path(compiled.stats.cache_path).is_relative_to(folder) else None
     except (RuntimeError, OSError, AttributeError):
         return None
     finally:
         _config.CACHE_DIR = before
+
+
+def _survive_failed_saves(cache: Any) -> None:
+    """Numba saves a kernel after compiling it, and raises if the disk or the quota is full."""
+    save, forget = cache.save_overload, cache.flush
+
+    def save_if_possible(signature: object, result: object) -> None:
+        try:
+            save(signature, result)
+        except OSError:
+            with suppress(OSError):
+                forget()  # The index is written first, and may now name an old file with another signature's code.
+
+    cache.save_overload = save_if_possible
 
 
 def entry_point(compiled: Any, example: tuple[object, ...]) -> Callable[..., Any]:

@@ -116,6 +116,25 @@ def test_kernels_work_without_one_private_interface(tmp_path, name):
     assert run(without(name) + code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == 41
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_FSIZE")
+def test_kernels_work_where_the_disk_is_full_and_are_cached_once_it_has_room(tmp_path):
+    (tmp_path / "toy.py").write_text(
+        "from qenv.support.jit import helper, kernel\n"
+        "@helper\ndef twice(x): return 2 * x\n"
+        "@kernel\ndef f(x): return twice(x) + 1\n"
+    )
+    # Writes past this size fail as on a full disk. The second leaves room for Numba's index, but not for the code.
+    code = (
+        "import json, pathlib, resource, toy\n"
+        "most, seen = resource.getrlimit(resource.RLIMIT_FSIZE)[1], []\n"
+        "for size, x in ((0, 1), (3000, 1.5), (most, True)):\n"
+        "    resource.setrlimit(resource.RLIMIT_FSIZE, (size, most))\n"
+        "    seen.append([toy.f(x), len(list(pathlib.Path().rglob('toy.f-*.nbc')))])\n"
+        "print(json.dumps(seen))"
+    )
+    assert run(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == [[3, 0], [4, 0], [3, 1]]
+
+
 def test_the_cache_notices_edits_to_intrinsics(tmp_path):
     for package in ("qenv", "baselines"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
