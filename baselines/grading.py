@@ -5,24 +5,27 @@ Every choice here follows from the scenario alone, and never from the machine or
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from baselines.exact.bounds import ShortOfMemoryError
+from baselines.exact.endless import MayBeUnstableError
 from baselines.exact.repeats import NotDeterministicError
 from baselines.exact.size import Budget
 from baselines.exact.solver import LIMITS, USUAL_TOLERANCE, Solution, evaluate_within, solve, solve_within, whole_size
 from baselines.fluid.program import fluid_bound
 from baselines.names import make_policy
 from baselines.rules.knapsack import worst_effort
-from qenv.periods.long_run import PATIENCE, simulate_long_run
+from qenv.periods.long_run import simulate_long_run, with_verdict
 from qenv.periods.policy import Policy
+from qenv.periods.settling import PATIENCE
 from qenv.periods.shortfall import Shortfall, watching
 from qenv.periods.simulation import Simulation, simulate
 from qenv.periods.summary import Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.model import model_of
-from qenv.support.errors import TooLargeError, UnstableError
+from qenv.support.errors import ResultWarning, TooLargeError, UnstableError
 from qenv.support.statistics import half_width
 
 FLUID_SECONDS = 20.0
@@ -147,19 +150,22 @@ def grade(
     tolerance: float | None = None,
     if_quick: bool = False,
     patience: float = PATIENCE,
+    bounded: bool = False,
     progress: Progress = None,
 ) -> Grade:
     """A policy's expected cost: exactly if that is asked for and the policy is deterministic, else by simulation.
 
     With ``if_quick``, it is also simulated if evaluating it would take more than some seconds.
-    In the long run a simulation comes first, to see whether it keeps up.
+    In the long run a simulation comes first, to see whether it keeps up. See `simulate_long_run` for ``bounded``.
     """
     if tolerance is not None:  # An evaluation errs low, and a tight one takes hardly longer.
         tolerance = min(tolerance, USUAL_TOLERANCE)
     run, too_dear = None, False
     if scenario.long_run:
         with watching(pass_on=False):
-            run = simulate_long_run(scenario, policy, episodes, seed, patience=patience, progress=progress)
+            run = simulate_long_run(
+                scenario, policy, episodes, seed, patience=patience, bounded=bounded, progress=progress
+            )
     if exact and (run is None or run.stable):
         try:
             with watching(pass_on=False) as watch:
@@ -168,9 +174,14 @@ def grade(
             return Grade(float(cost), None, watch.total, error_bound=error, verdict=run.verdict if run else None)
         except NotDeterministicError:
             pass
-        except TooLargeError:
+        except MayBeUnstableError as error:
+            assert run is not None
+            run = with_verdict(run, error.verdict)
+        except TooLargeError as error:
             if not if_quick:
                 raise
+            if isinstance(error, ShortOfMemoryError):
+                warnings.warn("too little memory is free to evaluate it, so it is simulated", ResultWarning, 2)
             too_dear = True
     if run is None:
         with watching(pass_on=False):
@@ -179,11 +190,18 @@ def grade(
 
 
 def exact_if_quick(scenario: Scenario, policy: Policy, seconds: float, run: Simulation | None) -> float | None:
-    """A rule's cost to a tolerance that parts close rivals, or None. ``run`` is as in `evaluate_within`."""
+    """A rule's cost to a tolerance that parts close rivals, or None. It is infinite if the rule may not keep up.
+
+    ``run`` is as in `evaluate_within`. It raises `ShortOfMemoryError` if only this machine stands in the way.
+    """
     try:
         return evaluate_within(
             scenario, policy, USUAL_TOLERANCE if scenario.long_run else 1e-7, Budget(seconds, _QUICK.bytes), run
         )
+    except ShortOfMemoryError:
+        raise
+    except MayBeUnstableError:
+        return math.inf
     except TooLargeError:
         return None
 

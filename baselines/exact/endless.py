@@ -1,63 +1,151 @@
-"""Before the long run is solved or evaluated: is there a cost at all? Caps would hide a queue that grows."""
+"""Solving and evaluating the long run, with a simulation as the check: caps can hide a queue that grows.
+
+The policy must keep up there, the caps must hold nearly all of the queues that it shows, and the costs must agree.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
 
 import numpy as np
 
 from baselines.exact import long_run
-from baselines.exact.bounds import Bounds, Progress
+from baselines.exact.bounds import Progress
 from baselines.exact.caps import OutOfBudget, first_caps
 from baselines.exact.meter import seconds_per_state
+from baselines.exact.optimal import OptimalPolicy
+from baselines.exact.overflow import Estimate
 from baselines.exact.repeats import repeatable
 from baselines.exact.size import Budget
+from baselines.exact.steady import DependsOnStartError
 from baselines.fluid.program import fluid_program
 from baselines.region import stability, why_not_defined
-from qenv.periods.long_run import PATIENCE, settle
+from qenv.periods.long_run import measured_length, summary_of
+from qenv.periods.playing import PRESENT
 from qenv.periods.policy import Policy, is_as_built
-from qenv.periods.runs import Runs
+from qenv.periods.runs import Runs, Stretch
+from qenv.periods.settling import PATIENCE, settle
 from qenv.periods.shortfall import watching
-from qenv.periods.summary import Simulation
+from qenv.periods.summary import Simulation, Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.load import ever_present, is_overloaded
-from qenv.scenario.model import Ints, Model, model_of
+from qenv.scenario.model import Floats, Ints, Model, model_of
 from qenv.support.errors import TooLargeError, UnstableError
 
 _FLUID_SECONDS = 20
+_MEASURING = 0.3  # seconds, as `Runs` estimates them
+_PAST_CAPS = 0.01  # the share of a class's jobs that may lie past its cap
+_HALF_WIDTHS, _SLACK = 3, 0.02  # how far a figure may lie from the simulated one: both of these, the last as a share
 
 
-def solve(scenario: Scenario, tolerance: float, budget: Budget, progress: Progress) -> Bounds:
+class MayBeUnstableError(UnstableError, TooLargeError):
+    """The simulation has settled, but states that it did not reach cast doubt on that."""
+
+    def __init__(self, verdict: Verdict, doubt: str) -> None:
+        self.verdict = dataclasses.replace(verdict, stable=None, doubt=doubt)
+        super().__init__(self.verdict.about("this policy"))
+
+    def __reduce__(self) -> tuple[type, tuple[Verdict, str]]:
+        return type(self), (self.verdict, self.verdict.doubt)
+
+
+def solve(scenario: Scenario, tolerance: float, budget: Budget, progress: Progress) -> tuple[Estimate, OptimalPolicy]:
     model = model_of(scenario)
-    caps = _least_caps(model)
+    caps, search = _least_caps(model), long_run.Search(model, tolerance, budget, progress)
     if is_overloaded(model) or (not long_run.is_hopeless(model, caps, budget) and _cannot_be_served(scenario)):
         raise UnstableError("no policy can keep up with these arrivals, so there is no long-run cost. Add capacity")
-    try:
-        return long_run.optimum(model, caps, tolerance, budget, progress)
-    except OutOfBudget as refusal:
-        raise _too_large("solve", tolerance, budget, refusal) from None
+
+    def holding(stretch: Stretch) -> Ints:
+        return _caps_that_hold(stretch.queues, stretch.means[PRESENT].mean(axis=1))
+
+    while True:
+        try:
+            for found in search.rounds(caps):
+                caps = long_run.caps_of(found)
+        except OutOfBudget as refusal:
+            raise _too_large("solve", tolerance, budget, refusal) from None
+        policy = OptimalPolicy(scenario, long_run.with_policy(found), None, exact=False)
+        run, last = _simulated(scenario, policy, lambda _, later: bool((holding(later) > caps).any()))  # noqa: B023
+        if (holding(last) <= caps).all():
+            break
+        caps = np.where(holding(last) > caps, np.ceil(1.5 * holding(last)).astype(np.int64), caps)
+    assert run.verdict is not None
+    doubt = _disagreement(found, run) if run.stable else run.verdict.about("its policy")
+    if doubt:
+        raise TooLargeError(f"the long-run optimum on capped queues cannot be trusted: {doubt}")
+    search.bar.part(1.0)(1.0)
+    return found, policy
 
 
-def evaluate(
-    scenario: Scenario, policy: Policy, tolerance: float, budget: Budget, run: Simulation | None
-) -> long_run.Estimate:
+def evaluate(scenario: Scenario, policy: Policy, tolerance: float, budget: Budget, run: Simulation | None) -> Estimate:
     model, ask = model_of(scenario), repeatable(scenario, policy)
-    caps = _least_caps(model)
+    caps, per_state = _least_caps(model), seconds_per_state(is_as_built(policy, scenario))
+    if long_run.is_hopeless(model, caps, budget):
+        raise _too_large("evaluate", tolerance, budget, OutOfBudget(long_run.grid_size(model, caps), math.inf))
+    run = run or _simulated(scenario, policy)[0]
+    assert run.verdict is not None and run._queues is not None
+    if not run.stable:
+        raise (TooLargeError if run.stable is None else UnstableError)(run.verdict.about("this policy"))
+    caps = np.maximum(caps, _caps_that_hold(run._queues, run.jobs[:-1].mean(axis=0)))
     try:
-        if long_run.is_hopeless(model, caps, budget):
-            raise OutOfBudget(long_run.grid_size(model, caps), np.inf)
-        verdict = run.verdict if run and run.verdict else settle(scenario, Runs(scenario, policy, 0), PATIENCE)[0]
-        if not verdict.stable:
-            error = TooLargeError if verdict.stable is None else UnstableError
-            raise error(verdict.about("this policy"))
         with watching():
-            return long_run.cost_under(
-                model, ask, seconds_per_state(is_as_built(policy, scenario)), caps, tolerance, budget
-            )
+            for found in long_run.Search(model, tolerance, budget, None, ask, per_state).rounds(caps):
+                if found.lower.low > 2 * (run.mean + _noise(run)):
+                    raise MayBeUnstableError(run.verdict, _breakdown(found, run))
     except OutOfBudget as refusal:
         raise _too_large("evaluate", tolerance, budget, refusal) from None
+    except DependsOnStartError as error:
+        raise MayBeUnstableError(run.verdict, str(error)) from None
+    if doubt := _disagreement(found, run):
+        raise MayBeUnstableError(run.verdict, doubt)
+    return found
+
+
+def _simulated(
+    scenario: Scenario, policy: Policy, give_up: Callable[[Stretch, Stretch], bool] = lambda earlier, later: False
+) -> tuple[Simulation, Stretch]:
+    def measure(pilot: Stretch, measured: bool) -> int:
+        return 0 if measured else measured_length(runs, pilot, 0, _MEASURING, runs.periods_within(PATIENCE))
+
+    runs = Runs(scenario, policy, 0)
+    verdict, last = settle(scenario, runs, PATIENCE, measure, give_up)
+    return summary_of(scenario, runs, verdict, last, None), last
 
 
 def _least_caps(model: Model) -> Ints:
     """The system starts empty, so a class that nothing leads to needs no room."""
     nobody = np.zeros(model.n_classes, dtype=np.int64)
     return np.where(ever_present(model, nobody), first_caps(model, nobody), 0)
+
+
+def _caps_that_hold(queues: Ints, jobs: Floats) -> Ints:
+    """The least, from samples of the ``queues`` and the mean ``jobs``. Below them, overflow is priced too low."""
+    caps = []
+    for samples, mean in zip(queues, jobs, strict=True):
+        longer = 1 - np.bincount(samples).cumsum() / len(samples)
+        caps.append((longer[::-1].cumsum() > _PAST_CAPS * mean + 1e-12).sum())
+    return np.array(caps)
+
+
+def _noise(run: Simulation) -> float:
+    """Its interval knows nothing of an abandonment that is too rare to have happened."""
+    assert run.verdict is not None
+    unseen = 10 * model_of(run.scenario).abandonment_cost.max() / (len(run.costs) * run.verdict.periods)
+    return float(_HALF_WIDTHS * run.ci95 + _SLACK * run.mean + unseen)
+
+
+def _disagreement(found: Estimate, run: Simulation) -> str:
+    if abs(found.cost - run.mean) <= found.error + _noise(run):
+        return ""
+    return f"it costs {found.cost:,.4g} on capped queues, but {run.mean:,.4g} ± {run.ci95:,.2g} in simulation"
+
+
+def _breakdown(found: Estimate, run: Simulation) -> str:
+    return (
+        f"it costs {run.mean:,.4g} in simulation, and far more once the queues may reach "
+        f"{', '.join(map(str, long_run.caps_of(found)))}, so it seems unable to clear a long queue. See what it does "
+        "there with qbench decide"
+    )
 
 
 def _cannot_be_served(scenario: Scenario) -> bool:
@@ -72,11 +160,7 @@ def _cannot_be_served(scenario: Scenario) -> bool:
 
 
 def _too_large(verb: str, tolerance: float, budget: Budget, refusal: OutOfBudget) -> TooLargeError:
-    advice = (
-        f"It would fit with a tolerance of {refusal.tolerance:.1g}"
-        if refusal.tolerance
-        else "No tolerance is sure to fit"
-    )
+    advice = f"A tolerance of {refusal.tolerance:.1g} may fit" if refusal.tolerance else "No tolerance is sure to fit"
     return TooLargeError(
         f"the long run of this scenario is too large, or settles too slowly, to {verb} to a tolerance of {tolerance:g} "
         f"within {budget.bytes / 2**30:.1f} GiB and {budget.seconds:,.0f} s. That takes many passes through the cycle, "

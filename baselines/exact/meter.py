@@ -1,5 +1,6 @@
 """Stopping an evaluation that would pass its budget. Its grid follows the policy, so its size is not known ahead."""
 
+from baselines.exact.bounds import ShortOfMemoryError
 from baselines.exact.size import Budget
 from qenv.support import limits
 from qenv.support.errors import TooLargeError
@@ -16,7 +17,7 @@ class Meter:
 
     def __init__(self, budget: Budget, horizon: int, compiled: bool) -> None:
         self._budget, self._horizon, self._spent = budget, horizon, 0.0
-        self._per_state, self._memory = seconds_per_state(compiled), min(budget.bytes, limits.free_memory())
+        self._per_state, self._free = seconds_per_state(compiled), limits.free_memory()
 
     def spend(self, t: int, states: int, cells: int) -> None:
         seconds = states * self._per_state + cells * _SECONDS_PER_CELL + _SECONDS_PER_PERIOD
@@ -26,12 +27,13 @@ class Meter:
             raise too_large(f"period {t} has {states:.2g} states, so it would take over {self._budget.seconds:,.0f} s")
 
     def require(self, cells: float) -> None:
-        if 32 * cells > self._memory:
-            raise too_large(f"one period has {cells:.2g} states, which need over {self._memory / 2**30:.1f} GiB")
+        for memory, error in ((self._budget.bytes, TooLargeError), (self._free, ShortOfMemoryError)):
+            if 32 * cells > memory:
+                raise too_large(f"one period has {cells:.2g} states, which need over {memory / 2**30:.1f} GiB", error)
 
 
-def too_large(cause: str) -> TooLargeError:
-    return TooLargeError(
+def too_large(cause: str, error: type[TooLargeError] = TooLargeError) -> TooLargeError:
+    return error(
         f"this scenario is too large to evaluate exactly: {cause}. Give a wider tolerance, shorten the horizon, or "
         "use qenv.simulate and baselines.fluid_bound"
     )

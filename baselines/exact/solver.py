@@ -87,8 +87,8 @@ def solve(scenario: ScenarioLike, *, tolerance: float | None = None, progress: P
 def solve_within(scenario: Scenario, tolerance: float | None, budget: Budget, progress: Progress = None) -> Solution:
     model, initial = model_of(scenario), initial_jobs(scenario)
     if scenario.long_run:
-        bounds = endless.solve(scenario, tolerance or USUAL_TOLERANCE, _with_caps(budget), progress)
-        return Solution(bounds.cost, OptimalPolicy(scenario, bounds, None, exact=False), bounds.error)
+        found, policy = endless.solve(scenario, tolerance or USUAL_TOLERANCE, _with_caps(budget), progress)
+        return Solution(found.cost, policy, _cost(found.cost, found.error).error_bound)
     whole = whole_size(scenario) if tolerance is None else None
     exact = whole is not None and _can_be_exact(whole, budget)
     try:

@@ -15,6 +15,12 @@ from qenv.support.errors import TooLargeError
 MEMORY = 12  # earlier sweeps that the next values are mixed from
 _RESTART = 4  # If the bounds lie this many times as far apart as they have, mixing starts afresh.
 _STUCK = 1000  # sweeps, at least, before bounds that have stopped closing end the search
+_STALLED = 80  # the same, if bounds that are not close will do
+_ROUNDING = 1e-14  # of the largest value, in each period
+
+
+class DependsOnStartError(TooLargeError):
+    """The bounds have stopped closing."""
 
 
 class Steady(NamedTuple):
@@ -26,29 +32,40 @@ class Steady(NamedTuple):
     def middle(self) -> float:
         return (self.low + self.high) / 2
 
+    @property
+    def rounding(self) -> float:
+        """The bounds need not come closer than this."""
+        return _ROUNDING * float(np.abs(self.values).max())
+
 
 def iterate(
-    sweep: Callable[[Floats], Floats], periods: int, values: Floats, precision: float, slowest: float
+    sweep: Callable[[Floats], Floats], periods: int, values: Floats, precision: float, slowest: float, must_meet: bool
 ) -> Steady:
     """Until the bounds differ by ``precision`` of the cost. A ``sweep`` covers ``periods``, and raises to give up.
 
-    ``slowest`` is the longest mean stay, in periods.
+    ``slowest`` is the longest mean stay, in periods. Unless they ``must_meet``, it also ends when they stop closing.
     """
     results, errors = np.empty((2, MEMORY, len(values)))
     products, kept = np.empty((MEMORY, MEMORY)), 0
     best, fallback = np.inf, values
+    patience = max(_STUCK, 100 * slowest / periods) if must_meet else _STALLED
     spans: list[float] = []
     while True:
         result = sweep(values)
         change = result - values
         low, high = float(change.min()), float(change.max())
-        if high - low <= precision * high + 1e-13 * periods * np.abs(values).max():
-            return Steady(max(low, 0) / periods, high / periods, values)
+        found = Steady(max(low, 0) / periods, high / periods, values)
+        if high - low <= precision * abs(high) + periods * found.rounding:
+            return found
+        if not spans or high - low < spans[-1]:
+            closest = found
         spans.append(min([high - low, *spans[-1:]]))
-        if len(spans) > max(_STUCK, 100 * slowest / periods) and spans[-1] > 0.99 * spans[len(spans) // 2]:
-            raise TooLargeError(
-                "the long-run cost does not settle: it seems to depend on where the system starts, as when some queue "
-                "can never drain. Use qenv.simulate, which starts empty"
+        if len(spans) > patience and spans[-1] > 0.99 * spans[len(spans) // 2]:
+            if not must_meet:
+                return closest
+            raise DependsOnStartError(
+                "the cost seems to depend on where the system starts, as when some queue can never drain. Use "
+                "qenv.simulate, which starts empty"
             )
         result = result - result[0]
         if high - low > _RESTART * best:

@@ -1,6 +1,10 @@
 """Independent runs of a system that never ends, played on one stretch at a time."""
 
+import copy
+import math
 import threading
+import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +23,8 @@ RUNS = 256
 _GROUPS = 4  # Each has a player of its own. They are fixed, so that the effort does not depend on the threads.
 # About what a period takes, in seconds of one core: for each run and class, and for asking a policy in Python.
 _PER_COUNT, _PER_CALL = 1e-8, 2e-4
+_CLOCK = 2  # A timed policy may take this many times the seconds that it is allowed by estimate.
+_PIECE, _MOST_PIECES = 0.005, 32  # A stretch is played in pieces of at least these seconds, by estimate.
 
 
 class Stretch(NamedTuple):
@@ -26,27 +32,37 @@ class Stretch(NamedTuple):
     tallies: list[Tally]
     costs: Floats  # per run and period
     means: Floats  # (PRESENT, WAITED, IN_SERVICE or ABANDONED, class, run), per period
+    queues: Ints  # (class, sample): the jobs not in service, in each run after each piece
 
 
 class Runs:
     """Run i meets the arrivals of copy i in the vector environment.
 
     They start empty. While a backlog drained, a class behind it would seem to grow without end.
+
+    Nobody can estimate a policy in Python. If they are ``timed``, the clock limits `periods_within` for one too.
     """
 
-    def __init__(self, scenario: Scenario, policy: Policy, seed: int) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        policy: Policy,
+        seed: int,
+        *,
+        count: int = RUNS,
+        timed: bool = False,
+        on_progress: Callable[[], object] = lambda: None,
+    ) -> None:
         self.model, self.periods, self.shortfall = model_of(scenario), 0, Shortfall()
         compiled = policy if isinstance(policy, CompiledPolicy) and is_as_built(policy, scenario) else None
-        self._players: list[Player]
-        if compiled:
-            self._players = [compiled._player() for _ in range(_GROUPS)]
-            width = min(RUNS // _GROUPS, 1 << compiled._lanes.bit_length() - 1)
-        else:
-            self._players, width = [python_player(scenario, policy)], RUNS
-        self._per_period = RUNS * self.model.n_classes * _PER_COUNT + (0 if compiled else _PER_CALL)
-        keys = first_keys(root_key(np.random.default_rng(seed)), 0, RUNS)
-        self._batches = [new_lanes(self.model, width) for _ in range(RUNS // width)]
-        for lanes, own in zip(self._batches, keys.reshape(-1, width), strict=True):
+        self.compiled, self._timed, self._on_progress = compiled is not None, timed and not compiled, on_progress
+        self._took = 0.0  # seconds on the clock for a period of the last stretch
+        width = min(RUNS // _GROUPS, 1 << compiled._lanes.bit_length() - 1) if compiled else count
+        keys = np.array_split(first_keys(root_key(np.random.default_rng(seed)), 0, count), math.ceil(count / width))
+        self._players = [compiled._player() for _ in keys[:_GROUPS]] if compiled else [python_player(scenario, policy)]
+        self._per_period = count * self.model.n_classes * _PER_COUNT + (0 if compiled else _PER_CALL)
+        self._batches = [new_lanes(self.model, len(own)) for own in keys]
+        for lanes, own in zip(self._batches, keys, strict=True):
             lanes.keys[:] = own
 
     @property
@@ -54,32 +70,53 @@ class Runs:
         """An estimate of the work so far, which is the same on every machine."""
         return self.periods * self._per_period + 1e-9 * self.shortfall.effort
 
+    def periods_within(self, seconds: float) -> float:
+        """About how many periods can be played in this time, counting those so far."""
+        each = self.seconds / self.periods
+        return seconds / (max(each, self._took / _CLOCK) if self._timed else each)
+
+    def fork(self, more: Ints) -> "Runs":
+        """A copy with these further jobs, (class, run)."""
+        other = copy.copy(self)
+        other._batches, other._on_progress = copy.deepcopy(self._batches), lambda: None
+        for lanes, own in zip(other._batches, np.array_split(more, len(self._batches), axis=1), strict=True):
+            lanes.jobs[:] += own
+        return other
+
     def now(self, part: str) -> Ints:
         """(class, run): ``jobs`` or ``busy``, or who was ``served`` in the last period."""
         return np.hstack([getattr(lanes, part) for lanes in self._batches])
 
     def play(self, periods: int) -> Stretch:
-        model, stop = self.model, threading.Event()
-        tallies = [empty_tally(model) for _ in self._players]
+        tallies, queues, began = [empty_tally(self.model) for _ in self._players], [], time.monotonic()
         runs = [self._new_run(lanes, tallies[i % len(tallies)]) for i, lanes in enumerate(self._batches)]
+        pieces = min(math.ceil(periods * self._per_period / _PIECE), _MOST_PIECES, periods)
+        for piece in np.diff(np.arange(pieces + 1) * periods // pieces).tolist():
+            self._play_piece(runs, piece)
+            queues.append(self.now("jobs") - self.now("busy"))
+            self._on_progress()
+        self._took = (time.monotonic() - began) / periods
+        costs, totals = np.concatenate([run.costs for run in runs]), np.dstack([run.totals for run in runs])
+        return Stretch(periods, tallies, costs / periods, totals / periods, np.hstack(queues))
+
+    def _play_piece(self, runs: list[Run], periods: int) -> None:
+        groups, stop = len(self._players), threading.Event()
 
         def work(part: int, parts: int) -> None:
             try:
                 for i, (lanes, run) in enumerate(zip(self._batches, runs, strict=True)):
-                    if i % len(tallies) % parts == part:
-                        _play(self._players[i % len(tallies)], lanes, run, periods, stop)
+                    if i % groups % parts == part:
+                        _play(self._players[i % groups], lanes, run, periods, stop)
             except BaseException:
                 stop.set()
                 raise
 
         with watching(pass_on=False) as watch:
             try:
-                in_parallel(work, min(len(tallies), periods / 64))
+                in_parallel(work, min(groups, periods / 64))
             finally:
                 stop.set()
         self.periods, self.shortfall = self.periods + periods, self.shortfall + watch.total
-        costs, totals = np.concatenate([run.costs for run in runs]), np.dstack([run.totals for run in runs])
-        return Stretch(periods, tallies, costs / periods, totals / periods)
 
     def _new_run(self, lanes: Lanes, tally: Tally) -> Run:
         classes, width = lanes.jobs.shape

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qenv.scenario.grid import reaches
-from qenv.scenario.model import SERVED, Ints, Model
+from qenv.scenario.model import SERVED, Floats, Ints, Model
 
 
 def is_overloaded(model: Model) -> bool:
     """True only if no policy can keep up: the jobs that must be served as they are fill some resource.
 
-    At a load of exactly 1, any randomness makes a queue grow like √t.
+    At a load of exactly 1, any randomness in the work for that resource makes a queue grow like √t.
     """
     bound = (model.abandonment == 0) & ~model.change.any(axis=(0, 2)) & (model.arrival[:-1].mean(axis=0) > 0)
     arrival, service = model.arrival[:-1, bound], model.service[bound]
@@ -23,14 +23,27 @@ def is_overloaded(model: Model) -> bool:
         return False  # Jobs change into these classes while they are served, whatever the capacity.
     else:
         capacity = model.capacity.max(axis=0)  # Jobs stay in service when a shift shrinks.
-    certain = model.trials and (service == 1).all() and np.isin(arrival, (0, model.trials)).all()
-    return bool((work > capacity * (1 + 1e-9 if certain else 1 - 1e-9)).any())
+    random = (service < 1) | ~np.isin(arrival, (0, model.trials)).all(axis=0)
+    return bool((work > capacity * np.where(model.need[bound][random].any(axis=0), 1 - 1e-9, 1 + 1e-9)).any())
 
 
 def longest_stay(model: Model) -> float:
     """In periods: the longest mean stay in service in one class."""
     rates = model.service + model.change[SERVED].sum(axis=1)
     return 1 / float(rates[rates > 0].min(initial=1))
+
+
+def rarest_arrivals(model: Model) -> float:
+    """Per period: the mean arrivals of the rarest class that has any, or 1 if that is less."""
+    arrivals = model.arrival[:-1].mean(axis=0)
+    return float(arrivals[arrivals > 0].min(initial=1))
+
+
+def mean_work(model: Model) -> Floats:
+    """Per class: a job's mean stay in service, times the largest share of a resource that it holds."""
+    leaving = model.service + model.change[SERVED].sum(axis=1)
+    share = (model.need / np.maximum(model.capacity.max(axis=0), 1)).max(axis=1)
+    return np.asarray(np.where(share > 0, share, 1) / np.where(leaving > 0, leaving, 1))
 
 
 def ever_present(model: Model, initial: Ints) -> NDArray[np.bool_]:

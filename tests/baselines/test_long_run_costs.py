@@ -1,10 +1,14 @@
 """The long-run optimum, a policy's long-run cost, and the fluid bound."""
 
+import copy
+
 import numpy as np
 import pytest
-from samples import LONG_RUN, for_ever, one_class, system, ward
+from chain import Chain
+from samples import LONG_RUN, for_ever, named, one_class, system, ward
 
 import baselines
+import qbench
 import qenv
 
 SHIFTS = qenv.load_scenario(
@@ -122,5 +126,51 @@ class Freezing:
 def test_a_policy_that_breaks_down_at_long_queues_is_given_no_cost():
     scenario = ward(2, 0.9, 4)
     assert qenv.simulate(scenario, Freezing(), episodes=10).stable
-    with pytest.raises(qenv.TooLargeError, match="unable to clear a long queue"):
+    with pytest.raises(qenv.UnstableError, match=r"may have no long-run cost.*unable to clear a long") as caught:
         baselines.evaluate(scenario, Freezing(), tolerance=1e-9)
+    assert isinstance(caught.value, qenv.TooLargeError) and str(copy.deepcopy(caught.value)) == str(caught.value)
+    result = qbench.compare(scenario, [Freezing(), "cmu"], tolerance=1e-9, episodes=10).to_dict()
+    assert [(row["cost"] is None, row["stable"]) for row in result["policies"]] == [(True, None), (False, True)]
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 0.2])
+@pytest.mark.parametrize(("name", "cost"), [("cheap-class", 120_000.4), ("busy-pair", 6.38404)])
+def test_caps_neither_shed_a_cheap_class_nor_hide_a_heavy_load(name, cost, tolerance):
+    scenario = named(f"long-run/{name}")
+    best = baselines.solve(scenario, tolerance=tolerance)
+    rule = baselines.evaluate(scenario, baselines.make_policy("cmu", scenario), tolerance=tolerance)
+    assert abs(best.cost - cost) <= best.error_bound <= tolerance * cost and abs(rule - cost) <= rule.error_bound
+    assert qenv.simulate(scenario, best.policy, episodes=10).stable
+
+
+@pytest.mark.parametrize("urgent", [10_000, 100])
+def test_a_drain_past_the_first_caps_counts(urgent):
+    chain = Chain(1, (1, 1), (0.2, 0.04), (0.5, 0.1), (urgent, 1), box=(170, 40))
+    drains = chain.jobs[1] >= 6
+    first = (chain.jobs[0] > 0) & ~drains
+    second = (chain.jobs[1] > 0) & ~first
+    cost = chain.long_run_cost({(1, 0): first, (0, 1): second, (0, 0): ~first & ~second})
+    scenario = named("long-run/late-drain").replace(cost=[urgent, 1])
+    for tolerance in (1e-4, 0.2):
+        found = baselines.evaluate(scenario, baselines.make_policy("cmu+drain:batch=6", scenario), tolerance=tolerance)
+        assert abs(found - cost) <= found.error_bound
+
+
+def test_the_unit_of_cost_does_not_matter():
+    found = baselines.solve(named("long-run/busy-pair").replace(cost=[1e-13]))
+    assert abs(found.cost - 6.38404e-13) <= found.error_bound < 1e-16
+
+
+def test_a_tolerance_that_rounding_rules_out_is_refused():
+    with pytest.raises(qenv.TooLargeError, match="finer than rounding allows"):
+        baselines.solve(named("long-run/busy-pair"), tolerance=1e-11)
+
+
+def test_a_figure_that_the_simulation_contradicts_is_refused(monkeypatch):
+    monkeypatch.setattr("baselines.exact.overflow._MARKUP", 0)
+    monkeypatch.setattr("baselines.exact.endless._PAST_CAPS", 10)
+    scenario = named("long-run/busy-pair")
+    with pytest.raises(qenv.TooLargeError, match=r"on capped queues, but 6\.\d+ ± [\d.]+ in simulation"):
+        baselines.solve(scenario)
+    with pytest.raises(qenv.UnstableError, match="on capped queues, but"):
+        baselines.evaluate(scenario, baselines.make_policy("cmu", scenario))

@@ -1,13 +1,14 @@
 """Environments and simulation that never end."""
 
 import math
+import types
 import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from samples import for_ever, one_class, system, ward
+from samples import for_ever, named, one_class, system, ward
 
 import baselines
 import qenv
@@ -96,6 +97,42 @@ def test_a_queue_that_grows_for_long_and_then_levels_off_keeps_up():
 def test_a_class_behind_a_large_backlog_is_not_said_to_grow():
     top = {"objective": "long-run"}
     assert simulate(system([1], [[1], [1]], top, arrival=[0.4, 0.02], cost=[5, 1], initial=[10**5, 0])).stable
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_a_system_that_rests_for_long_and_then_tips_over_cannot_keep_up(seed):
+    with pytest.warns(qenv.ResultWarning, match="cannot keep up.*'sick'"):
+        assert simulate(named("long-run/tipping"), "priority:sick>mild", episodes=2000, seed=seed).stable is False
+
+
+def test_a_resource_may_be_full_if_its_own_work_is_certain():
+    run = simulate(named("long-run/full-resource"))
+    assert run.stable and run.mean == pytest.approx(1 + 0.1 * 0.9 / (0.5 - 0.1), abs=3 * run.ci95)
+
+
+def test_a_queue_that_grows_towards_a_rules_threshold_is_not_said_to_grow_without_end():
+    scenario = system([4], [[1], [4]], {"objective": "long-run"}, arrival=[1, 0.1], service=[0.5, 0.5])
+    waits, never = (baselines.make_policy(f"priority:c0>c1{more}", scenario) for more in ("+drain:c1=100000", ""))
+    assert simulate_long_run(scenario, waits, 2, 0, patience=0.3).stable is None
+    assert simulate_long_run(scenario, never, 2, 0, patience=0.3).stable is False
+
+
+class Slow:
+    def __init__(self):
+        self.clock = 0.0
+
+    def allocate(self, t, jobs, busy):
+        self.clock += 0.05
+        return np.minimum(jobs, 1)
+
+
+def test_a_bounded_simulation_stops_a_slow_policy_and_gives_the_interval_that_it_reached(monkeypatch):
+    scenario, shares = one_class(1, 1000, {"objective": "long-run"}, arrival=0.2, service=0.5), []
+    policy = Slow()
+    monkeypatch.setattr("qenv.periods.runs.time", types.SimpleNamespace(monotonic=lambda: policy.clock))
+    run = simulate_long_run(scenario, policy, 10_000, 0, bounded=True, progress=shares.append)
+    assert policy.clock <= 60 and run.mean == pytest.approx(0.2 * 0.8 / 0.3, abs=2 * run.ci95) and run.ci95 < 0.02
+    assert len(shares) > 20 and shares == sorted(shares) and 0.5 < shares[-1] <= 1
 
 
 def test_where_it_cannot_tell_it_says_so():

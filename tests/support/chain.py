@@ -5,6 +5,8 @@ import itertools
 import math
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 
 def binomial(n, p):
@@ -62,6 +64,16 @@ class Chain:
     def cost_of(self, weights, gamma=0):
         holding = self.path(weights, gamma)[1:] @ self.cost
         return holding.sum() + (self.xi - 1) * holding[-1]
+
+    def long_run_cost(self, where):
+        """Per period, from the balance equations. ``where`` gives each action the states that take it."""
+        moves = sum(
+            sparse.diags(states.ravel() * 1.0) @ sparse.kron(*map(sparse.csr_array, self._steps(0, action)))
+            for action, states in where.items()
+        )
+        balance = (moves.T - sparse.identity(moves.shape[0])).tocsc()
+        mass = np.append(1, spsolve(balance[1:, 1:], -balance[1:, [0]].toarray()))
+        return mass @ self.holding.ravel() / mass.sum()
 
     def cmu(self, beta=0):
         return [self.cost[k] * self.service[k] * self.jobs[k] ** beta for k in range(2)]

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 
 import qenv
 from qbench.studies.staff.outcomes import EVERYONE, Outcome, estimate, mean_waits
-from qenv.periods.long_run import measured_length, settle, summary_of
+from qenv.periods.long_run import measured_length, summary_of
 from qenv.periods.playing import ABANDONED, IN_SERVICE, WAITED
 from qenv.periods.runs import RUNS, Runs, Stretch
+from qenv.periods.settling import settle
 from qenv.periods.shortfall import report
 from qenv.periods.summary import Verdict
 from qenv.scenario.load import is_overloaded
@@ -48,12 +49,13 @@ def measure_settled(
         found = [(waits(stretch)[name], target) for name, target in targets.items()]
         return any(abs(w.mean - target) < _CLEAR * w.ci95 and w.ci95 > _FINE * w.mean for w, target in found)
 
+    def measure(stretch: Stretch, measured: bool) -> int:
+        if not measured:
+            return measured_length(runs, stretch, episodes * scenario.horizon / RUNS, patience / 60)
+        return runs.periods if too_close(stretch) and runs.seconds < patience else 0
+
     runs = Runs(scenario, policy, seed)
-    verdict, stretch = settle(scenario, runs, patience, clearly_missed)
-    if verdict.stable:
-        stretch = runs.play(measured_length(runs, stretch, episodes * scenario.horizon / RUNS, patience / 60))
-        while too_close(stretch) and runs.seconds < patience:
-            stretch = runs.play(runs.periods)
+    verdict, stretch = settle(scenario, runs, patience, measure, clearly_missed)
     report(runs.shortfall)
     if not verdict.stable:
         outcome = without_figures(scenario, verdict)
