@@ -31,8 +31,8 @@ def main() -> None:
     print(f"{'scenario':<16}{'yours':>9}{'idle-avoid':>12}  above")
     for name in sys.argv[1:] or qenv.builtin_scenarios():
         result = qbench.compare(name, [LongestQueueFirst, "idle-avoid"], episodes=2000)
-        yours, rule = result.to_frame()["gap"]
-        print(f"{name:<16}{yours:>9.2%}{rule:>12.2%}  {REFERENCES[result.to_dict()['reference']['kind']]}")
+        yours, rule = ("no cost" if row["gap"] is None else f"{row['gap']:.2%}" for row in result.to_dict()["policies"])
+        print(f"{name:<16}{yours:>9}{rule:>12}  {REFERENCES[result.to_dict()['reference']['kind']]}")
 
 
 if __name__ == "__main__":

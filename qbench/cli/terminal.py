@@ -4,6 +4,7 @@ import contextlib
 import json
 import shutil
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,16 +12,18 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from qbench.cli import interrupts
-from qbench.support.progress import Progress, quiet
+from qbench.support.progress import Progress
 
 if TYPE_CHECKING:
     from qbench.api.result import Result
     from qbench.views.text import Block
 
+_LINE_SECONDS = 30
+
 
 @contextlib.contextmanager
 def working(resumable: bool = False) -> Iterator[Progress]:
-    """Show progress on a terminal, and turn a user's mistake into one message and exit status 2."""
+    """Show progress, and turn a user's mistake into one message and exit status 2."""
     try:
         from qenv.support.errors import diverted_warnings
         from qenv.support.jit import on_first_compile
@@ -48,10 +51,25 @@ def _compiling() -> None:
     print("Compiling kernels. This takes up to a minute, and happens only once.", file=sys.stderr)
 
 
+def _progress_lines() -> Progress:
+    """For a log file: a line now and then, and none for quick work."""
+    from qenv.support.errors import printable
+
+    shown = time.monotonic()
+
+    def show(what: str, share: float | None) -> None:
+        nonlocal shown
+        if time.monotonic() - shown > _LINE_SECONDS:
+            shown = time.monotonic()
+            print(printable(what) + ("" if share is None else f": {share:.0%}"), file=sys.stderr, flush=True)
+
+    return show
+
+
 @contextlib.contextmanager
 def _progress_bar() -> Iterator[Progress]:
     if not sys.stderr.isatty():
-        yield quiet
+        yield _progress_lines()
         return
     from rich import progress as bars
     from rich.console import Console

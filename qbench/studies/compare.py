@@ -13,9 +13,11 @@ from qbench.studies.doubts import noting_doubts
 from qbench.studies.policies import Budget, Entrant, StudiedPolicy
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, Simulation, TooLargeError, UnstableError
+from qenv.periods.policy import is_as_built
 from qenv.support.errors import diverted_warnings
 
 _EPISODES_FOR_QUEUES = 1000
+_MORE_EFFORT = " To give a slow policy more time, run qbench compare with --episodes."
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ def compare(
     progress: Progress = quiet,
 ) -> Comparison:
     """Against the optimum if ``exact`` (by default, if that is quick), else against the fluid bound if there is one."""
-    episodes = episodes or grading.usual_episodes(scenario)
+    bounded, episodes = episodes is None, episodes or grading.usual_episodes(scenario)
     reference, warnings = _reference(scenario, exact, tolerance, progress)
     solution, entries = reference.solution, []
     for entrant in entrants:
@@ -84,12 +86,14 @@ def compare(
                 seed=seed,
                 tolerance=reference.tolerance,
                 if_quick=not exact,
+                bounded=bounded,
                 progress=report,
             )
         entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.winner(policy)))
         warnings += grade.shortfall.about(entrant.label)
         if grade.verdict and not grade.verdict.stable:
-            warnings.append(f"{grade.verdict.about(entrant.label)}.")
+            more = bounded and grade.verdict.stable is None and not is_as_built(policy, scenario)
+            warnings.append(f"{grade.verdict.about(entrant.label)}.{_MORE_EFFORT * (more and not grade.verdict.doubt)}")
         elif solution and grade.run and policy.deterministic and not grade.too_dear:
             warnings.append(f"{entrant.label} answered differently when asked again, so its cost is simulated.")
     if not scenario.long_run and len(entries) > 1:
