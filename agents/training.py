@@ -7,6 +7,7 @@ import math
 import platform
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -18,11 +19,13 @@ import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.agent import Agent, CurvePoint, Training, keep_earlier_agent, write_curve
+from agents.divergence import divergence
 from agents.learner import Learner, section
 from agents.settings import Settings
+from qenv.periods.sampling import derived_seed
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.model import Floats
-from qenv.support.errors import InputError
+from qenv.support.errors import InputError, ResultWarning
 from qenv.support.files import PathLike, write_atomically
 from qenv.support.statistics import half_width
 from qenv.support.validation import at, number, seed_value, whole
@@ -53,6 +56,8 @@ def train(
     With ``out``, checkpoints and the final agent go to that folder, and the same call resumes an interrupted
     run. A finished agent there is kept in a subfolder, which a warning names. ``progress`` gets the share of the
     budget used and the latest simulated cost.
+
+    In the long run it then takes some seconds to try the agent on longer runs, and warns if a queue grows there.
     """
     if seconds is not None and steps is not None:
         raise InputError(f"seconds = {seconds} and steps = {steps}: give one budget, not both")
@@ -91,9 +96,11 @@ def train(
             if progress:
                 progress(min(done, 1), run.training.curve[-1].cost if run.training.curve else None)
         agent = Agent(run.training, run.best_weights)
-    if folder:
-        agent.save(folder)
-        (folder / CHECKPOINT).unlink(missing_ok=True)
+        if folder:
+            agent.save(folder)
+            (folder / CHECKPOINT).unlink(missing_ok=True)
+        if agent.scenario.long_run and (doubt := divergence(agent.scenario, agent, derived_seed(seed, 4))):
+            warnings.warn(doubt, ResultWarning, stacklevel=2)
     return agent
 
 

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from samples import CAPPED, HOSTILE, REFERENCE, named, one_class
+from samples import CAPPED, HEAVY, HOSTILE, REFERENCE, named, one_class
 
 import qenv
 from baselines import grading
@@ -42,7 +42,8 @@ def test_every_built_in_can_be_printed_and_compared(qbench, name):
     assert qenv.load_scenario("copy.toml") == named(name) and name in qbench("scenarios").stdout
     quicker = ["--simulate"] if name in CAPPED or named(name).long_run else []
     rows = qbench.json("compare", "copy.toml", "--episodes", 100, *quicker)["policies"]
-    assert len(rows) >= 6 and all(row["gap"] > -0.02 for row in rows)
+    assert len(rows) >= 6 and all(row["gap"] > -0.02 for row in rows if name not in HEAVY)
+    assert name not in HEAVY or not any(row["stable"] for row in rows)
 
 
 def test_solve_and_compare_work_to_a_tolerance(qbench):
