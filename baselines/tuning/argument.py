@@ -29,7 +29,9 @@ def tune(name: str, scenario: Scenario, seed: int) -> BasePolicy:
     def best_of(values: np.ndarray) -> float:
         for value in {float(f"{value:.3g}") for value in values} - ranks.keys():
             rule = make_policy(f"{family.name}:{value:g}", scenario)
-            ranks[value] = grade(scenario, rule, exact=exact, episodes=episodes, seed=own_seed, patience=_PATIENCE).rank
+            ranks[value] = grade(
+                scenario, rule, exact=exact, episodes=episodes, seed=own_seed, patience=_PATIENCE, bounded=True
+            ).rank
         return min(sorted(ranks), key=ranks.__getitem__)
 
     unit = pkgutil.resolve_name(argument.tune_unit)(scenario) if argument.tune_unit else 1.0

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +86,20 @@ class Moves:
         )
         return [Candidate(rule.base, (*rule.modifiers, Drain(*fields))) for fields in grid]
 
+    def big_classes(self) -> list[str]:
+        """Those that smaller jobs may starve, the biggest first."""
+        order = np.argsort(-self._size, kind="stable").tolist()
+        big = [k for k in order if k == order[0] or self._size[k] > self._servers / 4]
+        return [self._scenario.names[k] for k in big if self._can_drain(k)]
+
+    def drains(self, rules: Sequence[Candidate], job: str) -> list[Candidate]:
+        """The rules with a coarse grid of drains for this class."""
+        grid = itertools.product((1, 2, 8), reversed(self._busy_levels()), rules)
+        return [Candidate(rule.base, (*rule.modifiers, Drain(job, waiting, busy))) for waiting, busy, rule in grid]
+
+    def _can_drain(self, k: int) -> bool:
+        return bool(self._size[k] > self._size.min()) or self._model.n_resources > 1
+
     def _order(self, order: list[int]) -> str:
         names, text = self._scenario.names, ""
         for job in (names[k] for k in reversed(order)):
@@ -113,7 +127,7 @@ class Moves:
             yield from (Cap(job, int(count)) for count in sorted(spread) if count <= most)
             for r in np.flatnonzero(self._need[k]).tolist():
                 yield from (Leave(job, room, self._resource(r)) for room in self._rooms(k, r))
-            if self._size[k] > self._size.min() or self._model.n_resources > 1:
+            if self._can_drain(k):
                 for waiting, busy in itertools.product((1, 2, 3, 5), self._busy_levels()):
                     yield Drain(job, waiting, busy)
 

@@ -1,7 +1,7 @@
 """Racing rules on common random numbers, within a budget of work that does not depend on the machine."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from qenv.scenario.model import Floats
 from qenv.support.statistics import half_width
 
 _SURVIVING = 1 / 3  # of the rules, from one heat to the next
-_FEWEST, _MOST = 6, 40_000  # episodes in a heat
+FEWEST, _MOST = 6, 40_000  # episodes in a heat
 _SIMPLER = 4e-4  # One more thing to remember must save this share of the cost.
 # Seconds on two cores: to set up one simulation, and for a unit of a knapsack's effort.
 _START, _PER_EFFORT = 3e-3, 7e-10
@@ -52,7 +52,7 @@ class Races:
             for rule in costs:
                 costs[rule] = np.append(costs[rule], more[rule])
                 distinct.setdefault(costs[rule].tobytes(), rule)
-            running = sorted(distinct.values(), key=lambda rule: _scores(rule, costs[rule]).mean())
+            running = sorted(distinct.values(), key=lambda rule: self._standing(rule, costs[rule]))
             kept = math.ceil(len(running) * _SURVIVING)
             costs, out = {rule: costs[rule] for rule in running[:kept]}, running[kept:] + out
         return [*costs, *out]
@@ -63,24 +63,32 @@ class Races:
         saved = _scores(holder, costs[holder]) - _scores(challenger, costs[challenger])
         return bool(saved.mean() > half_width(saved) / 2)
 
+    def _standing(self, rule: Candidate, costs: Floats) -> tuple[bool, float]:
+        """To sort by: whether it is out of the running, and its score."""
+        return False, float(_scores(rule, costs).mean())
+
     def _affordable(self, rules: Sequence[Candidate], seconds: float) -> list[Candidate]:
         rng = np.random.default_rng(derived_seed(self._seed, self._heats, 1))
         shuffled = [rules[0], *(rules[i + 1] for i in rng.permutation(len(rules) - 1))]
-        spent = np.cumsum([_START + _FEWEST * self.episode_seconds(rule) for rule in shuffled])
+        spent = np.cumsum([_START + FEWEST * self.episode_seconds(rule) for rule in shuffled])
         chosen = set(shuffled[: max(int((spent <= seconds).sum()), 2)])
         return [rule for rule in rules if rule in chosen]
 
     def _heat(self, rules: Sequence[Candidate], seconds: float) -> dict[Candidate, Floats]:
         each = sum(map(self.episode_seconds, rules))
-        episodes = min(max(int(seconds / each), _FEWEST), _MOST)
+        episodes = min(max(int(seconds / each), FEWEST), _MOST)
         self._heats += 1
         seed, costs = derived_seed(self._seed, self._heats, 0), {}
-        for rule in rules:
-            costs[rule] = simulate(self._scenario, make_policy(rule.name, self._scenario), episodes, seed).costs
+        for rule, found in zip(rules, self._played(rules, episodes, seed), strict=True):
+            costs[rule] = found
             self.left -= _START + episodes * self.episode_seconds(rule)
             if self._progress:
                 self._progress(min(1 - self.left / self._budget, 1))
         return costs
+
+    def _played(self, rules: Sequence[Candidate], episodes: int, seed: int) -> Iterator[Floats]:
+        for rule in rules:
+            yield simulate(self._scenario, make_policy(rule.name, self._scenario), episodes, seed).costs
 
 
 def _scores(rule: Candidate, costs: Floats) -> Floats:

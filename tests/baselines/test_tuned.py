@@ -1,9 +1,11 @@
 """The search for the best simple rule."""
 
+import types
+import warnings
 from itertools import permutations
 
 import pytest
-from samples import HOSTILE, LONG_RUN, REFERENCE, named, random_spec
+from samples import HOSTILE, LONG_RUN, REFERENCE, named, random_spec, system, ward
 
 import baselines
 import qbench
@@ -61,6 +63,25 @@ def test_the_races_decide_when_no_rule_has_time_to_settle(briefly, monkeypatch):
     monkeypatch.setattr("baselines.tuning.search._PATIENCE", 1e-9)
     rule = baselines.make_policy("tuned", "half-nurse")
     assert baselines.evaluate("half-nurse", rule) < 1.09 * LONG_RUN["half-nurse"]  # Better than any plain rule.
+
+
+def test_under_heavy_load_it_finds_a_drain_that_keeps_up(briefly):
+    with warnings.catch_warnings(action="error"):
+        rule = baselines.make_policy("tuned", "two-sizes")
+    run = qenv.simulate("two-sizes", rule, episodes=10)
+    assert "+drain:n32=" in rule.name and run.stable and run.mean < 300
+
+
+def test_it_warns_where_no_rule_keeps_up(briefly):
+    scenario = system([3], [[2], [3]], {"objective": "long-run"}, arrival=[0.4, 0.15], service=[0.5, 0.5])
+    with pytest.warns(qenv.ResultWarning, match="tuned found no rule that is seen to keep up.*cannot keep up"):
+        baselines.make_policy("tuned", scenario)
+
+
+def test_it_warns_where_low_memory_may_change_the_winner(briefly, monkeypatch):
+    monkeypatch.setattr("baselines.exact.bounds.limits", types.SimpleNamespace(free_memory=lambda: 0))
+    with pytest.warns(qenv.ResultWarning, match="too little memory"):
+        baselines.make_policy("tuned", ward(3, 1, 2))
 
 
 def test_staff_names_the_winner_and_warns_that_its_limits_stay(briefly):
