@@ -79,6 +79,7 @@ def test_it_warns_where_no_rule_keeps_up(briefly):
 
 
 def test_it_warns_where_low_memory_may_change_the_winner(briefly, monkeypatch):
+    monkeypatch.setattr("baselines.tuning.search._RUN_OFF", 5.0)
     monkeypatch.setattr("baselines.exact.bounds.limits", types.SimpleNamespace(free_memory=lambda: 0))
     with pytest.warns(qenv.ResultWarning, match="too little memory"):
         baselines.make_policy("tuned", ward(3, 1, 2))
