@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 
-from baselines.rules.rule import PRIORITY, RANDOM, Rule
+from baselines.rules.decision import PRIORITY, RANDOM
+from baselines.rules.rule import Rule
 from qenv.scenario import Scenario
 from qenv.scenario.model import Floats, model_of, sizes, whole_sizes
 from qenv.support import limits

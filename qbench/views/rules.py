@@ -4,8 +4,9 @@ import math
 
 from baselines import names, registry
 from baselines.rules.backfill.order import Order
+from baselines.rules.decision import PRIORITY
 from baselines.rules.modifiers import Cap, Drain, Leave, Modifier
-from baselines.rules.rule import PRIORITY, Rule
+from baselines.rules.rule import Rule
 from qenv import Scenario
 from qenv.support.units import waited
 
@@ -63,20 +64,20 @@ def _backfill(order: Order) -> str:
 
 
 def _base(rule: Rule, verb: str) -> str:
-    classes, recipe, family = rule.scenario.names, rule.recipe, registry.family_of(rule.name)
+    classes, parameters, family = rule.scenario.names, rule.parameters, registry.family_of(rule.name)
     if len(classes) == 1:
         return f"{verb} as many jobs as fit"
-    if recipe.kind == PRIORITY:
-        return f"{verb} as many as fit of {', then '.join(classes[k] for k in recipe.order)}"
-    scale = 100 / recipe.value.max() if recipe.value.any() else 0
-    points = ", ".join(f"{job} {value * scale:.3g}" for job, value in zip(classes, recipe.value, strict=True))
+    if parameters.kind == PRIORITY:
+        return f"{verb} as many as fit of {', then '.join(classes[k] for k in parameters.order)}"
+    scale = 100 / parameters.value.max() if parameters.value.any() else 0
+    points = ", ".join(f"{job} {value * scale:.3g}" for job, value in zip(classes, parameters.value, strict=True))
     if family and family.name == "idle-avoid":
         return f"{verb} the jobs that leave least idle, and among such choices those with the most points ({points})"
     text = f"{verb} the jobs that fit and have the most points together ({points}"
-    if recipe.power:
+    if parameters.power:
         text += ", each times the number of its class present"
-    if recipe.power not in (0, 1):
-        text += f" to the power {recipe.power:g}"
+    if parameters.power not in (0, 1):
+        text += f" to the power {parameters.power:g}"
     return text + ")"
 
 
