@@ -33,8 +33,8 @@ def _ahead(series: Floats, window: int, cycle: int) -> Floats:
 
 def _time_features(model: Model) -> Floats:
     """(period 0 … T, feature): the time left at several sharpnesses, and whatever schedules vary."""
-    left = model.horizon - np.arange(model.horizon + 1.0)
-    columns = [2 * left[:, None] / model.horizon - 1, 2 * np.exp(-np.maximum(left - 1, 0)[:, None] / [0.7, 3, 12])]
+    left = model.periods - np.arange(model.periods + 1.0)
+    columns = [2 * left[:, None] / model.periods - 1, 2 * np.exp(-np.maximum(left - 1, 0)[:, None] / [0.7, 3, 12])]
     if model.cycle:  # There is no deadline, only a place in the cycle.
         angle = 2 * np.pi * left[:, None] / model.cycle
         columns = [np.sin(angle), np.cos(angle)] if model.cycle > 1 else []
@@ -83,7 +83,7 @@ class Network(nn.Module):
         stake[-1] = 0
         if model.cycle:  # The limit of that, when the time left has no end.
             stake[:] = (model.cost + 0.1 * model.cost.mean()) * lasting + model.abandonment_cost
-        far_deadline = 2 * np.exp(-np.arange(model.horizon, -1, -1)[:, None] / 48) - 1
+        far_deadline = 2 * np.exp(-np.arange(model.periods, -1, -1)[:, None] / 48) - 1
         constants = {
             "times": _time_features(model),
             "far_deadline": far_deadline[:, :0] if model.cycle else far_deadline,

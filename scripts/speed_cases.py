@@ -181,7 +181,7 @@ def capped() -> Result:
     model, nobody = model_of(ward(6)), np.zeros(2, dtype=np.int64)
 
     def work() -> float:
-        space = capped_space(space_of(model, nobody), np.array(CAPS), np.tile(MOST_ARRIVALS, (model.horizon, 1)))
+        space = capped_space(space_of(model, nobody), np.array(CAPS), np.tile(MOST_ARRIVALS, (model.periods, 1)))
         return solve_on(size_of(space), nobody, None).cost
 
     return fastest(work, 1, 100)

@@ -69,14 +69,14 @@ def optima(size: Size, initial: Ints, prices: Sequence[Floats], table: Table | N
     """The optimal cost under each of these prices of overflow. The first one's policy goes into the ``table``."""
     step, costs, failed = size.step, [0.0] * len(prices), threading.Event()
     assert step is not None
-    horizon, work = step.space.model.horizon, step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
+    last, work = step.space.model.periods, step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
 
     def run(part: int, parts: int) -> None:
         mine = range(part, len(prices), parts)
         try:
             for done, i in enumerate(mine):
                 periods = induction(
-                    step, prices[i], horizon, step.final_values(), table.of_period if table and i == 0 else None
+                    step, prices[i], last, step.final_values(), table.of_period if table and i == 0 else None
                 )
                 with sharing_threads(parts):
                     for t, values in itertools.takewhile(lambda _: not failed.is_set(), periods):

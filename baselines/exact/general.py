@@ -40,7 +40,7 @@ class GeneralStep(Step):
         lengths = space.bounds + 1
         lengths[:, order[-1]] = -(-lengths[:, order[-1]] // _VECTOR) * _VECTOR
         super().__init__(space, allocations, allocations[:1] if model.preemptive else allocations, lengths, order)
-        self.first_allocation = np.zeros(model.horizon, dtype=np.int64)
+        self.first_allocation = np.zeros(model.periods, dtype=np.int64)
         self.n_choices = len(allocations)
         self._bits = next(bits for bits in (1, 2, 4, 8) if model.n_classes < 2**bits)
         self.move_bits = 0 if model.preemptive else self._bits

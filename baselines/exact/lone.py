@@ -29,14 +29,14 @@ def holding(model: Model, t: int) -> Floats:
     """Per class: what a job pays for being present at the start of period ``t``."""
     if t == 0 and not model.cycle:
         return np.zeros(model.n_classes)
-    return model.terminal_weight * model.cost if t == model.horizon else model.cost
+    return model.terminal_weight * model.cost if t == model.periods else model.cost
 
 
 def lone_costs(model: Model) -> LoneCosts:
     served, waiting = model.survival(SERVED), model.survival(WAITING)
     leaving = model.abandonment * model.abandonment_cost
-    least, parked = np.tile(holding(model, model.horizon), (2, model.horizon + 1, 1))
-    for t in reversed(range(model.horizon)):
+    least, parked = np.tile(holding(model, model.periods), (2, model.periods + 1, 1))
+    for t in reversed(range(model.periods)):
         least[t] = holding(model, t) + np.minimum(served @ least[t + 1], leaving + waiting @ least[t + 1])
         parked[t] = holding(model, t) + leaving + waiting @ parked[t + 1]
     return LoneCosts(least, parked)

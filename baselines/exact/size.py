@@ -57,7 +57,7 @@ def size_of(space: Space) -> Size:
     if step is None:
         return Size(states, np.inf, np.inf, None)
     seconds = float((1e-9 * step.nanoseconds() / _TWO_CORES + _PER_PERIOD).sum())
-    abreast = 2 if space.capped and _ABREAST[0] < seconds / model.horizon < _ABREAST[1] else 1
+    abreast = 2 if space.capped and _ABREAST[0] < seconds / model.periods < _ABREAST[1] else 1
     return Size(
         states=len(step.busy_states) * float(step.cells[:-1].sum()),
         bytes=float(step.table_lengths().sum() * step.table_type().itemsize + abreast * step.working_bytes()),

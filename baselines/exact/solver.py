@@ -153,9 +153,8 @@ def _longest_horizon(scenario: Scenario, tolerance: float, budget: Budget) -> in
     fits, too_long = 0, min(scenario.horizon, 5000)
     while too_long - fits > 1:
         horizon = min(2 * fits + 1, (fits + too_long) // 2)
-        shorter = model._replace(
-            horizon=horizon, arrival=model.arrival[: horizon + 1], capacity=model.capacity[: horizon + 1]
-        )
+        arrival, capacity = model.arrival[: horizon + 1], model.capacity[: horizon + 1]
+        shorter = model._replace(periods=horizon, horizon=horizon, arrival=arrival, capacity=capacity)
         if size_of(whole_space(shorter, initial, tolerance)).within(budget):
             fits = horizon
         else:

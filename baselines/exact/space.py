@@ -77,7 +77,7 @@ def capped_space(whole: Space, caps: Ints, most_arrivals: Ints) -> Space:
     most_jobs, error = int(model.max_served.sum()), 0.0
     if not model.preemptive and model.change[SERVED].any() and whole.most_jobs < most_jobs:
         most_jobs, error = whole.most_jobs, whole.error_bound  # Jobs that change class can pile up in service.
-    bounds = np.tile(caps, (model.horizon + 1, 1))
+    bounds = np.tile(caps, (model.periods + 1, 1))
     return Space(model, np.eye(model.n_classes, dtype=bool), bounds, most_arrivals, most_jobs, error, capped=True)
 
 

@@ -69,7 +69,7 @@ class Step(ABC):
 
     def final_values(self) -> Floats:
         model = self.space.model
-        price = holding(model, model.horizon)
+        price = holding(model, model.periods)
         grid = linear_grid(tuple(self.lengths[-1, self.order]), price[self.order])
         return np.add.outer(self.busy_states @ price, grid).ravel()
 

@@ -21,10 +21,10 @@ class Values:
         self._lock = threading.Lock()
 
     def at(self, t: int) -> Floats:
-        horizon = self._step.space.model.horizon
+        periods = self._step.space.model.periods
         with self._lock:
             if t not in self._kept:
-                start = min((kept for kept in self._kept if kept > t), default=horizon)
+                start = min((kept for kept in self._kept if kept > t), default=periods)
                 if start not in self._kept:
                     self._kept[start] = self._step.final_values() if self._final is None else self._final
                 if start > t:

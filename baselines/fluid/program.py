@@ -40,7 +40,7 @@ def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
         raise InputError('the fluid cμ/m rule is followed over a horizon. Use objective = "total", or fluid_optimum')
     model, need, capacity = model_of(scenario), real_needs(scenario), real_capacity(scenario)
     order = np.argsort(-model.cost * model.service / sizes(scenario), kind="stable")
-    jobs, served = np.zeros((model.horizon + 1, model.n_classes)), np.zeros((model.horizon, model.n_classes))
+    jobs, served = np.zeros((model.periods + 1, model.n_classes)), np.zeros((model.periods, model.n_classes))
     jobs[0], total = initial_jobs(scenario), 0.0
     for t, room in enumerate(capacity[:-1]):
         for k in order:
@@ -98,7 +98,7 @@ def _solve(scenario: Scenario, seconds: float | None) -> FluidSolution:
     from scipy.optimize import linprog
 
     model = model_of(scenario)
-    periods, classes = model.horizon, model.n_classes
+    periods, classes = model.periods, model.n_classes
     if periods * classes > limits.FLUID_CELLS:
         raise TooLargeError(
             f"the fluid linear program takes horizon × classes up to {limits.FLUID_CELLS:,}, "

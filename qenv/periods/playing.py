@@ -41,7 +41,7 @@ Player = Callable[[Lanes, Run], None]
 
 
 def empty_tally(model: Model) -> Tally:
-    periods, classes = model.horizon, model.n_classes
+    periods, classes = model.periods, model.n_classes
     return Tally(
         jobs=np.zeros((periods + 1, classes), dtype=np.int64),
         served=np.zeros((periods, classes), dtype=np.int64),

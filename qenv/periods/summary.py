@@ -98,7 +98,7 @@ class Simulation:
         cost = model.weights[:, None] * self.jobs[1:] * model.cost + self.abandoned * model.abandonment_cost
         columns = {"jobs": self.jobs[:-1], "served": self.served, "waiting": self.waiting}
         columns |= {"abandoned": self.abandoned, "cost": cost}
-        rows = pd.MultiIndex.from_product([range(model.horizon), self.scenario.names], names=["period", "class"])
+        rows = pd.MultiIndex.from_product([range(model.periods), self.scenario.names], names=["period", "class"])
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, rows).reset_index()
 
     def __repr__(self) -> str:

@@ -23,13 +23,11 @@ _UNDERSTOOD = frozenset(
 
 
 class Model(NamedTuple):
-    """Arrays over periods 0 … T, classes and resources. They are shared, so never write to them.
+    """Arrays over periods 0 … T, classes and resources. They are shared, so never write to them."""
 
-    In the long run, T is the length of the cycle, and period T is period 0 again.
-    """
-
-    horizon: int
-    cycle: int  # 0 unless the objective is the long run
+    periods: int  # T: the horizon, or in the long run the cycle, whose period T is period 0 again
+    horizon: int  # the length of an episode
+    cycle: int  # the time after which the schedules repeat; 0 unless the objective is the long run
     preemptive: bool
     trials: int  # η for binomial arrivals; 0 means Poisson
     terminal_weight: float
@@ -61,7 +59,7 @@ class Model(NamedTuple):
     @property
     def weights(self) -> Floats:
         """The weight of each period's holding cost."""
-        return np.append(np.ones(self.horizon - 1), self.terminal_weight)
+        return np.append(np.ones(self.periods - 1), self.terminal_weight)
 
     def survival(self, status: int) -> Floats:
         """(from, to): the chance that a SERVED or WAITING job is still present next period, by class."""
@@ -81,7 +79,8 @@ def model_of(scenario: Scenario) -> Model:
                 change[status, k, scenario.names.index(target)] = 0 if target == job.name else chance
     arrival = np.column_stack([np.resize(as_schedule(job.arrival), periods) for job in classes])
     return Model(
-        horizon=scenario.periods,
+        periods=scenario.periods,
+        horizon=scenario.horizon,
         cycle=scenario.cycle if scenario.long_run else 0,
         preemptive=scenario.preemptive,
         trials=scenario.arrival_trials if scenario.arrival_law == "binomial" else 0,
@@ -105,8 +104,9 @@ def episode_model(scenario: Scenario) -> Model:
     model = model_of(scenario)
     if not model.cycle:
         return model
-    places = np.arange(max(scenario.horizon, model.cycle) + 1) % model.cycle
-    return model._replace(horizon=scenario.horizon, capacity=model.capacity[places], arrival=model.arrival[places])
+    periods = max(model.horizon, model.cycle)
+    places = np.arange(periods + 1) % model.cycle
+    return model._replace(periods=periods, capacity=model.capacity[places], arrival=model.arrival[places])
 
 
 def initial_jobs(scenario: Scenario) -> Ints:
