@@ -9,29 +9,25 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from baselines.exact.average_cost.solver import MayBeUnstableError
 from baselines.exact.bounds import ShortOfMemoryError
-from baselines.exact.endless import MayBeUnstableError
 from baselines.exact.repeats import NotDeterministicError
-from baselines.exact.size import Budget
-from baselines.exact.solver import LIMITS, USUAL_TOLERANCE, Solution, evaluate_within, solve, solve_within, whole_size
+from baselines.exact.solver import USUAL_TOLERANCE, Solution, evaluate_within, solve, solve_within, whole_size
 from baselines.fluid.program import fluid_bound
 from baselines.names import make_policy
 from baselines.rules.knapsack import worst_effort
 from qenv.periods.long_run import simulate_long_run, with_verdict
 from qenv.periods.policy import Policy
-from qenv.periods.settling import PATIENCE
 from qenv.periods.shortfall import Shortfall, watching
 from qenv.periods.simulation import Simulation, simulate
 from qenv.periods.summary import Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.model import model_of
+from qenv.support import budgets
 from qenv.support.errors import ResultWarning, TooLargeError, UnstableError
 from qenv.support.statistics import half_width
 
-FLUID_SECONDS = 20.0
 OPTIMAL, FLUID_BOUND, NONE = "optimal", "fluid-bound", "none"
-# Times are as `baselines.exact.size` estimates them. Past these, a comparison takes over a minute or over 2 GB.
-_QUICK, _MINUTE, _PER_POLICY = Budget(6, 1.25 * 2**30), Budget(60, 1.25 * 2**30), Budget(8, 1.25 * 2**30)
 _EVALUATION = 1.2e-7  # seconds for each state of the whole grid, at most: a policy is asked about a share of them
 _ROUNDING = 1e-8  # An error below this share of a cost does not show.
 _EFFORT_PER_PERIOD = 15_000  # in the knapsack's units: what a period may cost before episodes are cut to make up
@@ -66,7 +62,7 @@ class Grade:
     run: Simulation | None = None  # None if the cost is exact
     shortfall: Shortfall = dataclasses.field(default_factory=Shortfall)
     error_bound: float = 0.0  # of a cost that is exact to a tolerance
-    too_dear: bool = False  # It is simulated because evaluating it would have taken too long.
+    over_budget: bool = False  # It is simulated because evaluating it would have taken too long.
     verdict: Verdict | None = None  # In the long run. Unless the policy keeps up, the cost is not finite.
 
     @property
@@ -100,15 +96,16 @@ def is_exact_quick(scenario: Scenario, policies: int = 1, share: float = 1.0) ->
         return False
     size = whole_size(scenario)
     in_all = size.seconds + policies * (size.seconds + _EVALUATION * size.states)
-    return size.within(Budget(share * _QUICK.seconds, _QUICK.bytes)) and in_all <= share * _MINUTE.seconds
+    solving = budgets.UNCAPPED_OPTIMUM.at_most(share * budgets.UNCAPPED_OPTIMUM.seconds)
+    return size.within(solving) and in_all <= share * budgets.OPTIMUM.seconds
 
 
 def affordable_optimum(scenario: Scenario, tolerance: float | None, progress: Progress = None) -> Reference | None:
     """The optimum, if it can be had in about a minute: exactly if that is quick, or else to a tolerance."""
-    if tolerance is None and (scenario.long_run or not whole_size(scenario).within(_QUICK)):
+    if tolerance is None and (scenario.long_run or not whole_size(scenario).within(budgets.UNCAPPED_OPTIMUM)):
         tolerance = USUAL_TOLERANCE
     try:
-        solution = solve_within(scenario, tolerance, _MINUTE, progress)
+        solution = solve_within(scenario, tolerance, budgets.OPTIMUM, progress)
     except ShortOfMemoryError:
         raise
     except UnstableError as error:
@@ -123,7 +120,7 @@ def reference_for(
     exact: bool,
     *,
     tolerance: float | None = None,
-    seconds: float | None = FLUID_SECONDS,
+    seconds: float | None = budgets.FLUID_SECONDS,
     progress: Progress = None,
 ) -> Reference:
     """The optimum if ``exact``. Otherwise the fluid bound, unless that is too large or takes over ``seconds``."""
@@ -149,7 +146,7 @@ def grade(
     seed: int = 0,
     tolerance: float | None = None,
     if_quick: bool = False,
-    patience: float = PATIENCE,
+    seconds: float = budgets.SIMULATION_SECONDS,
     bounded: bool = False,
     progress: Progress = None,
 ) -> Grade:
@@ -160,16 +157,18 @@ def grade(
     """
     if tolerance is not None:  # An evaluation errs low, and a tight one takes hardly longer.
         tolerance = min(tolerance, USUAL_TOLERANCE)
-    run, too_dear = None, False
+    run, over_budget = None, False
     if scenario.long_run:
         with watching(pass_on=False):
             run = simulate_long_run(
-                scenario, policy, episodes, seed, patience=patience, bounded=bounded, progress=progress
+                scenario, policy, episodes, seed, seconds=seconds, bounded=bounded, progress=progress
             )
     if exact and (run is None or run.stable):
         try:
             with watching(pass_on=False) as watch:
-                cost = evaluate_within(scenario, policy, tolerance, _PER_POLICY if if_quick else LIMITS, run)
+                cost = evaluate_within(
+                    scenario, policy, tolerance, budgets.EVALUATION if if_quick else budgets.SOLVER, run
+                )
             error = cost.error_bound if cost.error_bound > _ROUNDING * cost else 0.0
             return Grade(float(cost), None, watch.total, error_bound=error, verdict=run.verdict if run else None)
         except NotDeterministicError:
@@ -182,11 +181,11 @@ def grade(
                 raise
             if isinstance(error, ShortOfMemoryError):
                 warnings.warn("too little memory is free to evaluate it, so it is simulated", ResultWarning, 2)
-            too_dear = True
+            over_budget = True
     if run is None:
         with watching(pass_on=False):
             run = simulate(scenario, policy, episodes, seed, progress=progress)
-    return Grade(run.mean, run, run.shortfall, too_dear=too_dear, verdict=run.verdict)
+    return Grade(run.mean, run, run.shortfall, over_budget=over_budget, verdict=run.verdict)
 
 
 def exact_if_quick(scenario: Scenario, policy: Policy, seconds: float, run: Simulation | None) -> float | None:
@@ -194,10 +193,9 @@ def exact_if_quick(scenario: Scenario, policy: Policy, seconds: float, run: Simu
 
     ``run`` is as in `evaluate_within`. It raises `ShortOfMemoryError` if only this machine stands in the way.
     """
+    tolerance = USUAL_TOLERANCE if scenario.long_run else 1e-7
     try:
-        return evaluate_within(
-            scenario, policy, USUAL_TOLERANCE if scenario.long_run else 1e-7, Budget(seconds, _QUICK.bytes), run
-        )
+        return evaluate_within(scenario, policy, tolerance, budgets.EVALUATION.at_most(seconds), run)
     except ShortOfMemoryError:
         raise
     except MayBeUnstableError:

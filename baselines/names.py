@@ -2,7 +2,8 @@
 
 import math
 import pkgutil
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from baselines import registry
 from baselines.registry import Classes, Family, Settings
@@ -13,6 +14,26 @@ from qenv.scenario import Scenario
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.support.errors import InputError, choices, shown
 from qenv.support.validation import at, seed_value
+
+
+class PolicySpec(NamedTuple):
+    """A policy's name, parsed."""
+
+    name: str
+    family: Family
+    arguments: list[Any]  # none or one
+    modifiers: list[Modifier]
+
+    def build(
+        self, scenario: Scenario, seed: int = 0, progress: Callable[[float], object] | None = None
+    ) -> BasePolicy | Discipline:
+        family = self.family
+        assert family.make is not None
+        arguments = [*self.arguments, *[seed] * family.seeded, *[progress] * family.searches]
+        policy = pkgutil.resolve_name(family.make)(scenario, self.name, *arguments)
+        if self.modifiers:
+            policy.hold_back(self.modifiers)
+        return policy
 
 
 def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePolicy:
@@ -28,18 +49,11 @@ def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePoli
 
 def make(name: str, scenario: Scenario, seed: int, *places: str) -> BasePolicy | Discipline:
     """Any policy that runs in one of these places."""
-    family, arguments, modifiers = parse(name, scenario, *places)
-    if family.seeded:
-        arguments.append(seed)
-    assert family.make is not None
-    policy = pkgutil.resolve_name(family.make)(scenario, name, *arguments)
-    if modifiers:
-        policy.hold_back(modifiers)
-    return policy
+    return parse(name, scenario, *places).build(scenario, seed)
 
 
-def parse(name: str, scenario: Scenario, *places: str) -> tuple[Family, list[Any], list[Modifier]]:
-    """A name's family, its argument if it has one, and its modifiers. Nothing is built, so this is quick."""
+def parse(name: str, scenario: Scenario, *places: str) -> PolicySpec:
+    """Of a policy that runs in one of these places. Nothing is built, so this is quick."""
     family = registry.family_of(name) if isinstance(name, str) else None
     if family is None or family.runs not in places:
         raise unknown_policy(name, *places)
@@ -47,11 +61,11 @@ def parse(name: str, scenario: Scenario, *places: str) -> tuple[Family, list[Any
     if modifiers and not family.takes_modifiers:
         rules = ", ".join(each.name for each in registry.FAMILIES.values() if each.takes_modifiers)
         raise InputError(f"policy {shown(name)}: {family.name} takes no modifiers. These do: {rules}")
-    return family, _arguments(name, base, family, scenario), modifiers
+    return PolicySpec(name, family, _arguments(name, base, family, scenario), modifiers)
 
 
 def _arguments(name: str, base: str, family: Family, scenario: Scenario) -> list[Any]:
-    _, colon, text = base.partition(":")
+    _, colon, text = base.removeprefix(family.name).partition(":")
     argument = family.argument
     if argument is None:
         if colon:

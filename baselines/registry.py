@@ -7,6 +7,7 @@ import re
 from typing import NamedTuple
 
 EVERYWHERE, REPLAY, STUDIES = "everywhere", "replay", "studies"  # Where a policy runs.
+OPTIMUM, FLUID_PROGRAM = "optimum", "fluid program"  # What a policy follows.
 
 
 class Number(NamedTuple):
@@ -35,6 +36,8 @@ class Settings(NamedTuple):
 
 
 class Family(NamedTuple):
+    """The policies whose names begin alike, and what they can do. Other code asks these fields, and not the name."""
+
     name: str
     description: str
     make: str | None  # "module:function", called with the scenario, the full name, and the argument or the seed
@@ -45,6 +48,10 @@ class Family(NamedTuple):
     needs_key: str | None = None  # … if the scenario uses this key.
     usual_in_replay: bool = False
     look: int | None = None  # Its line style in every plot. Without one, it takes what is left.
+    follows: str | None = None  # the solution that it needs, which a scenario may be too large or unstable to have
+    trains: bool = False  # It learns, within a budget, and fits only the capacity that it has learned on.
+    searches: bool = False  # It stands for the rule that wins a search. ``make`` also takes ``progress``.
+    searches_jobs: bool = False  # In a replay, that search runs on the logged jobs.
 
     @property
     def takes_modifiers(self) -> bool:
@@ -139,6 +146,8 @@ FAMILIES = {
             "baselines.tuning.search:best_rule",
             seeded=True,
             look=9,
+            searches=True,
+            searches_jobs=True,
         ),
         Family(
             "fluid",
@@ -146,8 +155,9 @@ FAMILIES = {
             "baselines.fluid.policy:FluidPolicy",
             usual="fluid",
             look=6,
+            follows=FLUID_PROGRAM,
         ),
-        Family("optimal", "the exact solver's", "baselines.exact.solver:optimal_policy", look=0),
+        Family("optimal", "the exact solver's", "baselines.exact.solver:optimal_policy", look=0, follows=OPTIMUM),
         Family(
             "easy",
             "backfilling on requested times",
@@ -176,6 +186,7 @@ FAMILIES = {
             None,
             runs=STUDIES,
             look=7,
+            trains=True,
         ),
     )
 }
@@ -184,15 +195,24 @@ MODIFIERS = {
     "leave": Modifier("CLASS=R", "it starts only if R servers stay free for the others"),
     "drain": Modifier("CLASS=N", "nothing else starts while N of it wait"),
 }
-TUNED_ARGUMENTS = tuple(
-    f"{f.name}:tuned" for f in FAMILIES.values() if isinstance(f.argument, Number) and f.argument.tune
-)
-TUNED = (*TUNED_ARGUMENTS, "tuned")  # Each stands for the rule that wins a search.
+ARGUMENT_SEARCHES = {
+    f"{family.name}:tuned": Family(
+        f"{family.name}:tuned",
+        "the best that a search finds",
+        "baselines.tuning.argument:best_argument",
+        seeded=True,
+        searches=True,
+    )
+    for family in FAMILIES.values()
+    if isinstance(family.argument, Number) and family.argument.tune
+}
+SEARCHES = (*ARGUMENT_SEARCHES, *(family.name for family in FAMILIES.values() if family.searches))
+OWN = Family("", "the user's own policy, or a saved agent", None)
 _END_OF_FAMILY = re.compile(rf":|\+(?:{'|'.join(MODIFIERS)})(?::|$)")
 
 
 def family_of(name: str) -> Family | None:
-    return FAMILIES.get(_END_OF_FAMILY.split(name)[0])
+    return ARGUMENT_SEARCHES.get(name) or FAMILIES.get(_END_OF_FAMILY.split(name)[0])
 
 
 def modifier_help() -> str:
@@ -202,12 +222,10 @@ def modifier_help() -> str:
 def spellings(*places: str) -> dict[str, str]:
     """The names that run in these places, each with its description."""
     found = {}
-    for family in FAMILIES.values():
+    for family in (FAMILIES | ARGUMENT_SEARCHES).values():
         if family.runs in places:
             if family.argument is None or family.argument.default is not None:
                 found[family.name] = family.description
             if family.argument is not None:
                 found[f"{family.name}:{family.argument.symbol}"] = family.description
-    if STUDIES in places:
-        found |= dict.fromkeys(TUNED_ARGUMENTS, "the best that a search finds")
     return found

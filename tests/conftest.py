@@ -5,6 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from qbench.cli import app
+from qenv.support import budgets
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Each core has a worker already, and these libraries' spare threads spin while they wait.
@@ -39,6 +40,8 @@ def qbench(tmp_path, monkeypatch):
 @pytest.fixture
 def briefly(monkeypatch):
     """For tests that are not about how good a rule ``tuned`` finds."""
-    budgets = {"_RACING": 1.0, "_RACE": 0.1, "_CHALLENGE": 0.02, "_RUN_OFF": 0.5, "_LEAPING": 0.1, "_LEAP": 0.1}
-    for name, seconds in budgets.items():
-        monkeypatch.setattr(f"baselines.tuning.search.{name}", seconds)
+    short = budgets.SearchBudget(
+        local_search=1, compound_moves=0.1, step=0.1, compound_step=0.1, confirmation=0.02, final_selection=0.5
+    )
+    monkeypatch.setattr(budgets, "SEARCH", short)
+    return short

@@ -144,7 +144,7 @@ def test_one_registry_entry_brings_a_rule_to_make_policy_the_help_errors_tuning_
     assert compared.split()[0] == "thrifty:1" and compared.count("thrifty:") == 2 and tuned == "thrifty:4"
 
 
-@pytest.mark.parametrize("name", [*registry.FAMILIES, *registry.TUNED])
+@pytest.mark.parametrize("name", [*registry.FAMILIES, *registry.ARGUMENT_SEARCHES])
 def test_every_policy_has_its_row_in_the_manual(name):
     first_cells = re.findall(r"^\| ([^|]+) \|", (ROOT / "docs/policies.md").read_text(encoding="utf-8"), re.M)
     assert re.search(f"`{name}[`:]", " ".join(first_cells))

@@ -88,5 +88,5 @@ def optima(size: Size, initial: Ints, prices: Sequence[Floats], table: Table | N
             failed.set()
             raise
 
-    in_parallel(run, min(len(prices), size.abreast))
+    in_parallel(run, min(len(prices), size.concurrent))
     return costs

@@ -1,8 +1,8 @@
 """Stopping an evaluation that would pass its budget. Its grid follows the policy, so its size is not known ahead."""
 
 from baselines.exact.bounds import ShortOfMemoryError
-from baselines.exact.size import Budget
 from qenv.support import limits
+from qenv.support.budgets import SolverBudget
 from qenv.support.errors import TooLargeError
 
 _SECONDS_PER_STATE, _SECONDS_PER_CELL, _SECONDS_PER_PERIOD = 2e-7, 1e-8, 5e-4
@@ -15,7 +15,7 @@ def seconds_per_state(compiled: bool) -> float:
 class Meter:
     """Stops once it is clear that the work, as `baselines.exact.size` would count it, passes the budget."""
 
-    def __init__(self, budget: Budget, horizon: int, compiled: bool) -> None:
+    def __init__(self, budget: SolverBudget, horizon: int, compiled: bool) -> None:
         self._budget, self._horizon, self._spent = budget, horizon, 0.0
         self._per_state, self._free = seconds_per_state(compiled), limits.free_memory()
 

@@ -11,7 +11,7 @@ from baselines.exact.general import GeneralStep
 from baselines.exact.maximal import MaximalStep
 from baselines.exact.space import Space
 from baselines.exact.step import Step
-from qenv.support import limits
+from qenv.support.budgets import SolverBudget
 
 _MAX_AXES = 24
 _MAX_STATES = 1e12
@@ -19,13 +19,7 @@ _PER_PERIOD = 1e-4  # seconds in Python
 _TWO_CORES = 1.7
 # In this range of seconds per period, two threads do better on an induction each than on halves of a period. Below it
 # they would queue for the GIL, and above it a second induction's memory matters.
-_ABREAST = (2e-4, 5e-2)
-
-
-@dataclass(frozen=True)
-class Budget:
-    seconds: float = limits.SOLVER_SECONDS
-    bytes: float = limits.SOLVER_BYTES
+_CONCURRENT = (2e-4, 5e-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +30,7 @@ class Size:
     bytes: float
     seconds: float
     step: Step | None
-    abreast: int = 1  # how many inductions may run at once
+    concurrent: int = 1  # how many inductions may run at once
 
     def __str__(self) -> str:
         if self.step is not None:
@@ -45,7 +39,7 @@ class Size:
         cause = "" if self.states > _MAX_STATES else ", with too many classes or allocations to list"
         return f"at least {min(self.states, 1e300):.2g} states{cause}"
 
-    def within(self, budget: Budget) -> bool:
+    def within(self, budget: SolverBudget) -> bool:
         return self.step is not None and self.bytes <= budget.bytes and self.seconds <= budget.seconds
 
 
@@ -57,11 +51,11 @@ def size_of(space: Space) -> Size:
     if step is None:
         return Size(states, np.inf, np.inf, None)
     seconds = float((1e-9 * step.nanoseconds() / _TWO_CORES + _PER_PERIOD).sum())
-    abreast = 2 if space.capped and _ABREAST[0] < seconds / model.periods < _ABREAST[1] else 1
+    concurrent = 2 if space.capped and _CONCURRENT[0] < seconds / model.periods < _CONCURRENT[1] else 1
     return Size(
         states=len(step.busy_states) * float(step.cells[:-1].sum()),
-        bytes=float(step.table_lengths().sum() * step.table_type().itemsize + abreast * step.working_bytes()),
+        bytes=float(step.table_lengths().sum() * step.table_type().itemsize + concurrent * step.working_bytes()),
         seconds=seconds,
         step=step,
-        abreast=abreast,
+        concurrent=concurrent,
     )

@@ -7,31 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from baselines.exact import endless
+from baselines.exact.average_cost import solver as average_cost
 from baselines.exact.bounds import Bounds, Progress, solve_on
-from baselines.exact.caps import OutOfBudget, solve_with_caps, whole_space
+from baselines.exact.caps import OutOfBudget
 from baselines.exact.forward import expected_cost
 from baselines.exact.meter import Meter
 from baselines.exact.optimal import OptimalPolicy
 from baselines.exact.repeats import NotDeterministicError, repeatable
-from baselines.exact.size import Budget, Size, size_of
+from baselines.exact.size import Size, size_of
 from baselines.exact.space import space_of
+from baselines.exact.total_cost import solve_with_caps, whole_space
 from qenv.periods.policy import BasePolicy, Policy, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.periods.summary import Simulation
 from qenv.scenario import Scenario
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.model import Floats, Ints, Model, initial_jobs, model_of
+from qenv.support import budgets
+from qenv.support.budgets import SolverBudget
 from qenv.support.errors import TooLargeError
 from qenv.support.validation import at, number
 
 USUAL_TOLERANCE = 1e-4
-LIMITS = Budget()
 _EXACT_STATES = 2**33  # Without a tolerance, up to this many reachable states are solved exactly.
-_CAPPED_SECONDS = 300  # A search for caps may find only late that it cannot finish, so it gets less time.
 _ALL_BUT_EXACT = 1e-10  # Poisson arrivals are cut in any case, at an error above this.
 _NO_DIGIT = 1e-14  # An error that a double hardly holds.
-_QUICK_WIDENING = Budget(seconds=5, bytes=2**30)
 _INSTANT = 1.0  # seconds
 
 
@@ -81,13 +81,17 @@ def solve(scenario: ScenarioLike, *, tolerance: float | None = None, progress: P
 
     In the long run it always works to a tolerance, and raises `qenv.UnstableError` if no policy can keep up.
     """
-    return solve_within(load_scenario(scenario), checked_tolerance(tolerance), LIMITS, progress)
+    return solve_within(load_scenario(scenario), checked_tolerance(tolerance), budgets.SOLVER, progress)
 
 
-def solve_within(scenario: Scenario, tolerance: float | None, budget: Budget, progress: Progress = None) -> Solution:
+def solve_within(
+    scenario: Scenario, tolerance: float | None, budget: SolverBudget, progress: Progress = None
+) -> Solution:
     model, initial = model_of(scenario), initial_jobs(scenario)
     if scenario.long_run:
-        found, policy = endless.solve(scenario, tolerance or USUAL_TOLERANCE, _with_caps(budget), progress)
+        found, policy = average_cost.solve(
+            scenario, tolerance or USUAL_TOLERANCE, budget.at_most(budgets.CAPPED_SOLVER_SECONDS), progress
+        )
         return Solution(found.cost, policy, _cost(found.cost, found.error).error_bound)
     whole = whole_size(scenario) if tolerance is None else None
     exact = whole is not None and _can_be_exact(whole, budget)
@@ -95,32 +99,28 @@ def solve_within(scenario: Scenario, tolerance: float | None, budget: Budget, pr
         if whole and exact:
             bounds = _exactly(model, initial, whole, budget, progress)
         else:
-            budget = _with_caps(budget)
+            budget = budget.at_most(budgets.CAPPED_SOLVER_SECONDS)
             bounds = solve_with_caps(model, initial, tolerance or USUAL_TOLERANCE, budget, progress)
     except OutOfBudget as refusal:
         raise _refusal(scenario, tolerance or USUAL_TOLERANCE, budget, refusal) from None
-    widen = functools.partial(_widened, model, initial, LIMITS if exact else _QUICK_WIDENING)
+    widen = functools.partial(_widened, model, initial, budgets.SOLVER if exact else budgets.WIDENING)
     policy = OptimalPolicy(scenario, bounds, widen if exact or not bounds.step.space.capped else None, exact)
     return Solution(bounds.cost, policy, bounds.error)
 
 
-def _with_caps(budget: Budget) -> Budget:
-    return Budget(min(budget.seconds, _CAPPED_SECONDS), budget.bytes)
-
-
-def _can_be_exact(whole: Size, budget: Budget) -> bool:
+def _can_be_exact(whole: Size, budget: SolverBudget) -> bool:
     return whole.within(budget) and whole.states <= _EXACT_STATES
 
 
-def _exactly(model: Model, initial: Ints, whole: Size, budget: Budget, progress: Progress = None) -> Bounds:
+def _exactly(model: Model, initial: Ints, whole: Size, budget: SolverBudget, progress: Progress = None) -> Bounds:
     if not model.trials and whole.seconds > _INSTANT:
         return solve_with_caps(model, initial, _ALL_BUT_EXACT, budget, progress)
     if not whole.within(budget):
-        raise OutOfBudget(whole, math.inf)
+        raise OutOfBudget(whole)
     return solve_on(whole, initial, None, progress)
 
 
-def _widened(model: Model, initial: Ints, budget: Budget, jobs: Ints) -> Bounds:
+def _widened(model: Model, initial: Ints, budget: SolverBudget, jobs: Ints) -> Bounds:
     start = np.maximum(initial, jobs)
     try:
         return _exactly(model, start, size_of(space_of(model, start)), budget)
@@ -131,11 +131,13 @@ def _widened(model: Model, initial: Ints, budget: Budget, jobs: Ints) -> Bounds:
         ) from None
 
 
-def _refusal(scenario: Scenario, tolerance: float, budget: Budget, refusal: OutOfBudget) -> TooLargeError:
+def _refusal(scenario: Scenario, tolerance: float, budget: SolverBudget, refusal: OutOfBudget) -> TooLargeError:
     ways = []
     if refusal.tolerance:
         ways.append(f"a tolerance of {refusal.tolerance:.1g}")
-    modest, any_memory = (Budget(min(budget.seconds / 8, 30), min(budget.bytes, most)) for most in (2**31, math.inf))
+    modest, any_memory = (
+        SolverBudget(min(budget.seconds / 8, 30), min(budget.bytes, most)) for most in (2**31, math.inf)
+    )
     if horizon := _longest_horizon(scenario, tolerance, modest) or _longest_horizon(scenario, tolerance, any_memory):
         ways.append(f"a horizon of {horizon:,}")
     advice = f"It would fit with {' or '.join(ways)}" if ways else "No tolerance or horizon is sure to fit"
@@ -147,7 +149,7 @@ def _refusal(scenario: Scenario, tolerance: float, budget: Budget, refusal: OutO
     )
 
 
-def _longest_horizon(scenario: Scenario, tolerance: float, budget: Budget) -> int:
+def _longest_horizon(scenario: Scenario, tolerance: float, budget: SolverBudget) -> int:
     """The longest for which even the grid without caps fits, or 0."""
     model, initial = model_of(scenario), initial_jobs(scenario)
     fits, too_long = 0, min(scenario.horizon, 5000)
@@ -175,23 +177,25 @@ def evaluate(scenario: ScenarioLike, policy: Policy, *, tolerance: float | None 
     In the long run it is asked about every state up to the caps, and one that cannot keep up raises
     `qenv.UnstableError`.
     """
-    return evaluate_within(load_scenario(scenario), policy, checked_tolerance(tolerance), LIMITS)
+    return evaluate_within(load_scenario(scenario), policy, checked_tolerance(tolerance), budgets.SOLVER)
 
 
 def evaluate_within(
-    scenario: Scenario, policy: Policy, tolerance: float | None, budget: Budget, run: Simulation | None = None
+    scenario: Scenario, policy: Policy, tolerance: float | None, budget: SolverBudget, run: Simulation | None = None
 ) -> Cost:
     """``run`` is a simulation of the policy in the long run, if there is one already."""
     if not getattr(policy, "deterministic", True):
         raise NotDeterministicError(policy)
     if scenario.long_run:
-        estimate = endless.evaluate(scenario, policy, tolerance or USUAL_TOLERANCE, _with_caps(budget), run)
+        estimate = average_cost.evaluate(
+            scenario, policy, tolerance or USUAL_TOLERANCE, budget.at_most(budgets.CAPPED_SOLVER_SECONDS), run
+        )
         return _cost(estimate.cost, estimate.error)
     ask = repeatable(scenario, policy)
     if tolerance is None:
-        tolerance = _NO_DIGIT if _can_be_exact(whole_size(scenario), LIMITS) else USUAL_TOLERANCE
+        tolerance = _NO_DIGIT if _can_be_exact(whole_size(scenario), budgets.SOLVER) else USUAL_TOLERANCE
     if tolerance > _NO_DIGIT:
-        budget = _with_caps(budget)
+        budget = budget.at_most(budgets.CAPPED_SOLVER_SECONDS)
     meter = Meter(budget, scenario.horizon, compiled=is_as_built(policy, scenario))
     with watching():
         found = expected_cost(model_of(scenario), initial_jobs(scenario), ask, tolerance, meter)

@@ -13,7 +13,7 @@ import numpy as np
 
 from baselines import names, registry
 from baselines.rules.backfill.order import Order
-from baselines.tuning.moves import Candidate, Moves
+from baselines.tuning.neighbourhood import Candidate, Neighbourhood, local_search
 from qenv.events.dispatch import Jobs, Schedule, dispatch
 from qenv.periods.shortfall import watching
 from qenv.scenario import Scenario
@@ -160,7 +160,7 @@ def _round(seconds: float) -> float:
 
 def _best_class_rule(scenario: Scenario, trials: _Trials, budget: int, progress: Callable[[float], object]) -> str:
     """From the best plain rule, it takes the best small change until none helps or the replays are used up."""
-    moves, before = Moves(scenario, has_deadline=False), len(trials.tried)
+    moves, before = Neighbourhood(scenario, has_deadline=False), len(trials.tried)
 
     def best_of(rules: list[Candidate]) -> Candidate:
         left = max((budget - len(trials.tried) + before) // 2, 1)
@@ -170,10 +170,8 @@ def _best_class_rule(scenario: Scenario, trials: _Trials, budget: int, progress:
             progress(min((len(trials.tried) - before) / budget, 1))
         return min(rules, key=lambda rule: (trials.score(rule.name), rule.complexity))
 
-    best = best_of([Candidate(base) for base in moves.bases(())])
-    while len(trials.tried) - before < budget:
-        other = best_of([best, *moves.around(best, ())])
-        if not trials.score(other.name).beats(trials.score(best.name)):
-            break
-        best = other
-    return best.name
+    def step(rule: Candidate) -> Candidate | None:
+        best = best_of([rule, *moves.neighbours(rule, ())])
+        return best if trials.score(best.name).beats(trials.score(rule.name)) else None
+
+    return local_search(best_of(moves.bases(())), step, lambda: len(trials.tried) - before < budget)[-1].name

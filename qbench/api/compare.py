@@ -11,12 +11,13 @@ from baselines.names import usual_policies
 from qbench.api.result import Result, checked_episodes, in_real_time, scenario_and_source
 from qbench.studies import compare as study
 from qbench.studies.doubts import check_by_replay, from_the_fit
-from qbench.studies.policies import Budget, entrants, labelled
+from qbench.studies.policies import entrants, labelled
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
 from qbench.views import compare as view
 from qbench.views.text import Block
 from qenv import InputError
+from qenv.support.budgets import TrainingBudget
 from qenv.support.files import PathLike
 from qenv.support.validation import at, flag, seed_value
 
@@ -75,7 +76,7 @@ def compare(
     if exact is False and tolerance is not None:
         raise InputError("--tolerance is for exact costs, so it does not go with --simulate")
     if at("tune", flag, tune):
-        wanted |= labelled(registry.TUNED)
+        wanted |= labelled(registry.SEARCHES)
     result = study.compare(
         scenario,
         entrants(wanted, scenario),
@@ -83,7 +84,7 @@ def compare(
         tolerance=checked_tolerance(tolerance),
         episodes=checked_episodes(episodes),
         seed=at("seed", seed_value, seed),
-        budget=Budget(seconds, steps),
+        budget=TrainingBudget(seconds, steps),
         progress=progress,
     )
     command = f"qbench replay LOG --scenario {shlex.quote(source or 'SCENARIO')} --holdout 0.4"

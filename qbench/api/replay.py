@@ -10,7 +10,7 @@ from baselines import registry
 from baselines.tuning.by_replay import Limit
 from qbench.api.read_log import log_of
 from qbench.api.result import Result, required_period, scenario_and_source, with_period
-from qbench.studies.policies import IN_REPLAYS, Budget, entrants
+from qbench.studies.policies import IN_REPLAYS, entrants
 from qbench.studies.replay import study
 from qbench.support.export import write_csv
 from qbench.support.paths import check_output
@@ -18,6 +18,7 @@ from qbench.support.progress import Progress, quiet
 from qbench.views import replay as view
 from qbench.views.text import Block
 from qenv import InputError
+from qenv.support.budgets import TrainingBudget
 from qenv.support.files import PathLike
 from qenv.support.units import length_of_time
 from qenv.support.validation import BadValue, at, number, seed_value
@@ -79,15 +80,15 @@ def replay(
     holdout = None if holdout is None else at("--holdout", number(0.01, 0.99, "a share"), holdout)
     limit = at("--wait-limit", _limit, wait_limit)
     rival = None if baseline is None else entrants([baseline], scenario, IN_REPLAYS)[0]
-    if rival and rival.name == "tuned":
+    if rival and rival.family.searches_jobs:
         raise InputError("--baseline tuned: the baseline is what the search must beat, so name a fixed policy")
     if policies is None:
         policies = [family.name for family in registry.FAMILIES.values() if family.usual_in_replay]
-        policies += ["tuned"] if holdout else []
+        policies += [family.name for family in registry.FAMILIES.values() if family.searches_jobs and holdout]
     checked, seed = entrants(policies, scenario, IN_REPLAYS), at("seed", seed_value, seed)
     progress("Reading the log", None)
     jobs = log_of(log, options, scenario.log)
-    budget = Budget(seconds, steps)
+    budget = TrainingBudget(seconds, steps)
     result = study.replay(
         jobs, scenario, length, checked, seed, budget, progress, holdout=holdout, baseline=rival, limit=limit
     )

@@ -28,12 +28,13 @@ def decide(
         import numpy as np
 
         from qbench.studies import decide as study
-        from qbench.studies.policies import Budget, entrant
+        from qbench.studies.policies import entrant
         from qbench.views import decide as view
         from qenv.periods.policy import checked_period
         from qenv.scenario.catalog import load_scenario, with_objective
         from qenv.scenario.model import model_of
         from qenv.support import limits
+        from qenv.support.budgets import TrainingBudget
         from qenv.support.validation import BadValue, at, whole
 
         scenario = with_objective(load_scenario(source), long_run)
@@ -47,7 +48,7 @@ def decide(
         started = np.zeros_like(present) if busy is None else counts("--busy", busy)
         checked_period(model_of(scenario), period, "--period")
         named = entrant(policy, policy, scenario)
-        chosen = named.build(scenario, seed, Budget(seconds, steps), progress)
+        chosen = named.build(scenario, seed, TrainingBudget(seconds, steps), progress)
         result = study.decide(scenario, named, chosen, period, present, started)
     if json:
         terminal.show_json(view.to_dict(result))

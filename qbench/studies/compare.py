@@ -10,10 +10,12 @@ from baselines.fluid.program import fluid_program
 from baselines.grading import Grade, Reference
 from qbench.studies.deadline import growing_at_the_end
 from qbench.studies.doubts import noting_doubts
-from qbench.studies.policies import Budget, Entrant, StudiedPolicy
+from qbench.studies.policies import Entrant, StudiedPolicy
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, Simulation, TooLargeError, UnstableError
 from qenv.periods.policy import is_as_built
+from qenv.support import budgets
+from qenv.support.budgets import TrainingBudget
 from qenv.support.errors import diverted_warnings
 
 _EPISODES_FOR_QUEUES = 1000
@@ -30,7 +32,7 @@ class Entry:
 
     @property
     def label(self) -> str:
-        return f"{self.tuned} (tuned)" if self.tuned and self.name in registry.TUNED_ARGUMENTS else self.name
+        return f"{self.tuned} (tuned)" if self.tuned and self.name in registry.ARGUMENT_SEARCHES else self.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def compare(
     tolerance: float | None = None,
     episodes: int | None = None,
     seed: int = 0,
-    budget: Budget | None = None,
+    budget: TrainingBudget | None = None,
     progress: Progress = quiet,
 ) -> Comparison:
     """Against the optimum if ``exact`` (by default, if that is quick), else against the fluid bound if there is one."""
@@ -63,14 +65,14 @@ def compare(
     reference, warnings = _reference(scenario, exact, tolerance, progress)
     solution, entries = reference.solution, []
     for entrant in entrants:
-        if entrant.name == "fluid" and (why := _why_no_fluid(scenario, reference)):
+        if entrant.family.follows == registry.FLUID_PROGRAM and (why := _why_no_fluid(scenario, reference)):
             if len(entrants) == 1:
                 raise TooLargeError(why)
             warnings.append(
                 "The policy fluid is left out" + (", like the bound." if reference.why_none else f": {why}.")
             )
             continue
-        if solution and entrant.name == "optimal":
+        if solution and entrant.family.follows == registry.OPTIMUM:
             entries.append(Entry(entrant.label, solution.policy, Grade(solution.cost), 0.0))
             continue
         with noting_doubts(entrant.label, warnings):
@@ -93,8 +95,10 @@ def compare(
         warnings += grade.shortfall.about(entrant.label)
         if grade.verdict and not grade.verdict.stable:
             more = bounded and grade.verdict.stable is None and not is_as_built(policy, scenario)
-            warnings.append(f"{grade.verdict.about(entrant.label)}.{_MORE_EFFORT * (more and not grade.verdict.doubt)}")
-        elif solution and grade.run and policy.deterministic and not grade.too_dear:
+            warnings.append(
+                f"{grade.verdict.about(entrant.label)}.{_MORE_EFFORT * (more and not grade.verdict.reason)}"
+            )
+        elif solution and grade.run and policy.deterministic and not grade.over_budget:
             warnings.append(f"{entrant.label} answered differently when asked again, so its cost is simulated.")
     if not scenario.long_run and len(entries) > 1:
         winner = min(entries, key=lambda entry: entry.grade.rank)
@@ -124,7 +128,7 @@ def _why_no_fluid(scenario: Scenario, reference: Reference) -> str:
     if reference.why_none:
         return reference.why_none
     try:
-        fluid_program(scenario, grading.FLUID_SECONDS)
+        fluid_program(scenario, budgets.FLUID_SECONDS)
     except (TooLargeError, UnstableError) as error:
         return str(error)
     return ""

@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from baselines import names, registry
-from baselines.tuning.argument import tune
-from baselines.tuning.search import best_rule
 from qbench.studies.own import OwnPolicy, check_own, own_policy
 from qbench.studies.sources import find_source, is_spelled_as_source
 from qbench.support.progress import Progress, quiet
@@ -18,20 +16,12 @@ from qenv import InputError, Scenario
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import whole_cycle
 from qenv.periods.policy import BasePolicy
+from qenv.support.budgets import TrainingBudget
 from qenv.support.errors import shown
 
 IN_PERIODS = (registry.EVERYWHERE, registry.STUDIES)
 IN_REPLAYS = (*IN_PERIODS, registry.REPLAY)
 StudiedPolicy = BasePolicy | OwnPolicy
-
-
-@dataclass(frozen=True)
-class Budget:
-    """How long ``ppo`` trains. With neither set, `agents.train` decides."""
-
-    seconds: float | None = None
-    steps: int | None = None
-    settings: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,33 +32,36 @@ class Entrant:
     name: str | None = None
     thing: Any = None  # a saved agent, or the user's own policy, model or maker of one
 
+    @property
+    def family(self) -> registry.Family:
+        return registry.family_of(self.name or "") or registry.OWN
+
     def build(
-        self, scenario: Scenario, seed: int = 0, budget: Budget | None = None, progress: Progress = quiet
+        self, scenario: Scenario, seed: int = 0, budget: TrainingBudget | None = None, progress: Progress = quiet
     ) -> StudiedPolicy:
         if self.name is None:
             return own_policy(self.label, self.thing, scenario, seed)
-        if self.name == "tuned":
-            progress("Searching for a rule", None)
-            return best_rule(scenario, seed=seed, progress=functools.partial(progress, "Searching for a rule"))
-        if self.name in registry.TUNED_ARGUMENTS:
-            progress(f"Tuning {self.name.partition(':')[0]}", None)
-            return tune(self.name, scenario, seed)
-        if self.name != "ppo":
-            return names.make_policy(self.name, scenario, seed=seed)
-        import agents
+        if self.family.trains:
+            import agents
 
-        budget, report = budget or Budget(), training_progress(progress)
-        return agents.train(scenario, seed, budget.seconds, budget.steps, settings=budget.settings, progress=report)
+            budget = budget or TrainingBudget()
+            report = training_progress(progress)
+            return agents.train(scenario, seed, budget.seconds, budget.steps, settings=budget.settings, progress=report)
+        searching = functools.partial(progress, f"Searching for {self.name}")
+        if self.family.searches:
+            searching(None)
+        policy = names.parse(self.name, scenario, registry.EVERYWHERE).build(scenario, seed, searching)
+        assert isinstance(policy, BasePolicy)
+        return policy
 
     def winner(self, built: StudiedPolicy | Discipline) -> str | None:
         """If this is a search, the name of the rule that it built."""
-        return built.name if self.name in registry.TUNED else None
+        return built.name if self.family.searches else None
 
     def for_replay(
-        self, scenario: Scenario, seed: int = 0, budget: Budget | None = None, progress: Progress = quiet
+        self, scenario: Scenario, seed: int = 0, budget: TrainingBudget | None = None, progress: Progress = quiet
     ) -> StudiedPolicy | Discipline:
-        family = registry.family_of(self.name or "")
-        if family and family.runs == registry.REPLAY:
+        if self.family.runs == registry.REPLAY:
             return names.make(str(self.name), scenario, 0, registry.REPLAY)
         whole = whole_cycle(scenario)
         if whole != scenario and not (isinstance(self.thing, BasePolicy) and self.thing.misfit(whole)):
@@ -113,7 +106,7 @@ def entrant(label: str, policy: Any, scenario: Scenario, places: tuple[str, ...]
         check_own(label, policy)
         return Entrant(label, thing=policy)
     name = str(policy)
-    if is_built_in(name):
+    if registry.family_of(name):
         check_built_in(name, scenario, places)
         return Entrant(label, name)
     if is_saved_agent(name, Path()):
@@ -136,10 +129,6 @@ def _as_object(loaded: Any, spelling: str) -> Any:
     return loaded
 
 
-def is_built_in(name: str) -> bool:
-    return registry.family_of(name) is not None
-
-
 def is_saved_agent(name: str, folder: Path) -> bool:
     try:
         return not name.endswith(".py") and (folder / name).exists()
@@ -148,9 +137,7 @@ def is_saved_agent(name: str, folder: Path) -> bool:
 
 
 def check_built_in(name: str, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> None:
-    if name not in registry.TUNED_ARGUMENTS:
-        names.parse(name, scenario, *places)
-    if name == "ppo":
+    if names.parse(name, scenario, *places).family.trains:
         importlib.import_module("agents")  # It says so if the extra is missing.
 
 

@@ -31,7 +31,7 @@ def method(comparison: Comparison) -> str:
             "No policy can beat that bound and the optimum may lie well above it, so gaps overstate the loss."
         )
     sampled = [entry for entry in comparison.entries if entry.grade.run]
-    if not any(entry.grade.too_dear for entry in sampled):
+    if not any(entry.grade.over_budget for entry in sampled):
         rest = f" Random policies are {simulated}." if sampled else ""
         exact = "exact" if reference.tolerance is None else f"exact to a tolerance of {reference.tolerance:g}"
         return f"Costs are {exact}. The optimum is {optimum_text(solution)}.{rest}"

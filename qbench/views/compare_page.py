@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 import qenv
+from baselines import registry
 from qbench.studies.compare import Comparison, Entry, with_runs
 from qbench.studies.decisions import window
 from qbench.studies.losses import find_losses
@@ -42,7 +43,7 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
         return
     entries, runs = [entry for entry, _ in pairs], [run for _, run in pairs]
     labels = [entry.label for entry in entries]
-    looks = plotting.looks([entry.name if entry.name == "tuned" else entry.policy.name for entry in entries])
+    looks = plotting.looks([entry.name if entry.name in registry.FAMILIES else entry.policy.name for entry in entries])
     sections = [
         Section("Ranking", table=table, figure=_ranking(comparison, entries, looks)),
         *_queues(comparison, runs, labels, looks),
@@ -171,7 +172,7 @@ def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
     entries = [
         entry
         for entry in entries
-        if entry.policy.deterministic and (not solution or not entry.grade.run or entry.grade.too_dear)
+        if entry.policy.deterministic and (not solution or not entry.grade.run or entry.grade.over_budget)
     ]
     first, second = map(short, scenario.names)
     text = (

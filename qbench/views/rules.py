@@ -30,7 +30,7 @@ def sentence(name: str, scenario: Scenario, replay: bool = False) -> str:
     """The draining comes first, as it does in a decision."""
     family = registry.family_of(name)
     if family and isinstance(family.argument, registry.Settings):
-        return _backfill(*names.parse(name, scenario, registry.REPLAY)[1])
+        return _backfill(*names.parse(name, scenario, registry.REPLAY).arguments)
     if family is None or not family.takes_modifiers:
         return f"The rule is: {family.description if family else name}."
     rule = names.make_policy(name, scenario)

@@ -10,12 +10,12 @@ import numpy as np
 from qenv.periods.playing import ABANDONED, PRESENT
 from qenv.periods.policy import Policy
 from qenv.periods.runs import RUNS, Runs, Stretch
-from qenv.periods.settling import PATIENCE, settle
+from qenv.periods.settling import settle
 from qenv.periods.shortfall import report
 from qenv.periods.summary import Simulation, Verdict, summarise
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints
-from qenv.support import limits
+from qenv.support import budgets, limits
 from qenv.support.errors import TooLargeError
 from qenv.support.statistics import half_width, share_of
 
@@ -29,25 +29,25 @@ def simulate_long_run(
     seed: int,
     *,
     trajectories: bool = False,
-    patience: float = PATIENCE,
+    seconds: float = budgets.SIMULATION_SECONDS,
     bounded: bool = False,
     progress: Callable[[float], object] | None = None,
 ) -> Simulation:
-    """If it is ``bounded``, the ``patience`` covers the measuring too, and counts for more than ``episodes``."""
+    """If it is ``bounded``, the ``seconds`` cover the measuring too, and count for more than ``episodes``."""
     at_least, shown = episodes * scenario.horizon / RUNS, 0.0
 
     def measure(pilot: Stretch, measured: bool) -> int:
-        most = runs.periods_within(patience) if bounded else math.inf
-        return 0 if measured else measured_length(runs, pilot, at_least, patience / 10, most)
+        most = runs.periods_within(seconds) if bounded else math.inf
+        return 0 if measured else measured_length(runs, pilot, at_least, seconds / 10, most)
 
     def show_progress() -> None:
         nonlocal shown
-        shown = max(shown, runs.periods / (runs.periods_within(patience) + (0 if bounded else 2 * at_least)))
+        shown = max(shown, runs.periods / (runs.periods_within(seconds) + (0 if bounded else 2 * at_least)))
         if progress:
             progress(min(shown, 1))
 
     runs = Runs(scenario, policy, seed, timed=bounded, on_progress=show_progress)
-    verdict, last = settle(scenario, runs, patience, measure)
+    verdict, last = settle(scenario, runs, seconds, measure)
     paths = _paths(runs, min(episodes, RUNS), scenario.horizon) if trajectories else None
     report(runs.shortfall)
     return summary_of(scenario, runs, verdict, last, paths)

@@ -20,7 +20,6 @@ from qenv.scenario.load import is_overloaded, longest_stay, rarest_arrivals
 from qenv.scenario.model import WAITING, Floats, Ints, Model
 from qenv.support.statistics import share_of
 
-PATIENCE = 30.0  # seconds, as `Runs` estimates them, before it says that it cannot tell
 _FORGOTTEN = 0.2  # a correlation. Among these runs, noise alone gives about 0.06
 _MOVED, _MOVED_SINCE_WARM_UP = 3.5, 6  # standard errors
 _STEADY_GROWTH = 0.9  # of the rate, when the time doubles. A drift keeps all of it, and a random walk 1/√2.
@@ -33,14 +32,14 @@ Flags = NDArray[np.bool_]
 def settle(
     scenario: Scenario,
     runs: Runs,
-    patience: float,
+    seconds: float,
     measure: Callable[[Stretch, bool], int] = lambda stretch, measured: 0,
     give_up: Callable[[Stretch, Stretch], bool] = lambda earlier, later: False,
 ) -> tuple[Verdict, Stretch]:
-    """Play until the runs have settled, a queue is seen to grow, or ``patience`` ends. Also the last stretch.
+    """Play until the runs have settled, a queue is seen to grow, or the ``seconds`` are spent. Also the last stretch.
 
     Once they have settled, ``measure`` gets the last stretch and whether it asked for that one. It returns how many
-    more periods to play, until it returns 0. ``give_up`` gets the last two stretches, and can end the patience early.
+    more periods to play, until it returns 0. ``give_up`` gets the last two stretches, and can end it early.
     """
     model, overloaded = runs.model, is_overloaded(runs.model)
     stretch, rates = runs.play(model.cycle * math.ceil(16 / model.cycle)), []
@@ -74,7 +73,7 @@ def settle(
         if long_enough and growing.any():
             return verdict(False, growing)
 
-        out_of_time = 2 * runs.periods > runs.periods_within(patience) and calm_stretches != 1  # One earns another.
+        out_of_time = 2 * runs.periods > runs.periods_within(seconds) and calm_stretches != 1  # One earns another.
         if overloaded and (long_enough or out_of_time):
             rise = np.where(_can_grow(model, runs.periods), rates[-1].mean(axis=1), -np.inf)
             return verdict(False, (rise == rise.max()) | ((rise > 0) & _differ(start, end, _MOVED)))

@@ -25,7 +25,7 @@ class Verdict:
     stable: bool | None
     classes: tuple[str, ...]  # those whose queues grow, or have not settled
     periods: int  # that it took to say so. For a stable policy they are the warm-up
-    doubt: str = ""  # why it may not keep up, although the simulation had settled
+    reason: str = ""  # why it may not keep up, although the simulation had settled
 
     @property
     def short(self) -> str:
@@ -33,8 +33,8 @@ class Verdict:
 
     def about(self, subject: str) -> str:
         after = f"after {self.periods:,} periods, the queue of {' and of '.join(map(quoted, self.classes))}"
-        if self.doubt:
-            return f"{subject} may have no long-run cost: {self.doubt}"
+        if self.reason:
+            return f"{subject} may have no long-run cost: {self.reason}"
         if self.stable is None:
             return f"{subject} may or may not keep up, and simulation cannot tell: {after} had not settled"
         if self.stable:

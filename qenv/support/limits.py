@@ -24,8 +24,6 @@ PERIOD = 10**15  # that a policy can be asked about in the long run
 LOG_BYTES = 512 * 2**20  # after decompression
 LOG_ROWS = 10_000_000
 SWEEP_CELLS = 1_000_000
-SOLVER_BYTES = 8 * 2**30
-SOLVER_SECONDS = 3600  # as the solver's own estimate counts them
 FLUID_CELLS = 200_000  # horizon × classes in the linear program
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")

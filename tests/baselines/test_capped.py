@@ -14,10 +14,11 @@ import qenv
 from baselines.exact import values
 from baselines.exact.bounds import solve_on
 from baselines.exact.lone import lone_costs
-from baselines.exact.size import Budget, size_of
+from baselines.exact.size import size_of
 from baselines.exact.solver import solve_within
 from baselines.exact.space import arrival_cuts, capped_space, space_of
 from qenv.scenario.model import initial_jobs, model_of
+from qenv.support.budgets import SolverBudget
 
 
 def crowded(seed):
@@ -194,7 +195,7 @@ def test_the_estimate_of_memory_is_within_a_factor_of_three(name, caps):
 
 
 def test_a_refusal_names_a_tolerance_and_a_horizon_that_do_fit():
-    scenario, budget = named("small-cluster"), Budget(seconds=2)
+    scenario, budget = named("small-cluster"), SolverBudget(seconds=2)
     with pytest.raises(qenv.TooLargeError) as refusal:
         solve_within(scenario, 1e-6, budget)
     tolerance, horizon = re.search(r"fit with a tolerance of (\S+) or a horizon of (\d+)", str(refusal.value)).groups()

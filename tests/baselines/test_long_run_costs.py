@@ -167,8 +167,8 @@ def test_a_tolerance_that_rounding_rules_out_is_refused():
 
 
 def test_a_figure_that_the_simulation_contradicts_is_refused(monkeypatch):
-    monkeypatch.setattr("baselines.exact.overflow._MARKUP", 0)
-    monkeypatch.setattr("baselines.exact.endless._PAST_CAPS", 10)
+    monkeypatch.setattr("baselines.exact.average_cost.overflow._MARKUP", 0)
+    monkeypatch.setattr("baselines.exact.average_cost.solver._PAST_CAPS", 10)
     scenario = named("long-run/busy-pair")
     with pytest.raises(qenv.TooLargeError, match=r"on capped queues, but 6\.\d+ ± [\d.]+ in simulation"):
         baselines.solve(scenario)

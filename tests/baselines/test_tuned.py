@@ -1,5 +1,6 @@
 """The search for the best simple rule."""
 
+import dataclasses
 import types
 import warnings
 from itertools import permutations
@@ -12,7 +13,8 @@ import qbench
 import qenv
 from baselines.names import parse
 from baselines.registry import EVERYWHERE
-from baselines.tuning.moves import Moves, plain_rules
+from baselines.tuning.neighbourhood import Neighbourhood, usual_rules
+from baselines.tuning.search import best_rule
 from qbench.views.rules import sentence
 
 
@@ -32,7 +34,7 @@ def test_it_finds_a_drain_that_helps_only_with_its_conditions():
 @pytest.mark.parametrize("seed", range(6))
 def test_it_is_never_worse_than_a_plain_rule(seed, briefly):
     scenario = qenv.load_scenario(random_spec(seed, extended=seed % 2) | {"horizon": 5})
-    costs = [baselines.evaluate(scenario, baselines.make_policy(name, scenario)) for name in plain_rules(scenario)]
+    costs = [baselines.evaluate(scenario, baselines.make_policy(name, scenario)) for name in usual_rules(scenario)]
     assert baselines.evaluate(scenario, baselines.make_policy("tuned", scenario)) <= min(costs) * (1 + 1e-6)
 
 
@@ -50,8 +52,10 @@ def test_it_drains_a_cluster_whatever_its_classes_are_called_and_however_many_th
 
 def test_every_order_is_read_back_when_one_class_is_named_like_two_others_in_turn():
     scenario = named("three-class").replace(name=["a", "b", "a>b"])
-    names = [name for name in Moves(scenario, has_deadline=True).bases([]) if name.startswith("priority:")]
-    assert sorted(tuple(parse(name, scenario, EVERYWHERE)[1][0]) for name in names) == list(permutations(range(3)))
+    names = [r.name for r in Neighbourhood(scenario, has_deadline=True).bases([]) if r.name.startswith("priority:")]
+    assert sorted(tuple(parse(name, scenario, EVERYWHERE).arguments[0]) for name in names) == list(
+        permutations(range(3))
+    )
 
 
 def test_in_the_long_run_it_holds_back_and_still_keeps_up():
@@ -59,9 +63,8 @@ def test_in_the_long_run_it_holds_back_and_still_keeps_up():
     assert baselines.evaluate("half-nurse", rule) < 1.01 * LONG_RUN["half-nurse"]  # The best plain rule is 10% above.
 
 
-def test_the_races_decide_when_no_rule_has_time_to_settle(briefly, monkeypatch):
-    monkeypatch.setattr("baselines.tuning.search._PATIENCE", 1e-9)
-    rule = baselines.make_policy("tuned", "half-nurse")
+def test_long_runs_decide_when_no_rule_has_time_to_reach_steady_state(briefly):
+    rule = best_rule(named("half-nurse"), "tuned", 0, budget=dataclasses.replace(briefly, stability_test=1e-9))
     assert baselines.evaluate("half-nurse", rule) < 1.09 * LONG_RUN["half-nurse"]  # Better than any plain rule.
 
 
@@ -79,10 +82,9 @@ def test_it_warns_where_no_rule_keeps_up(briefly):
 
 
 def test_it_warns_where_low_memory_may_change_the_winner(briefly, monkeypatch):
-    monkeypatch.setattr("baselines.tuning.search._RUN_OFF", 5.0)
     monkeypatch.setattr("baselines.exact.bounds.limits", types.SimpleNamespace(free_memory=lambda: 0))
     with pytest.warns(qenv.ResultWarning, match="too little memory"):
-        baselines.make_policy("tuned", ward(3, 1, 2))
+        best_rule(ward(3, 1, 2), "tuned", 0, budget=dataclasses.replace(briefly, final_selection=5))
 
 
 def test_staff_names_the_winner_and_warns_that_its_limits_stay(briefly):

@@ -7,9 +7,9 @@ import pytest
 from samples import CAPPED, HEAVY, HOSTILE, REFERENCE, named, one_class
 
 import qenv
-from baselines import grading
-from baselines.exact.size import Budget
 from qbench.cli import app
+from qenv.support import budgets
+from qenv.support.budgets import SolverBudget
 
 
 def test_compare_is_exact_where_the_solver_fits(qbench):
@@ -62,8 +62,8 @@ def test_solve_and_compare_work_to_a_tolerance(qbench):
     assert "tolerance" in qbench.error("solve", "two-server", "--tolerance", 0)
 
 
-def test_a_policy_that_is_too_dear_to_evaluate_is_simulated_against_the_optimum(qbench, monkeypatch):
-    monkeypatch.setattr(grading, "_PER_POLICY", Budget(seconds=0.001))
+def test_a_policy_that_is_over_budget_to_evaluate_is_simulated_against_the_optimum(qbench, monkeypatch):
+    monkeypatch.setattr(budgets, "EVALUATION", SolverBudget(seconds=0.001))
     result = qbench.json("compare", "two-server", "--policy", "cmu")
     (row,), optimum = result["policies"], REFERENCE["two-server"]["optimal"]
     assert row["method"] == "simulated" and row["gap"] == pytest.approx(row["cost"] / optimum - 1)

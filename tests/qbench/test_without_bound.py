@@ -12,7 +12,7 @@ import baselines
 import qenv
 from baselines import grading
 from baselines.fluid import program
-from qenv.support import limits
+from qenv.support import budgets, limits
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def test_past_its_time_limit_the_program_is_given_up_once(qbench, solves, monkey
 
 def test_the_bound_and_the_policy_share_one_program_with_a_time_limit(qbench, solves):
     result = qbench.json("compare", "two-server", "--simulate", "--episodes", 5)
-    assert "fluid" in [row["policy"] for row in result["policies"]] and solves == [grading.FLUID_SECONDS]
+    assert "fluid" in [row["policy"] for row in result["policies"]] and solves == [budgets.FLUID_SECONDS]
 
 
 @pytest.fixture

@@ -113,8 +113,8 @@ def test_a_resource_may_be_full_if_its_own_work_is_certain():
 def test_a_queue_that_grows_towards_a_rules_threshold_is_not_said_to_grow_without_end():
     scenario = system([4], [[1], [4]], {"objective": "long-run"}, arrival=[1, 0.1], service=[0.5, 0.5])
     waits, never = (baselines.make_policy(f"priority:c0>c1{more}", scenario) for more in ("+drain:c1=100000", ""))
-    assert simulate_long_run(scenario, waits, 2, 0, patience=0.3).stable is None
-    assert simulate_long_run(scenario, never, 2, 0, patience=0.3).stable is False
+    assert simulate_long_run(scenario, waits, 2, 0, seconds=0.3).stable is None
+    assert simulate_long_run(scenario, never, 2, 0, seconds=0.3).stable is False
 
 
 class Slow:
@@ -137,7 +137,7 @@ def test_a_bounded_simulation_stops_a_slow_policy_and_gives_the_interval_that_it
 
 def test_where_it_cannot_tell_it_says_so():
     scenario = ward(10, 9.999, 5)
-    run = simulate_long_run(scenario, baselines.make_policy("cmu", scenario), 2, 0, patience=0.3)
+    run = simulate_long_run(scenario, baselines.make_policy("cmu", scenario), 2, 0, seconds=0.3)
     assert run.stable is None and math.isnan(run.mean) and "cannot tell" in repr(run)
 
 

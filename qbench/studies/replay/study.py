@@ -11,7 +11,7 @@ import pandas as pd
 from baselines.tuning.by_replay import Found, Limit
 from qbench.logs.log import Log
 from qbench.studies.doubts import noting_doubts
-from qbench.studies.policies import Budget, Entrant
+from qbench.studies.policies import Entrant
 from qbench.studies.replay import caveats
 from qbench.studies.replay.advice import Advice, advise
 from qbench.studies.replay.drawn import model_jobs
@@ -23,6 +23,7 @@ from qenv import InputError, Policy, Scenario
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import Jobs, Schedule, dispatch, is_compiled
 from qenv.periods.shortfall import watching
+from qenv.support.budgets import TrainingBudget
 from qenv.support.statistics import half_width
 from qenv.support.units import waited
 
@@ -83,7 +84,7 @@ def replay(
     period: float,
     entrants: Sequence[Entrant],
     seed: int = 0,
-    budget: Budget | None = None,
+    budget: TrainingBudget | None = None,
     progress: Progress = quiet,
     *,
     holdout: float | None = None,
@@ -96,7 +97,7 @@ def replay(
     if holdout and not 0 < earlier < len(whole.kind):
         raise InputError(f"--holdout {holdout:g} leaves no job on one side: the log has {len(whole.kind):,}")
     past, jobs = whole.part(slice(0, earlier)) if holdout else whole, whole.part(slice(earlier, None))
-    searches = [entrant.label for entrant in entrants if entrant.name == "tuned"]
+    searches = [entrant.label for entrant in entrants if entrant.family.searches_jobs]
     baseline = baseline or _baseline(entrants, usual_baseline(past), must_be_usual=bool(holdout or searches))
     namesake = next((entrant for entrant in entrants if entrant.label == baseline.label), None)
     if namesake is None:

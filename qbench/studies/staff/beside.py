@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 
+from baselines import registry
 from qbench.studies.policies import Entrant
 from qbench.studies.staff.results import Beside, Staffing
-from qbench.studies.staff.study import LITTLE_PATIENCE, Study
+from qbench.studies.staff.study import Study
 from qenv import InputError, Scenario
 from qenv.periods.shortfall import watching
 from qenv.scenario.catalog import with_objective
+from qenv.support import budgets
 from qenv.support.errors import diverted_warnings
 
 
@@ -25,7 +27,7 @@ def with_long_run(result: Staffing, finite: Study, study_of: Callable[[Scenario,
             same = tuple(plan.get((s.resource, s.periods), s.current) for s in study.shifts)
             outcome = study.outcome_of(same)
             study = study_of(endless, _lasting(finite.entrant))  # It chooses its rule as --long-run would.
-            study.patience = LITTLE_PATIENCE
+            study.plan_seconds = budgets.MINOR_PLAN_SECONDS
             recommendation = study.recommend(exhaustive=False, near=same) if advice else None
             label = study.policy.label if advice else finite.policy.label
     except InputError as error:
@@ -43,4 +45,4 @@ def with_long_run(result: Staffing, finite: Study, study_of: Callable[[Scenario,
 
 def _lasting(policy: Entrant | None) -> Entrant | None:
     """The optimum for a horizon has no meaning past it, so the best rule stands in."""
-    return None if policy and policy.name == "optimal" else policy
+    return None if policy and policy.family.follows == registry.OPTIMUM else policy

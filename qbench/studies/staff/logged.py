@@ -24,12 +24,13 @@ from qbench.studies.staff.plans import Plan
 from qbench.studies.staff.results import Beside, Logged, Row, Staffing
 from qbench.studies.staff.settled import without_figures
 from qbench.studies.staff.shares import shares_of
-from qbench.studies.staff.study import LITTLE_PATIENCE, Study
+from qbench.studies.staff.study import Study
 from qenv import InputError, Scenario
 from qenv.events.dispatch import Jobs, capacity_cycle, dispatch
 from qenv.periods.shortfall import watching
 from qenv.periods.summary import Verdict
 from qenv.scenario.model import Floats, model_of
+from qenv.support import budgets
 from qenv.support.errors import diverted_warnings, quoted
 from qenv.support.statistics import Estimate, share_of
 
@@ -67,13 +68,13 @@ class LogStudy(Study):
         usual = Entrant(usual_baseline(self.jobs), usual_baseline(self.jobs))
         if self.entrant is None:
             return usual
-        if self.entrant.name != "tuned":
+        if not self.entrant.family.searches_jobs:
             return super()._chosen_policy()
         baseline = usual.for_replay(self.scenario)
         found, _ = search(self.scenario, self.jobs, self.period, baseline, Limit(), self.progress)
         return Entrant(found.name, found.name) if found.name else usual
 
-    def _outcome(self, scenario: Scenario, searching: bool, patience: float) -> Outcome | None:
+    def _outcome(self, scenario: Scenario, searching: bool, seconds: float) -> Outcome | None:
         return self._outcomes(scenario)
 
     def _replayed(self, scenario: Scenario) -> Outcome | None:
@@ -176,10 +177,9 @@ def _is_overloaded(outcome: Outcome) -> bool:
 
 def _by_the_model(study: LogStudy, model_under: Callable[[Entrant | None], Study], near: Plan) -> Beside:
     """Its outcome is that of the model's plan on the logged jobs."""
-    family = registry.family_of(study.policy.name or "")
     with watching(pass_on=False), diverted_warnings(lambda text: None):
-        model = model_under(_STAND_IN if family and family.runs == registry.REPLAY else study.policy)
-        model.patience, model.most_plans = LITTLE_PATIENCE, 0
+        model = model_under(_STAND_IN if study.policy.family.runs == registry.REPLAY else study.policy)
+        model.plan_seconds, model.most_plans = budgets.MINOR_PLAN_SECONDS, 0
         advice = model.recommend(exhaustive=False, near=near)
         outcome = study.outcome_of(advice.row.plan)
     return Beside(model.scenario, model.shifts, model.policy.label, outcome, advice)

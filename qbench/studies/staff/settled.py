@@ -25,7 +25,7 @@ def measure_settled(
     policy: qenv.Policy,
     episodes: int,
     seed: int,
-    patience: float,
+    seconds: float,
     targets: Mapping[str, float] | None = None,
     searching: bool = False,
 ) -> Outcome:
@@ -51,11 +51,11 @@ def measure_settled(
 
     def measure(stretch: Stretch, measured: bool) -> int:
         if not measured:
-            return measured_length(runs, stretch, episodes * scenario.horizon / RUNS, patience / 60)
-        return runs.periods if too_close(stretch) and runs.seconds < patience else 0
+            return measured_length(runs, stretch, episodes * scenario.horizon / RUNS, seconds / 60)
+        return runs.periods if too_close(stretch) and runs.seconds < seconds else 0
 
     runs = Runs(scenario, policy, seed)
-    verdict, stretch = settle(scenario, runs, patience, measure, clearly_missed)
+    verdict, stretch = settle(scenario, runs, seconds, measure, clearly_missed)
     report(runs.shortfall)
     if not verdict.stable:
         outcome = without_figures(scenario, verdict)

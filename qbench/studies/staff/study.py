@@ -9,11 +9,10 @@ from fractions import Fraction
 import numpy as np
 
 import qenv
-from baselines import registry
 from baselines.fluid.policy import FluidPolicy
 from baselines.grading import usual_episodes
-from baselines.names import usual_policies
 from baselines.rules.modifiers import split
+from baselines.tuning.neighbourhood import usual_rules
 from qbench.studies.doubts import noting_doubts
 from qbench.studies.own import is_ours, takes_scenario
 from qbench.studies.policies import Entrant
@@ -29,12 +28,11 @@ from qenv.periods.policy import CompiledPolicy
 from qenv.periods.sampling import derived_seed
 from qenv.periods.shortfall import watching
 from qenv.periods.summary import Verdict
+from qenv.support import budgets
 
 _BATCHES = 20
 _CURVE_POINTS = 9
 _EXHAUSTIVE, _EXHAUSTIVE_IN_THE_LONG_RUN = 400, 40  # plans
-# Seconds for one plan in the long run, as the simulator estimates them: where the answer rests on it, and elsewhere.
-_PATIENCE, LITTLE_PATIENCE = 8.0, 1.5
 _FIXED = "This policy is not told of each plan's capacity: give a class or a function that takes the scenario"
 
 
@@ -63,7 +61,7 @@ class Study:
         self.seed, self.overtime, self.progress = seed, overtime, progress
         self.lengths = np.array([shift.length(scenario) for shift in shifts])
         self.current = tuple(shift.current for shift in shifts)
-        self.entrant, self.shares, self.patience = entrant, shares, _PATIENCE
+        self.entrant, self.shares, self.plan_seconds = entrant, shares, budgets.PLAN_SECONDS
         self.most_plans = _EXHAUSTIVE_IN_THE_LONG_RUN if scenario.long_run else _EXHAUSTIVE
         self._searched = functools.cache(lambda plan: self._measure(plan, searching=True))
 
@@ -79,22 +77,22 @@ class Study:
     @functools.cached_property
     def _today(self) -> Row:
         """It can lie at the very edge of keeping up, where settling takes longest. A recommendation can do without."""
-        row = self._measure(self.current, patience=self.patience / 4 if self._has_goal else None)
+        row = self._measure(self.current, seconds=self.plan_seconds / 4 if self._has_goal else None)
         assert row is not None
         return row
 
     def _chosen_policy(self) -> Entrant:
         entrant, scenario = self.entrant, self.scenario
         if entrant is None:
-            rules = [Entrant(name, name) for name in usual_policies(scenario) if name != "fluid"]
+            rules = [Entrant(name, name) for name in usual_rules(scenario)]
             with watching(pass_on=False):
                 return min(rules, key=self._cost_today)
         is_trained = hasattr(entrant.thing, "require_fit") or hasattr(entrant.thing, "observation_space")
-        if entrant.name == "ppo" or is_trained:
+        if entrant.family.trains or is_trained:
             raise qenv.InputError(
                 f"--policy {entrant.label}: an agent fits only the capacity that it was trained for. Use a rule"
             )
-        if entrant.name in registry.TUNED or _goes_by_name(entrant.thing):
+        if entrant.family.searches or _goes_by_name(entrant.thing):
             with watching(pass_on=False):
                 name = entrant.build(scenario, self.seed).name
             return Entrant(name, name)
@@ -107,7 +105,7 @@ class Study:
             return measure(self.scenario, policy, self.episodes, seed).cost.mean, False
         cost = 0.0  # With one class, all rules are alike.
         if len(self.scenario.classes) > 1:
-            cost = measure_settled(self.scenario, policy, self.episodes, seed, LITTLE_PATIENCE).cost.mean
+            cost = measure_settled(self.scenario, policy, self.episodes, seed, budgets.MINOR_PLAN_SECONDS).cost.mean
         if math.isnan(cost):
             cost = math.inf
         return cost, rule.name != "idle-avoid"
@@ -115,14 +113,14 @@ class Study:
     def _is_fixed(self) -> bool:
         return self.policy.name is None and not takes_scenario(self.policy.thing)
 
-    def _measure(self, plan: Plan, searching: bool = False, patience: float | None = None) -> Row | None:
+    def _measure(self, plan: Plan, searching: bool = False, seconds: float | None = None) -> Row | None:
         """Unless it is ``searching``: with intervals, on seeds that the search never sees."""
         scenario = staffed(self.scenario, self.shifts, plan)
         if scenario is None:
             return None
         self.progress(f"Trying {', '.join(map(str, plan))}", None)
         try:
-            outcome = self._outcome(scenario, searching, patience or self.patience)
+            outcome = self._outcome(scenario, searching, seconds or self.plan_seconds)
         except qenv.UnstableError:  # The policy needs an optimum or a fluid program, and there is none.
             outcome = without_figures(scenario, Verdict(False, (), 0))
         except qenv.InfeasibleActionError as error:
@@ -131,11 +129,11 @@ class Study:
             raise qenv.InfeasibleActionError(f"{error}. {_FIXED}") from error
         return Row(plan, outcome, self._bill(plan, outcome, self.prices)) if outcome else None
 
-    def _outcome(self, scenario: qenv.Scenario, searching: bool, patience: float) -> Outcome | None:
+    def _outcome(self, scenario: qenv.Scenario, searching: bool, seconds: float) -> Outcome | None:
         policy, seed = self.policy.build(scenario, self.seed), derived_seed(self.seed, 200 if searching else 201)
         if not scenario.long_run:
             return measure(scenario, policy, self.episodes, seed, 1 if searching else _BATCHES)
-        outcome = measure_settled(scenario, policy, self.episodes, seed, patience, self.targets, searching)
+        outcome = measure_settled(scenario, policy, self.episodes, seed, seconds, self.targets, searching)
         if not (self.shares and outcome.verdict and outcome.verdict.stable):
             return outcome
         within = modelled_shares(scenario, policy, self.shares, outcome.verdict.periods, seed)
@@ -179,7 +177,7 @@ class Study:
                 f"{given.name} was made for other rates, needs or costs, and is made again from this scenario's. "
                 "To keep your own, give a function that takes the scenario."
             )
-        tuned = self.policy.name if self.entrant and self.entrant.name in registry.TUNED else None
+        tuned = self.policy.name if self.entrant and self.entrant.family.searches else None
         if self.policy.name and split(self.policy.name, self.scenario)[1]:
             warnings.append(
                 "The rule's limits stay the same at every capacity, so they may leave added servers unused. "
@@ -213,7 +211,8 @@ class Study:
         moves = [move for move in range(down // stride * stride, up + 1, stride) if move >= down]
         plans = [tuple(s.current + move * step if s in own else s.current for s in self.shifts) for move in moves]
         rows = (
-            self._today if plan == self.current else self._measure(plan, patience=LITTLE_PATIENCE) for plan in plans
+            self._today if plan == self.current else self._measure(plan, seconds=budgets.MINOR_PLAN_SECONDS)
+            for plan in plans
         )
         return [row for row in rows if row]
 
@@ -230,7 +229,7 @@ class Study:
         for i, shift in enumerate(self.shifts):
             r = list(self.scenario.capacities).index(shift.resource)
             extra = max(shift.step, *(needs[r] for needs in self.scenario.needs), Fraction(math.ceil(plan[i] / 20)))
-            more = self._measure((*plan[:i], plan[i] + extra, *plan[i + 1 :]), patience=LITTLE_PATIENCE)
+            more = self._measure((*plan[:i], plan[i] + extra, *plan[i + 1 :]), seconds=budgets.MINOR_PLAN_SECONDS)
             gains[shift] = 0.0
             if more and more.outcome.has_figures:
                 total = sum(

@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from baselines import registry
 from qbench.studies import policies
 from qbench.studies.own import check_own, seed_parameter
-from qbench.studies.policies import Budget, Entrant
+from qbench.studies.policies import Entrant
 from qbench.studies.sources import Source, find_source, is_spelled_as_source, users_code
 from qbench.studies.sweep.pickling import pickled_with_code
 from qenv import InputError, Scenario
+from qenv.support.budgets import TrainingBudget
 from qenv.support.errors import quoted
 from qenv.support.validation import at
 
@@ -24,7 +26,7 @@ class Portable(NamedTuple):
     make: Callable[[Scenario], Entrant]
     name: str  # With ``detail``, all that can change a result.
     detail: Any = None
-    budget: Budget | None = None
+    budget: TrainingBudget | None = None
     takes_seed: bool = False  # Whether it is the user's own maker, with a parameter for the seed.
     default_seed: int | None = None  # of that parameter
 
@@ -33,14 +35,14 @@ class Portable(NamedTuple):
         return self.takes_seed and seed != self.default_seed
 
 
-def portable(label: str, policy: Any, ppo: Budget, folder: Path, scenarios: Sequence[Scenario]) -> Portable:
+def portable(label: str, policy: Any, ppo: TrainingBudget, folder: Path, scenarios: Sequence[Scenario]) -> Portable:
     if not isinstance(policy, str | Path):
         return _of_object(label, policy)
     name = str(policy)
-    if name == "ppo":
-        return _of_ppo(label, ppo)
-    if policies.is_built_in(name):
+    if family := registry.family_of(name):
         _check_for_any(name, scenarios)
+        if family.trains:
+            return _trained(label, name, ppo)
         return Portable(functools.partial(_built_in, label, name), name)
     if policies.is_saved_agent(name, folder):
         import agents
@@ -66,7 +68,7 @@ def _check_for_any(name: str, scenarios: Sequence[Scenario]) -> None:
     raise errors[0]
 
 
-def _of_ppo(label: str, ppo: Budget) -> Portable:
+def _trained(label: str, name: str, ppo: TrainingBudget) -> Portable:
     import agents
     from agents.training import DEFAULT_SECONDS
 
@@ -75,7 +77,9 @@ def _of_ppo(label: str, ppo: Budget) -> Portable:
     settings = at("ppo.settings", agents.Settings.parse, ppo.settings)
     seconds = None if ppo.steps else ppo.seconds or DEFAULT_SECONDS
     detail = [seconds, ppo.steps, vars(settings)]
-    return Portable(functools.partial(_built_in, label, "ppo"), "ppo", detail, Budget(seconds, ppo.steps, settings))
+    return Portable(
+        functools.partial(_built_in, label, name), name, detail, TrainingBudget(seconds, ppo.steps, settings)
+    )
 
 
 def _of_object(label: str, thing: Any) -> Portable:

@@ -30,7 +30,7 @@ def _still_holds(cell: Cell, row: Row) -> bool:
     model = model_of(scenario)
     if is_exact(scenario, cell.setup.method) != (row["reference_kind"] == grading.OPTIMAL):
         return False  # The free memory had a say.
-    if cell.setup.policy in registry.TUNED:
+    if cell.setup.policy in registry.SEARCHES:
         return False  # Tuning chose otherwise between exact and simulated costs.
     if "episodes" in row and row["episodes"] != (cell.setup.episodes or usual_episodes(scenario)):
         return False  # Slow decisions now mean fewer episodes.

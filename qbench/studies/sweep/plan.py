@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import PlainValidator
 
-from qbench.studies.policies import Budget, labelled
+from qbench.studies.policies import labelled
 from qbench.studies.sources import PolicyError
 from qbench.studies.sweep.cells import Cell, Setup, locate
 from qbench.studies.sweep.entrants import portable
@@ -17,6 +17,7 @@ from qenv import InputError, Scenario, TooLargeError, builtin_scenarios, load_sc
 from qenv.scenario.catalog import with_objective
 from qenv.support import limits
 from qenv.support import validation as v
+from qenv.support.budgets import TrainingBudget
 from qenv.support.errors import printable
 from qenv.support.files import read_document
 from qenv.support.validation import BadValue, Record
@@ -121,7 +122,7 @@ def _cells(
     }
     for scenario, key in itertools.product(scenarios.values(), plan.grid.keys() - {"scale"}):
         locate(scenario.to_dict(), key)
-    ppo = Budget(plan.ppo.seconds, plan.ppo.steps, plan.ppo.settings)
+    ppo = TrainingBudget(plan.ppo.seconds, plan.ppo.steps, plan.ppo.settings)
     policies = {
         label: portable(label, policy_of.get(label, label), ppo, folder, list(scenarios.values()))
         for label in plan.policies

@@ -23,7 +23,7 @@ class DependsOnStartError(TooLargeError):
     """The bounds have stopped closing."""
 
 
-class Steady(NamedTuple):
+class GainBounds(NamedTuple):
     low: float  # the cost per period
     high: float
     values: Floats  # where a cycle begins, less that of the empty system
@@ -40,7 +40,7 @@ class Steady(NamedTuple):
 
 def iterate(
     sweep: Callable[[Floats], Floats], periods: int, values: Floats, precision: float, slowest: float, must_meet: bool
-) -> Steady:
+) -> GainBounds:
     """Until the bounds differ by ``precision`` of the cost. A ``sweep`` covers ``periods``, and raises to give up.
 
     ``slowest`` is the longest mean stay, in periods. Unless they ``must_meet``, it also ends when they stop closing.
@@ -54,7 +54,7 @@ def iterate(
         result = sweep(values)
         change = result - values
         low, high = float(change.min()), float(change.max())
-        found = Steady(max(low, 0) / periods, high / periods, values)
+        found = GainBounds(max(low, 0) / periods, high / periods, values)
         if high - low <= precision * abs(high) + periods * found.rounding:
             return found
         if not spans or high - low < spans[-1]:

@@ -1,8 +1,8 @@
-"""The rules that a search starts from, and the small changes that it tries. All scales come from the scenario."""
+"""Local search over rules: where it starts, and a rule's neighbours. All scales come from the scenario."""
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
         return spelled(self.base, self.modifiers)
 
     @property
-    def is_in_order(self) -> bool:
+    def is_priority_rule(self) -> bool:
         return self.base.startswith(_ORDER) or self.base == "most-servers-first"
 
     @property
@@ -37,22 +37,39 @@ class Candidate(NamedTuple):
         """About the number of things to remember. An order is easier to follow than a knapsack."""
         drains = [each for each in self.modifiers if isinstance(each, Drain)]
         conditions = sum(value is not None for d in drains for value in (d.busy, d.others, d.last))
-        return len(self.modifiers) + conditions / 2 + (0 if self.is_in_order else 0.1)
+        return len(self.modifiers) + conditions / 2 + (0 if self.is_priority_rule else 0.1)
 
 
-def plain_rules(scenario: Scenario) -> list[str]:
+def usual_rules(scenario: Scenario) -> list[str]:
+    """The policies of a default comparison that can take modifiers."""
     names = usual_policies(scenario)
     return [name for name in names if (family := registry.family_of(name)) and family.takes_modifiers]
 
 
-class Moves:
+def local_search(
+    start: Candidate, step: Callable[[Candidate], Candidate | None], has_time: Callable[[], bool], attempts: int = 1
+) -> list[Candidate]:
+    """Each rule on the way. ``step`` gives a better neighbour or None, and may fail ``attempts`` times in a row."""
+    path = [start]
+    failures = 0
+    while failures < attempts and has_time():
+        if better := step(path[-1]):
+            path.append(better)
+            failures = 0
+        else:
+            failures += 1
+    return path
+
+
+class Neighbourhood:
     def __init__(self, scenario: Scenario, has_deadline: bool) -> None:
         self._scenario, self._model, self._has_deadline = scenario, model_of(scenario), has_deadline
         self._need, self._peak, self._size = real_needs(scenario), real_capacity(scenario).max(axis=0), sizes(scenario)
         self._servers = float(self._peak @ server_weights(scenario))
         self._orders: dict[str, list[int]] = {}
 
-    def bases(self, more: Iterable[str]) -> list[str]:
+    def bases(self, more: Iterable[str]) -> list[Candidate]:
+        """The rules without modifiers that a search starts from."""
         model, size, top = self._model, self._size, highest_index(self._scenario)
         if model.n_classes <= _ALL_ORDERS:
             orders = list(map(list, itertools.permutations(range(model.n_classes))))
@@ -60,14 +77,14 @@ class Moves:
             value = model.cost * model.service
             scores = (value / size, value, model.cost, size, -size, model.service)
             orders = [np.argsort(-score, kind="stable").tolist() for score in scores]
-        names = [*map(self._order, orders), *plain_rules(self._scenario), *more]
+        names = [*map(self._order, orders), *usual_rules(self._scenario), *more]
         names += [f"idle-aware:{top * share:.2g}" for share in (0.1, 1)] + ["max-weight:0.25", "max-weight:4"]
-        return list(dict.fromkeys(names))
+        return list(map(Candidate, dict.fromkeys(names)))
 
-    def around(self, rule: Candidate, bases: Iterable[str]) -> list[Candidate]:
-        """Every rule that one change makes of this one."""
+    def neighbours(self, rule: Candidate, bases: Iterable[Candidate]) -> list[Candidate]:
+        """Every rule that one change makes of this one, including a change of its base to one of ``bases``."""
         held = rule.modifiers
-        found = [Candidate(base, held) for base in (*self._near_base(rule.base), *bases)]
+        found = [Candidate(base, held) for base in (*self._near_base(rule.base), *(each.base for each in bases))]
         for i, old in enumerate(held):
             found.append(Candidate(rule.base, held[:i] + held[i + 1 :]))
             found += [Candidate(rule.base, (*held[:i], new, *held[i + 1 :])) for new in self._near(old)]
@@ -76,7 +93,7 @@ class Moves:
             found += [Candidate(rule.base, (*held, new)) for new in self._additions() if _slot(new) not in taken]
         return [each for each in dict.fromkeys(found) if each != rule]
 
-    def leaps(self, rule: Candidate) -> list[Candidate]:
+    def compound_moves(self, rule: Candidate) -> list[Candidate]:
         """The rule with one more drain, for any class and with all its conditions: without them it may only harm."""
         if len(rule.modifiers) >= _MOST_MODIFIERS or self._model.n_classes == 1:
             return []

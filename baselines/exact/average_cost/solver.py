@@ -4,35 +4,34 @@ The policy must keep up there, the caps must hold nearly all of the queues that 
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import numpy as np
 
-from baselines.exact import long_run
+from baselines.exact.average_cost.capped import CappedSearch, grid_size, is_far_too_large, with_policy
+from baselines.exact.average_cost.overflow import Estimate
+from baselines.exact.average_cost.value_iteration import DependsOnStartError
 from baselines.exact.bounds import Progress
 from baselines.exact.caps import OutOfBudget, first_caps
 from baselines.exact.meter import seconds_per_state
 from baselines.exact.optimal import OptimalPolicy
-from baselines.exact.overflow import Estimate
 from baselines.exact.repeats import repeatable
-from baselines.exact.size import Budget
-from baselines.exact.steady import DependsOnStartError
 from baselines.fluid.program import fluid_program
 from baselines.region import stability, why_not_defined
 from qenv.periods.long_run import measured_length, summary_of
 from qenv.periods.playing import PRESENT
 from qenv.periods.policy import Policy, is_as_built
 from qenv.periods.runs import Runs, Stretch
-from qenv.periods.settling import PATIENCE, settle
+from qenv.periods.settling import settle
 from qenv.periods.shortfall import watching
 from qenv.periods.summary import Simulation, Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.load import ever_present, is_overloaded
 from qenv.scenario.model import Floats, Ints, Model, model_of
+from qenv.support import budgets
+from qenv.support.budgets import SolverBudget
 from qenv.support.errors import TooLargeError, UnstableError
 
-_FLUID_SECONDS = 20
 _MEASURING = 0.3  # seconds, as `Runs` estimates them
 _PAST_CAPS = 0.01  # the share of a class's jobs that may lie past its cap
 _HALF_WIDTHS, _SLACK = 3, 0.02  # how far a figure may lie from the simulated one: both of these, the last as a share
@@ -41,63 +40,72 @@ _HALF_WIDTHS, _SLACK = 3, 0.02  # how far a figure may lie from the simulated on
 class MayBeUnstableError(UnstableError, TooLargeError):
     """The simulation has settled, but states that it did not reach cast doubt on that."""
 
-    def __init__(self, verdict: Verdict, doubt: str) -> None:
-        self.verdict = dataclasses.replace(verdict, stable=None, doubt=doubt)
+    def __init__(self, verdict: Verdict, reason: str) -> None:
+        self.verdict = dataclasses.replace(verdict, stable=None, reason=reason)
         super().__init__(self.verdict.about("this policy"))
 
     def __reduce__(self) -> tuple[type, tuple[Verdict, str]]:
-        return type(self), (self.verdict, self.verdict.doubt)
+        return type(self), (self.verdict, self.verdict.reason)
 
 
-def solve(scenario: Scenario, tolerance: float, budget: Budget, progress: Progress) -> tuple[Estimate, OptimalPolicy]:
+def solve(
+    scenario: Scenario, tolerance: float, budget: SolverBudget, progress: Progress
+) -> tuple[Estimate, OptimalPolicy]:
     model = model_of(scenario)
-    caps, search = _least_caps(model), long_run.Search(model, tolerance, budget, progress)
-    if is_overloaded(model) or (not long_run.is_hopeless(model, caps, budget) and _cannot_be_served(scenario)):
+    caps = _least_caps(model)
+    search = CappedSearch(model, tolerance, budget, progress)
+    if is_overloaded(model) or (not is_far_too_large(model, caps, budget) and _cannot_be_served(scenario)):
         raise UnstableError("no policy can keep up with these arrivals, so there is no long-run cost. Add capacity")
 
-    def holding(stretch: Stretch) -> Ints:
+    def needed_caps(stretch: Stretch) -> Ints:
         return _caps_that_hold(stretch.queues, stretch.means[PRESENT].mean(axis=1))
 
     while True:
         try:
-            for found in search.rounds(caps):
-                caps = long_run.caps_of(found)
+            found = search.run(caps)
         except OutOfBudget as refusal:
             raise _too_large("solve", tolerance, budget, refusal) from None
-        policy = OptimalPolicy(scenario, long_run.with_policy(found), None, exact=False)
-        run, last = _simulated(scenario, policy, lambda _, later: bool((holding(later) > caps).any()))  # noqa: B023
-        if (holding(last) <= caps).all():
+        caps = found.caps
+        policy = OptimalPolicy(scenario, with_policy(found), None, exact=False)
+        run, last = _simulated(scenario, policy, lambda _, later: bool((needed_caps(later) > caps).any()))  # noqa: B023
+        if (needed_caps(last) <= caps).all():
             break
-        caps = np.where(holding(last) > caps, np.ceil(1.5 * holding(last)).astype(np.int64), caps)
+        caps = np.where(needed_caps(last) > caps, np.ceil(1.5 * needed_caps(last)).astype(np.int64), caps)
     assert run.verdict is not None
-    doubt = _disagreement(found, run) if run.stable else run.verdict.about("its policy")
-    if doubt:
-        raise TooLargeError(f"the long-run optimum on capped queues cannot be trusted: {doubt}")
-    search.bar.part(1.0)(1.0)
+    reason = _disagreement(found, run) if run.stable else run.verdict.about("its policy")
+    if reason:
+        raise TooLargeError(f"the long-run optimum on capped queues cannot be trusted: {reason}")
+    search.progress.part(1.0)(1.0)
     return found, policy
 
 
-def evaluate(scenario: Scenario, policy: Policy, tolerance: float, budget: Budget, run: Simulation | None) -> Estimate:
+def evaluate(
+    scenario: Scenario, policy: Policy, tolerance: float, budget: SolverBudget, run: Simulation | None
+) -> Estimate:
     model, ask = model_of(scenario), repeatable(scenario, policy)
     caps, per_state = _least_caps(model), seconds_per_state(is_as_built(policy, scenario))
-    if long_run.is_hopeless(model, caps, budget):
-        raise _too_large("evaluate", tolerance, budget, OutOfBudget(long_run.grid_size(model, caps), math.inf))
+    if is_far_too_large(model, caps, budget):
+        raise _too_large("evaluate", tolerance, budget, OutOfBudget(grid_size(model, caps)))
     run = run or _simulated(scenario, policy)[0]
     assert run.verdict is not None and run._queues is not None
     if not run.stable:
         raise (TooLargeError if run.stable is None else UnstableError)(run.verdict.about("this policy"))
     caps = np.maximum(caps, _caps_that_hold(run._queues, run.jobs[:-1].mean(axis=0)))
+    verdict = run.verdict
+
+    def check(found: Estimate) -> None:
+        if found.lower.low > 2 * (run.mean + _noise(run)):
+            raise MayBeUnstableError(verdict, _breakdown(found, run))
+
     try:
         with watching():
-            for found in long_run.Search(model, tolerance, budget, None, ask, per_state).rounds(caps):
-                if found.lower.low > 2 * (run.mean + _noise(run)):
-                    raise MayBeUnstableError(run.verdict, _breakdown(found, run))
+            found = CappedSearch(model, tolerance, budget, ask=ask, per_state=per_state, check=check).run(caps)
     except OutOfBudget as refusal:
         raise _too_large("evaluate", tolerance, budget, refusal) from None
     except DependsOnStartError as error:
         raise MayBeUnstableError(run.verdict, str(error)) from None
-    if doubt := _disagreement(found, run):
-        raise MayBeUnstableError(run.verdict, doubt)
+    if reason := _disagreement(found, run):
+        raise MayBeUnstableError(run.verdict, reason)
     return found
 
 
@@ -105,10 +113,14 @@ def _simulated(
     scenario: Scenario, policy: Policy, give_up: Callable[[Stretch, Stretch], bool] = lambda earlier, later: False
 ) -> tuple[Simulation, Stretch]:
     def measure(pilot: Stretch, measured: bool) -> int:
-        return 0 if measured else measured_length(runs, pilot, 0, _MEASURING, runs.periods_within(PATIENCE))
+        return (
+            0
+            if measured
+            else measured_length(runs, pilot, 0, _MEASURING, runs.periods_within(budgets.SIMULATION_SECONDS))
+        )
 
     runs = Runs(scenario, policy, 0)
-    verdict, last = settle(scenario, runs, PATIENCE, measure, give_up)
+    verdict, last = settle(scenario, runs, budgets.SIMULATION_SECONDS, measure, give_up)
     return summary_of(scenario, runs, verdict, last, None), last
 
 
@@ -143,7 +155,7 @@ def _disagreement(found: Estimate, run: Simulation) -> str:
 def _breakdown(found: Estimate, run: Simulation) -> str:
     return (
         f"it costs {run.mean:,.4g} in simulation, and far more once the queues may reach "
-        f"{', '.join(map(str, long_run.caps_of(found)))}, so it seems unable to clear a long queue. See what it does "
+        f"{', '.join(map(str, found.caps))}, so it seems unable to clear a long queue. See what it does "
         "there with qbench decide"
     )
 
@@ -151,7 +163,7 @@ def _breakdown(found: Estimate, run: Simulation) -> str:
 def _cannot_be_served(scenario: Scenario) -> bool:
     """Even as a fluid, or because whole jobs leave gaps."""
     try:
-        fluid_program(scenario, _FLUID_SECONDS)
+        fluid_program(scenario, budgets.FLUID_SECONDS)
     except UnstableError:
         return True
     except TooLargeError:
@@ -159,7 +171,7 @@ def _cannot_be_served(scenario: Scenario) -> bool:
     return not why_not_defined(scenario) and stability(scenario).growth_at_most < 1 - 1e-8
 
 
-def _too_large(verb: str, tolerance: float, budget: Budget, refusal: OutOfBudget) -> TooLargeError:
+def _too_large(verb: str, tolerance: float, budget: SolverBudget, refusal: OutOfBudget) -> TooLargeError:
     advice = f"A tolerance of {refusal.tolerance:.1g} may fit" if refusal.tolerance else "No tolerance is sure to fit"
     return TooLargeError(
         f"the long run of this scenario is too large, or settles too slowly, to {verb} to a tolerance of {tolerance:g} "

@@ -1,8 +1,8 @@
 """Two figures for the long-run cost on one grid of capped queues, from two prices for the jobs that pass a cap.
 
 Parking such jobs would cost for ever, so the upper figure charges each a price that is meant to be too high: three
-times the most that any job costs for its work, anywhere on the grid. A cheap job pays as much as a dear one, since
-serving it delays dear ones. That is an estimate, and not a proof.
+times the most that any job costs for its work, anywhere on the grid. A cheap job pays as much as a costly one,
+since serving it delays costly ones. That is an estimate, and not a proof.
 
 The lower figure drops them for nothing. But the best policy may then leave a cheap class at its cap and never serve it.
 For such a class the optimum's lower figure has a price too, which is refunded for each job that the controller takes
@@ -16,11 +16,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from baselines.exact.average_cost.value_iteration import GainBounds, iterate
 from baselines.exact.forward import Ask
-from baselines.exact.steady import Steady, iterate
 from baselines.exact.step import Step
 from qenv.scenario.load import longest_stay, mean_work
-from qenv.scenario.model import WAITING, Floats
+from qenv.scenario.model import WAITING, Floats, Ints
 
 _SWEEP = 24  # periods, at least. Mixing takes about as long as a few.
 _BATCH = 65_536
@@ -36,8 +36,12 @@ class Estimate:
     step: Step
     refunds: Floats  # the prices of overflow behind ``lower``
     prices: Floats  # and behind ``upper``
-    lower: Steady
-    upper: Steady
+    lower: GainBounds
+    upper: GainBounds
+
+    @property
+    def caps(self) -> Ints:
+        return np.asarray(self.step.lengths[0] - 1)
 
     @property
     def cost(self) -> float:
@@ -52,20 +56,25 @@ class Grid:
     """For the policy that ``ask`` gives, or without one for the best."""
 
     def __init__(self, step: Step, ask: Ask | None, precision: float, most_cycles: float) -> None:
-        self._step, self._model, self._precision, self._most_cycles = step, step.space.model, precision, most_cycles
-        self._buffers, self._free, self.cycles = step.new_buffers(), np.zeros(self._model.n_classes), 0
+        self.cycles = 0  # swept so far
+        self._step = step
+        self._model = step.space.model
+        self._precision = precision
+        self._most_cycles = most_cycles
+        self._buffers = step.new_buffers()
+        self._free = np.zeros(self._model.n_classes)
         self._action_values = [] if ask is None else list(self._asked(ask))
 
     def estimate(self) -> Estimate:
-        lower = self._steady(self._free, self._free, self._step.final_values())
-        dearest = np.array([np.abs(self._marginal(lower, k)).max(initial=0) for k in range(len(self._free))])
+        lower = self._iterate(self._free, self._free, self._step.final_values())
+        max_marginal = np.array([np.abs(self._marginal(lower, k)).max(initial=0) for k in range(len(self._free))])
         work = mean_work(self._model)
-        prices = _MARKUP * work * (dearest / work).max()
-        upper = self._steady(prices, self._free, lower.values)
+        prices = _MARKUP * work * (max_marginal / work).max()
+        upper = self._iterate(prices, self._free, lower.values)
         refunds = self._free
-        for k, refund in [] if self._action_values else self._refunds(upper, dearest):
+        for k, refund in [] if self._action_values else self._refunds(upper, max_marginal):
             tried = np.where(np.arange(len(prices)) == k, refund, refunds)
-            refunded = self._steady(tried, tried, upper.values)
+            refunded = self._iterate(tried, tried, upper.values)
             if refunded.low > lower.low:  # Under a low cap, taking jobs back can be too profitable.
                 refunds, lower = tried, refunded
         return Estimate(self._step, refunds, prices, lower, upper)
@@ -75,8 +84,8 @@ class Grid:
         classes, steps = np.arange(len(found.prices)), [found.upper]
         for k in classes[1:]:
             refunds = np.where(classes < k, found.refunds, 0)
-            steps.append(self._steady(np.where(classes < k, refunds, found.prices), refunds, steps[-1].values))
-        return np.maximum(-np.diff([steady.middle for steady in (*steps, found.lower)]), 0)
+            steps.append(self._iterate(np.where(classes < k, refunds, found.prices), refunds, steps[-1].values))
+        return np.maximum(-np.diff([bounds.middle for bounds in (*steps, found.lower)]), 0)
 
     def _asked(self, ask: Ask) -> Iterator[Callable[..., Floats]]:
         jobs, busy = self._step.states(0)
@@ -91,25 +100,25 @@ class Grid:
         step = self._step
         return np.moveaxis(values.reshape(-1, *step.lengths[0, step.order]), step.order.index(k) + 1, 0)
 
-    def _marginal(self, steady: Steady, k: int) -> Floats:
-        return np.diff(self._along(steady.values, k), axis=0)
+    def _marginal(self, bounds: GainBounds, k: int) -> Floats:
+        return np.diff(self._along(bounds.values, k), axis=0)
 
     def _upper_part(self, k: int) -> int:
         """Where it begins. It holds what is left of a full queue after any one period."""
         cap = int(self._step.lengths[0, k]) - 1
         return min(cap // 2, cap - int(self._model.max_served[k]))
 
-    def _refunds(self, upper: Steady, dearest: Floats) -> Iterator[tuple[int, float]]:
+    def _refunds(self, upper: GainBounds, max_marginal: Floats) -> Iterator[tuple[int, float]]:
         """Per class, the cheapest first: the least that a job costs in the upper part of its queue.
 
-        It is left out if that is no more than the ``dearest`` job under free overflow, or if jobs leave the queue.
+        It is left out if that is no more than ``max_marginal``, found with free overflow, or if jobs leave the queue.
         """
         model = self._model
         stays = (model.abandonment == 0) & ~model.change[WAITING].any(axis=1) & (self._step.lengths[0] > 1)
-        for k in np.argsort(dearest / mean_work(model)).tolist():
+        for k in np.argsort(max_marginal / mean_work(model)).tolist():
             if stays[k] and (start := self._upper_part(k)) >= 0:
                 least = float(self._marginal(upper, k)[start:].min())
-                if least > dearest[k]:
+                if least > max_marginal[k]:
                     yield k, least
 
     def _take_back(self, values: Floats, k: int, refund: float) -> None:
@@ -117,7 +126,7 @@ class Grid:
         for queue in reversed(range(len(part) - 1)):
             np.minimum(part[queue], part[queue + 1] - refund, out=part[queue])
 
-    def _steady(self, prices: Floats, refunds: Floats, start: Floats) -> Steady:
+    def _iterate(self, prices: Floats, refunds: Floats, start: Floats) -> GainBounds:
         length, refunded = self._model.cycle, np.flatnonzero(refunds).tolist()
         laps = math.ceil(_SWEEP / length)
 

@@ -1,0 +1,124 @@
+"""The rounds that `baselines.exact.caps.widen_caps` takes for the average cost, each on one grid."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from baselines.exact.average_cost.overflow import Estimate, Grid, OutOfCycles
+from baselines.exact.average_cost.value_iteration import MEMORY
+from baselines.exact.bounds import Bounds, Progress, require_memory
+from baselines.exact.caps import Gap, OpenEndedProgress, OutOfBudget, widen_caps
+from baselines.exact.forward import Ask
+from baselines.exact.lone import LoneCosts
+from baselines.exact.size import Size, size_of
+from baselines.exact.space import Space, arrival_cuts
+from baselines.exact.step import induction
+from baselines.exact.table import new_table
+from qenv.scenario.load import longest_stay
+from qenv.scenario.model import Ints, Model
+from qenv.support.budgets import SolverBudget
+from qenv.support.errors import TooLargeError
+
+_ARRIVAL_TAIL = 1e-10  # at most
+_NOTHING = 1e-12  # A cost below this share of the least price in the scenario counts as 0.
+
+
+class CappedSearch:
+    """For the policy that ``ask`` gives, which takes ``per_state`` seconds to answer, or without one for the best.
+
+    ``check`` gets each round's estimate, and may raise.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        tolerance: float,
+        budget: SolverBudget,
+        progress: Progress = None,
+        *,
+        ask: Ask | None = None,
+        per_state: float = 0.0,
+        check: Callable[[Estimate], None] = lambda found: None,
+    ) -> None:
+        self.progress = OpenEndedProgress(progress)
+        self._model = model
+        self._tolerance = tolerance
+        self._budget = budget
+        self._ask = ask
+        self._per_state = per_state
+        self._check = check
+        self._seconds_left = budget.seconds
+        self._last_cycles = 0  # that the last round took
+        self._tail = _ARRIVAL_TAIL
+        prices = np.append(model.cost, model.abandonment_cost)
+        self._negligible = _NOTHING * float(prices[prices > 0].min(initial=prices.max()))
+
+    def run(self, caps: Ints) -> Estimate:
+        """From these caps, until the tolerance is met. All calls share the budget."""
+        if is_far_too_large(self._model, caps, self._budget):
+            raise OutOfBudget(grid_size(self._model, caps))
+        return widen_caps(self._round, caps)
+
+    def _round(self, caps: Ints, previous: Gap | None) -> Estimate | Gap:
+        size = grid_size(self._model, caps, self._tail)
+        self._seconds_left -= self._per_state * size.states
+        if not size.within(self._budget.at_most(self._seconds_left / (self._last_cycles if previous else 1))):
+            raise OutOfBudget(size, previous)
+        require_memory(size)
+        assert size.step is not None
+        precision = max(self._tolerance / 10, min(previous.relative_error / 300, 1e-3) if previous else 1e-3)
+        grid = Grid(size.step, self._ask, precision, self._seconds_left / size.seconds)
+        try:
+            found = grid.estimate()
+            self._check(found)
+            lower = found.lower.low
+            if found.error <= self._tolerance * lower or found.upper.high <= self._negligible:
+                return found
+            _refuse_if_rounding_limits(found, self._tolerance)
+            shares = grid.shares(found)
+        except OutOfCycles:
+            raise OutOfBudget(size, previous) from None
+        finally:
+            self._last_cycles = grid.cycles
+            self._seconds_left -= grid.cycles * size.seconds
+        allowed = 2 * max(self._tolerance * lower, self._negligible)
+        self._tail = min(self._tail, max(allowed / 100 / found.prices.sum(), 1e-30))
+        self.progress.part(0.2)(1.0)
+        return Gap(found.caps, shares, allowed, found.error / lower if lower else math.inf)
+
+
+def _refuse_if_rounding_limits(found: Estimate, tolerance: float) -> None:
+    """Wider caps bring larger values, and so more rounding."""
+    rounding = max(found.lower.rounding, found.upper.rounding)
+    if rounding > 2 * tolerance * found.upper.high:
+        raise TooLargeError(
+            f"tolerance = {tolerance:g} is finer than rounding allows in the long run of this scenario. It would be at "
+            f"least {rounding / found.upper.high:.0e}, and longer queues add to that. Give a wider tolerance"
+        )
+
+
+def with_policy(found: Estimate) -> Bounds:
+    step, table, cycle = found.step, new_table(found.step), found.step.space.model.cycle
+    refunds, prices = (np.tile(each, (cycle + 1, 1)) for each in (found.refunds, found.prices))
+    for _ in induction(step, prices, cycle, found.upper.values, table.of_period):
+        pass
+    finals = (found.upper.values, found.lower.values)
+    return Bounds(step, table, LoneCosts(refunds, prices), found.lower.low, found.upper.high, finals)
+
+
+def grid_size(model: Model, caps: Ints, tail: float = _ARRIVAL_TAIL) -> Size:
+    """Of one pass through the cycle, with the memory that the iteration takes."""
+    bounds = np.tile(caps, (model.cycle + 1, 1))
+    cuts = arrival_cuts(model.trials, model.arrival[:-1], tail)
+    alone = np.eye(model.n_classes, dtype=bool)
+    size = size_of(Space(model, alone, bounds, cuts, int(model.max_served.sum()), 0.0, capped=True))
+    return dataclasses.replace(size, bytes=size.bytes + 8 * size.states * (1 + (2 * MEMORY + 8) / model.cycle))
+
+
+def is_far_too_large(model: Model, caps: Ints, budget: SolverBudget) -> bool:
+    """Whether even a few rounds on these caps would pass the budget."""
+    size = grid_size(model, caps)
+    cycles = 4 * (model.n_classes + 1) * max(200 + 2 * longest_stay(model), 8 * model.cycle) / model.cycle
+    return not size.within(SolverBudget(budget.seconds / cycles, budget.bytes))
