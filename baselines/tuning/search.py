@@ -172,6 +172,8 @@ class _Search:
             if cost is None:
                 return best, ""
             costs[rule] = cost
+        if math.isinf(min(costs.values())):
+            return best, f"the best rule that tuned found, {best.name}, may have no long-run cost"
         return next(rule for rule in close if costs[rule] <= min(costs.values()) * (1 + 1e-12)), ""
 
 

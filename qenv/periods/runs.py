@@ -90,14 +90,20 @@ class Runs:
     def play(self, periods: int) -> Stretch:
         tallies, queues, began = [empty_tally(self.model) for _ in self._players], [], time.monotonic()
         runs = [self._new_run(lanes, tallies[i % len(tallies)]) for i, lanes in enumerate(self._batches)]
-        pieces = min(math.ceil(periods * self._per_period / _PIECE), _MOST_PIECES, periods)
-        for piece in np.diff(np.arange(pieces + 1) * periods // pieces).tolist():
+        for piece in self._pieces(periods):
             self._play_piece(runs, piece)
             queues.append(self.now("jobs") - self.now("busy"))
             self._on_progress()
         self._took = (time.monotonic() - began) / periods
         costs, totals = np.concatenate([run.costs for run in runs]), np.dstack([run.totals for run in runs])
         return Stretch(periods, tallies, costs / periods, totals / periods, np.hstack(queues))
+
+    def _pieces(self, periods: int) -> list[int]:
+        """Their lengths. They end all over the cycle, so that the samples of the queues include its peaks."""
+        cycle = self.model.cycle
+        count = min(max(math.ceil(periods * self._per_period / _PIECE), cycle), _MOST_PIECES)
+        ends = np.arange(1, count) * periods // count // cycle * cycle + np.arange(1, count) * cycle // count
+        return list(np.diff(np.unique([0, *ends[ends < periods], periods])).tolist())
 
     def _play_piece(self, runs: list[Run], periods: int) -> None:
         groups, stop = len(self._players), threading.Event()

@@ -35,6 +35,7 @@ def settle(
     seconds: float,
     measure: Callable[[Stretch, bool], int] = lambda stretch, measured: 0,
     give_up: Callable[[Stretch, Stretch], bool] = lambda earlier, later: False,
+    wait_for_rare_classes: bool = True,
 ) -> tuple[Verdict, Stretch]:
     """Play until the runs have settled, a queue is seen to grow, or the ``seconds`` are spent. Also the last stretch.
 
@@ -43,7 +44,9 @@ def settle(
     """
     model, overloaded = runs.model, is_overloaded(runs.model)
     stretch, rates = runs.play(model.cycle * math.ceil(16 / model.cycle)), []
-    slowest, calm_stretches, warm_up = _slowest_event(model), 0, 0
+    # In periods: the longest mean stay, or the time in which the runs meet the rarest class 16 times between them.
+    slowest = max(longest_stay(model), 16 / RUNS / rarest_arrivals(model) if wait_for_rare_classes else 0)
+    calm_stretches = warm_up = 0
 
     def verdict(stable: bool | None, which: Flags) -> tuple[Verdict, Stretch]:
         classes = tuple(scenario.names[k] for k in np.flatnonzero(which))
@@ -86,11 +89,6 @@ def still_growing(model: Model, early: Floats, late: Floats) -> Flags:
     rise = late - early
     clearly = rise.mean(axis=1) > 3 * rise.std(axis=1, ddof=1) / math.sqrt(rise.shape[1])
     return np.asarray(clearly & (late.mean(axis=1) > _STILL_GROWING * early.mean(axis=1)) & (model.abandonment == 0))
-
-
-def _slowest_event(model: Model) -> float:
-    """In periods: the longest mean stay, or the time in which the runs meet the rarest class 16 times between them."""
-    return max(longest_stay(model), 16 / RUNS / rarest_arrivals(model))
 
 
 def _can_grow(model: Model, periods: int) -> Flags:

@@ -7,10 +7,11 @@ from qenv.scenario.grid import reaches
 from qenv.scenario.model import SERVED, Floats, Ints, Model
 
 
-def is_overloaded(model: Model) -> bool:
+def is_overloaded(model: Model, even_if_certain: bool = False) -> bool:
     """True only if no policy can keep up: the jobs that must be served as they are fill some resource.
 
-    At a load of exactly 1, any randomness in the work for that resource makes a queue grow like √t.
+    At a load of exactly 1, any randomness in the work for that resource makes a queue grow like √t. If that work is
+    certain, a queue neither grows nor drains, and it counts only ``even_if_certain``.
     """
     bound = (model.abandonment == 0) & ~model.change.any(axis=(0, 2)) & (model.arrival[:-1].mean(axis=0) > 0)
     arrival, service = model.arrival[:-1, bound], model.service[bound]
@@ -23,7 +24,7 @@ def is_overloaded(model: Model) -> bool:
         return False  # Jobs change into these classes while they are served, whatever the capacity.
     else:
         capacity = model.capacity.max(axis=0)  # Jobs stay in service when a shift shrinks.
-    random = (service < 1) | ~np.isin(arrival, (0, model.trials)).all(axis=0)
+    random = even_if_certain | (service < 1) | ~np.isin(arrival, (0, model.trials)).all(axis=0)
     return bool((work > capacity * np.where(model.need[bound][random].any(axis=0), 1 - 1e-9, 1 + 1e-9)).any())
 
 

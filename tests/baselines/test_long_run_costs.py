@@ -101,8 +101,12 @@ def test_jobs_that_only_abandon_cost_their_mean_patience():
 
 
 def test_a_queue_that_can_never_drain_is_refused():
+    scenario = one_class(1, 5, {"objective": "long-run"}, arrival=1, service=1)
     with pytest.raises(qenv.TooLargeError, match="where the system starts"):
-        baselines.solve(one_class(1, 5, {"objective": "long-run"}, arrival=1, service=1))
+        baselines.solve(scenario)
+    with pytest.raises(qenv.TooLargeError, match="where the system starts") as caught:
+        baselines.evaluate(scenario, baselines.make_policy("cmu", scenario))
+    assert not isinstance(caught.value, qenv.UnstableError)
 
 
 def test_a_large_system_is_refused_with_the_alternative():
@@ -169,8 +173,35 @@ def test_a_tolerance_that_rounding_rules_out_is_refused():
 def test_a_figure_that_the_simulation_contradicts_is_refused(monkeypatch):
     monkeypatch.setattr("baselines.exact.average_cost.overflow._MARKUP", 0)
     monkeypatch.setattr("baselines.exact.average_cost.solver._PAST_CAPS", 10)
+    monkeypatch.setattr("baselines.exact.average_cost.solver._RETRIES", 0)
     scenario = named("long-run/busy-pair")
     with pytest.raises(qenv.TooLargeError, match=r"on capped queues, but 6\.\d+ ± [\d.]+ in simulation"):
         baselines.solve(scenario)
     with pytest.raises(qenv.UnstableError, match="on capped queues, but"):
         baselines.evaluate(scenario, baselines.make_policy("cmu", scenario))
+
+
+@pytest.mark.parametrize(
+    ("servers", "arrival", "tolerance"),
+    [
+        ([8] * 2 + [0] * 160 + [8] * 6, [0] * 2 + [0.3] * 10 + [0] * 156, 1e-4),
+        ([4] * 4 + [1] * 16 + [4] * 4, [0.1] * 4 + [1.5] * 4 + [0.1] * 16, 0.2),
+        ([6] * 4 + [0] * 40 + [6] * 4, [0] * 4 + [0.5] * 10 + [0] * 34, 0.01),
+    ],
+    ids=["closed for a week", "a night shift", "closed for two days"],
+)
+def test_a_queue_that_peaks_in_the_middle_of_the_cycle_counts(servers, arrival, tolerance):
+    cycle = len(servers)
+    finite = one_class(servers, cycle, {"arrival_law": "poisson"}, arrival=arrival, service=0.9)
+    short, long = (baselines.solve(finite.replace(horizon=n * cycle), tolerance=1e-9).cost for n in (4, 5))
+    found = baselines.solve(finite.replace(objective="long-run"), tolerance=tolerance)
+    assert abs(found.cost - (long - short) / cycle) <= found.error_bound
+
+
+def test_costly_events_too_rare_for_the_simulation_do_not_contradict_the_solver():
+    top = {"objective": "long-run"}
+    changes = {"becomes_waiting": [{"c1": 1e-5}, {}]}
+    scenario = system([1], [[1], [1]], top, arrival=[0.3, 0], service=[0.9, 0.5], cost=[1, 1e5], **changes)
+    assert baselines.solve(scenario).cost > 1.05 * 0.3 * 0.7 / 0.6  # That is the cost without any change of class.
+    rare = system([1], [[1], [1]], top, arrival=[0.2, 1e-8], service=[0.5, 0.5])
+    assert baselines.solve(rare).cost == pytest.approx(0.2 * 0.8 / 0.3, rel=1e-4)

@@ -96,3 +96,11 @@ def test_a_cell_of_the_first_release_is_recomputed_only_where_its_result_may_dif
     table = afresh(EARLIER / f"{name}.toml", "out")
     assert [json.loads(line)["policy"] for line in journal.read_text().splitlines()[before:]] == recomputed
     pd.testing.assert_frame_equal(table[RESULT], afresh(EARLIER / f"{name}.toml", "new")[RESULT])
+
+
+def test_long_run_cells_from_before_costs_were_checked_run_again():
+    Path("out").mkdir()
+    released = {"format_version": 1, "key": "", "status": "ok", "cost": -1.0}
+    Path("out/cells.jsonl").write_text(json.dumps(released) + "\n")
+    plan = {"scenarios": ["two-pool"], "policies": ["cmu"], "method": "simulate", "episodes": 2}
+    assert qbench.sweep(plan, "out").to_frame()["cost"][0] > 6

@@ -1,8 +1,8 @@
 """Two figures for the long-run cost on one grid of capped queues, from two prices for the jobs that pass a cap.
 
 Parking such jobs would cost for ever, so the upper figure charges each a price that is meant to be too high: three
-times the most that any job costs for its work, anywhere on the grid. A cheap job pays as much as a costly one,
-since serving it delays costly ones. That is an estimate, and not a proof.
+times the most that any job costs for its work, anywhere on the grid and in the cycle. A cheap job pays as much as a
+costly one, since serving it delays costly ones. That is an estimate, and not a proof.
 
 The lower figure drops them for nothing. But the best policy may then leave a cheap class at its cap and never serve it.
 For such a class the optimum's lower figure has a price too, which is refunded for each job that the controller takes
@@ -67,7 +67,7 @@ class Grid:
 
     def estimate(self) -> Estimate:
         lower = self._iterate(self._free, self._free, self._step.final_values())
-        max_marginal = np.array([np.abs(self._marginal(lower, k)).max(initial=0) for k in range(len(self._free))])
+        max_marginal = self._max_marginal(lower.values)
         work = mean_work(self._model)
         prices = _MARKUP * work * (max_marginal / work).max()
         upper = self._iterate(prices, self._free, lower.values)
@@ -100,8 +100,23 @@ class Grid:
         step = self._step
         return np.moveaxis(values.reshape(-1, *step.lengths[0, step.order]), step.order.index(k) + 1, 0)
 
-    def _marginal(self, bounds: GainBounds, k: int) -> Floats:
-        return np.diff(self._along(bounds.values, k), axis=0)
+    def _marginal(self, values: Floats, k: int) -> Floats:
+        """What one more waiting job of class ``k`` adds to each state's value."""
+        return np.diff(self._along(values, k), axis=0)
+
+    def _max_marginal(self, values: Floats) -> Floats:
+        """Per class, over all states and periods. ``values`` are those with free overflow where the cycle ends."""
+        most = self._free
+        for t in reversed(range(self._model.cycle)):
+            here = [np.abs(self._marginal(values, k)).max(initial=0) for k in range(len(most))]
+            most = np.maximum(most, here)
+            values = self._bellman(t, values, self._free)
+        return most
+
+    def _bellman(self, t: int, following: Floats, prices: Floats) -> Floats:
+        if self._action_values:
+            return self._action_values[t](following, prices, self._buffers)
+        return self._step.backward(t, following, prices, self._buffers)
 
     def _upper_part(self, k: int) -> int:
         """Where it begins. It holds what is left of a full queue after any one period."""
@@ -117,7 +132,7 @@ class Grid:
         stays = (model.abandonment == 0) & ~model.change[WAITING].any(axis=1) & (self._step.lengths[0] > 1)
         for k in np.argsort(max_marginal / mean_work(model)).tolist():
             if stays[k] and (start := self._upper_part(k)) >= 0:
-                least = float(self._marginal(upper, k)[start:].min())
+                least = float(self._marginal(upper.values, k)[start:].min())
                 if least > max_marginal[k]:
                     yield k, least
 
@@ -135,10 +150,7 @@ class Grid:
             if self.cycles > self._most_cycles:
                 raise OutOfCycles
             for t in [*reversed(range(length))] * laps:
-                if self._action_values:
-                    values = self._action_values[t](values, prices, self._buffers)
-                else:
-                    values = self._step.backward(t, values, prices, self._buffers)
+                values = self._bellman(t, values, prices)
                 for k in refunded:
                     self._take_back(values, k, refunds[k])
             return values

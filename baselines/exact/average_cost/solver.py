@@ -34,7 +34,12 @@ from qenv.support.errors import TooLargeError, UnstableError
 
 _MEASURING = 0.3  # seconds, as `Runs` estimates them
 _PAST_CAPS = 0.01  # the share of a class's jobs that may lie past its cap
-_HALF_WIDTHS, _SLACK = 3, 0.02  # how far a figure may lie from the simulated one: both of these, the last as a share
+_RETRIES = 2  # with doubled caps, where the simulation disagrees
+
+# A figure may differ from the simulated one by the sum of these.
+_HALF_WIDTHS = 3
+_SLACK = 0.02  # of the cost
+_UNSEEN = 10  # events
 
 
 class MayBeUnstableError(UnstableError, TooLargeError):
@@ -60,6 +65,7 @@ def solve(
     def needed_caps(stretch: Stretch) -> Ints:
         return _caps_that_hold(stretch.queues, stretch.means[PRESENT].mean(axis=1))
 
+    retries = _RETRIES
     while True:
         try:
             found = search.run(caps)
@@ -68,13 +74,17 @@ def solve(
         caps = found.caps
         policy = OptimalPolicy(scenario, with_policy(found), None, exact=False)
         run, last = _simulated(scenario, policy, lambda _, later: bool((needed_caps(later) > caps).any()))  # noqa: B023
-        if (needed_caps(last) <= caps).all():
+        assert run.verdict is not None
+        if ((needed := needed_caps(last)) > caps).any():
+            caps = np.where(needed > caps, np.ceil(1.5 * needed).astype(np.int64), caps)
+            continue
+        reason = _disagreement(found, run) if run.stable else run.verdict.about("its policy")
+        if not reason:
             break
-        caps = np.where(needed_caps(last) > caps, np.ceil(1.5 * needed_caps(last)).astype(np.int64), caps)
-    assert run.verdict is not None
-    reason = _disagreement(found, run) if run.stable else run.verdict.about("its policy")
-    if reason:
-        raise TooLargeError(f"the long-run optimum on capped queues cannot be trusted: {reason}")
+        if not (run.stable and retries):
+            raise TooLargeError(f"the long-run optimum on capped queues cannot be trusted: {reason}")
+        retries -= 1
+        caps = 2 * caps
     search.progress.part(1.0)(1.0)
     return found, policy
 
@@ -92,21 +102,29 @@ def evaluate(
         raise (TooLargeError if run.stable is None else UnstableError)(run.verdict.about("this policy"))
     caps = np.maximum(caps, _caps_that_hold(run._queues, run.jobs[:-1].mean(axis=0)))
     verdict = run.verdict
+    lowers: list[float] = []
 
     def check(found: Estimate) -> None:
-        if found.lower.low > 2 * (run.mean + _noise(run)):
+        """A cost far above the simulated one may come from rare events, unless it is the wider caps that bring it."""
+        lowers.append(found.lower.low)
+        if lowers[-1] > 2 * max(lowers[0], run.mean + _noise(run)):
             raise MayBeUnstableError(verdict, _breakdown(found, run))
 
+    search = CappedSearch(model, tolerance, budget, ask=ask, per_state=per_state, check=check)
     try:
-        with watching():
-            found = CappedSearch(model, tolerance, budget, ask=ask, per_state=per_state, check=check).run(caps)
+        for _ in range(1 + _RETRIES):
+            with watching():
+                found = search.run(caps)
+            if not (reason := _disagreement(found, run)):
+                return found
+            caps = 2 * found.caps
     except OutOfBudget as refusal:
         raise _too_large("evaluate", tolerance, budget, refusal) from None
     except DependsOnStartError as error:
-        raise MayBeUnstableError(run.verdict, str(error)) from None
-    if reason := _disagreement(found, run):
-        raise MayBeUnstableError(run.verdict, reason)
-    return found
+        if is_overloaded(model, even_if_certain=True):  # Then it is not the policy's fault.
+            raise
+        reason = str(error)
+    raise MayBeUnstableError(verdict, reason)
 
 
 def _simulated(
@@ -120,7 +138,7 @@ def _simulated(
         )
 
     runs = Runs(scenario, policy, 0)
-    verdict, last = settle(scenario, runs, budgets.SIMULATION_SECONDS, measure, give_up)
+    verdict, last = settle(scenario, runs, budgets.SIMULATION_SECONDS, measure, give_up, wait_for_rare_classes=False)
     return summary_of(scenario, runs, verdict, last, None), last
 
 
@@ -140,14 +158,16 @@ def _caps_that_hold(queues: Ints, jobs: Floats) -> Ints:
 
 
 def _noise(run: Simulation) -> float:
-    """Its interval knows nothing of an abandonment that is too rare to have happened."""
-    assert run.verdict is not None
-    unseen = 10 * model_of(run.scenario).abandonment_cost.max() / (len(run.costs) * run.verdict.periods)
-    return float(_HALF_WIDTHS * run.ci95 + _SLACK * run.mean + unseen)
+    return _HALF_WIDTHS * run.ci95 + _SLACK * run.mean
 
 
 def _disagreement(found: Estimate, run: Simulation) -> str:
-    if abs(found.cost - run.mean) <= found.error + _noise(run):
+    """The simulation's interval knows nothing of costly events that are too rare to have happened in it."""
+    assert run.verdict is not None
+    costliest = max(found.prices.max(), model_of(run.scenario).abandonment_cost.max())
+    unseen = _UNSEEN * costliest / (len(run.costs) * run.verdict.periods)
+    allowed = found.error + _noise(run)
+    if -allowed <= found.cost - run.mean <= allowed + unseen:
         return ""
     return f"it costs {found.cost:,.4g} on capped queues, but {run.mean:,.4g} ± {run.ci95:,.2g} in simulation"
 

@@ -55,6 +55,8 @@ class Cell:
     def key(self) -> str:
         """Equal only for cells that must give equal results, so a changed plan never meets a stale one."""
         parts = [self.setup.identity(versions(False)["release"]), sorted(self.point.items()), self.seed]
+        if self.point.get("objective", self.setup.scenario.objective) == "long-run":
+            parts.append("checked")  # Releases up to 1.1.0 did not check exact long-run costs by simulation.
         return digest([*parts, "seeded"] if self.setup.portable.overrides_default(self.seed) else parts)
 
 
