@@ -100,7 +100,7 @@ def test_a_cell_of_the_first_release_is_recomputed_only_where_its_result_may_dif
 
 def test_long_run_cells_from_before_costs_were_checked_run_again():
     Path("out").mkdir()
-    released = {"format_version": 1, "key": "", "status": "ok", "cost": -1.0}
+    released = {"format_version": 1, "key": "a56f27b1c05087e620548eb9d80be6f7", "status": "ok", "cost": -1.0}
     Path("out/cells.jsonl").write_text(json.dumps(released) + "\n")
-    plan = {"scenarios": ["two-pool"], "policies": ["cmu"], "method": "simulate", "episodes": 2}
+    plan = {"scenarios": ["two-pool"], "policies": ["cmu"], "method": "simulated", "episodes": 2}
     assert qbench.sweep(plan, "out").to_frame()["cost"][0] > 6
