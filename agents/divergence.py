@@ -7,7 +7,7 @@ import numpy as np
 from qenv.periods.playing import PRESENT
 from qenv.periods.policy import Policy
 from qenv.periods.runs import Runs
-from qenv.periods.settling import still_growing
+from qenv.periods.steady_state import still_growing
 from qenv.scenario.keys import Scenario
 from qenv.scenario.load import longest_stay, rarest_arrivals
 from qenv.support.errors import quoted

@@ -18,12 +18,12 @@ from baselines.names import make_policy
 from baselines.rules.knapsack import worst_effort
 from qenv.periods.long_run import simulate_long_run, with_verdict
 from qenv.periods.policy import Policy
-from qenv.periods.shortfall import Shortfall, watching
 from qenv.periods.simulation import Simulation, simulate
 from qenv.periods.summary import Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.model import model_of
 from qenv.support import budgets
+from qenv.support.diagnostics import Shortfall, collect
 from qenv.support.errors import ResultWarning, TooLargeError, UnstableError
 from qenv.support.statistics import half_width
 
@@ -63,7 +63,7 @@ class Grade:
     shortfall: Shortfall = dataclasses.field(default_factory=Shortfall)
     error_bound: float = 0.0  # of a cost that is exact to a tolerance
     over_budget: bool = False  # It is simulated because evaluating it would have taken too long.
-    verdict: Verdict | None = None  # In the long run. Unless the policy keeps up, the cost is not finite.
+    verdict: Verdict | None = None  # In the long run. Unless the policy is stable, the cost is not finite.
 
     @property
     def method(self) -> str:
@@ -75,7 +75,7 @@ class Grade:
 
     @property
     def rank(self) -> tuple[bool, bool, float]:
-        """To sort by: those with a cost, then those that may keep up, then those that cannot."""
+        """To sort by: those with a cost, then those that may be stable, then the unstable."""
         unknown = math.isnan(self.cost)
         return math.isinf(self.cost), unknown, 0.0 if unknown else self.cost
 
@@ -153,24 +153,23 @@ def grade(
     """A policy's expected cost: exactly if that is asked for and the policy is deterministic, else by simulation.
 
     With ``if_quick``, it is also simulated if evaluating it would take more than some seconds.
-    In the long run a simulation comes first, to see whether it keeps up. See `simulate_long_run` for ``bounded``.
+    In the long run a simulation comes first, to see whether it is stable. See `simulate_long_run` for ``bounded``.
     """
     if tolerance is not None:  # An evaluation errs low, and a tight one takes hardly longer.
         tolerance = min(tolerance, USUAL_TOLERANCE)
     run, over_budget = None, False
     if scenario.long_run:
-        with watching(pass_on=False):
-            run = simulate_long_run(
-                scenario, policy, episodes, seed, seconds=seconds, bounded=bounded, progress=progress
-            )
+        run = simulate_long_run(scenario, policy, episodes, seed, seconds=seconds, bounded=bounded, progress=progress)
     if exact and (run is None or run.stable):
         try:
-            with watching(pass_on=False) as watch:
+            with collect(forward=True) as collected:
                 cost = evaluate_within(
                     scenario, policy, tolerance, budgets.EVALUATION if if_quick else budgets.SOLVER, run
                 )
             error = cost.error_bound if cost.error_bound > _ROUNDING * cost else 0.0
-            return Grade(float(cost), None, watch.total, error_bound=error, verdict=run.verdict if run else None)
+            return Grade(
+                float(cost), None, collected.shortfall, error_bound=error, verdict=run.verdict if run else None
+            )
         except NotDeterministicError:
             pass
         except MayBeUnstableError as error:
@@ -183,13 +182,12 @@ def grade(
                 warnings.warn("too little memory is free to evaluate it, so it is simulated", ResultWarning, 2)
             over_budget = True
     if run is None:
-        with watching(pass_on=False):
-            run = simulate(scenario, policy, episodes, seed, progress=progress)
+        run = simulate(scenario, policy, episodes, seed, progress=progress)
     return Grade(run.mean, run, run.shortfall, over_budget=over_budget, verdict=run.verdict)
 
 
 def exact_if_quick(scenario: Scenario, policy: Policy, seconds: float, run: Simulation | None) -> float | None:
-    """A rule's cost to a tolerance that parts close rivals, or None. It is infinite if the rule may not keep up.
+    """A rule's cost to a tolerance that parts close rivals, or None. It is infinite if the rule may be unstable.
 
     ``run`` is as in `evaluate_within`. It raises `ShortOfMemoryError` if only this machine stands in the way.
     """
@@ -226,6 +224,6 @@ def effort_per_decision(scenario: Scenario) -> float:
     if pilot.horizon > _PILOT_PERIODS:
         peaks = {resource: max(schedule) for resource, schedule in scenario.capacities.items()}
         pilot = pilot.replace(horizon=_PILOT_PERIODS, servers=peaks)
-    with watching(pass_on=False) as watch:
+    with collect() as collected:
         simulate(pilot, make_policy("idle-avoid", pilot), episodes=1)
-    return watch.total.effort / watch.total.decisions
+    return collected.shortfall.effort / collected.shortfall.decisions

@@ -37,10 +37,19 @@ class PolicySpec(NamedTuple):
 
 
 def make_policy(name: str, scenario: ScenarioLike, *, seed: int = 0) -> BasePolicy:
-    """A built-in policy by name, such as ``"idle-avoid"``, ``"idle-aware:0.25"`` or ``"cmu+cap:long=1"``.
+    """A built-in policy, with ``allocate`` and Stable-Baselines3's ``predict``.
 
-    ``seed`` fixes what ``random`` draws in ``allocate``. In `qenv.simulate`, the simulation's seed does.
-    It also seeds the search of ``tuned``, whose winner comes back under its own name.
+    Args:
+        name: Such as ``"idle-avoid"``, ``"idle-aware:0.25"`` or ``"cmu+cap:long=1"``. docs/policies.md lists them.
+            A search such as ``"tuned"`` returns its winner, under the winner's own name.
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        seed: Seeds a search, and what ``random`` draws in ``allocate``. In `qenv.simulate`, the simulation's seed
+            decides those draws.
+
+    Example:
+        >>> rule = baselines.make_policy("idle-avoid", "two-server")
+        >>> rule.allocate(0, jobs=[[1, 1]], busy=[[0, 0]]).tolist()
+        [[1, 0]]
     """
     policy = make(name, load_scenario(scenario), at("seed", seed_value, seed), registry.EVERYWHERE)
     assert isinstance(policy, BasePolicy)

@@ -1,4 +1,4 @@
-"""The paper's §6: which long-run arrival rates some policy can keep up with.
+"""The paper's §6: which long-run arrival rates some policy can serve stably.
 
 Class k needs λ_k / μ_k jobs in service on average. The maximum stability region holds the rates for which a
 mix of configurations provides that. Configurations are never listed: a small linear program prices the
@@ -61,7 +61,7 @@ class Stability:
                 f"cannot tell whether it is stable: arrivals can be multiplied by between {self.growth:.6g} "
                 f"and {self.growth_at_most:.6g}"
             )
-        return self.growth >= 1 - _TOLERANCE
+        return bool(self.growth >= 1 - _TOLERANCE)
 
 
 def why_not_defined(scenario: Scenario) -> str | None:
@@ -115,7 +115,15 @@ def _best_by_highs(model: Model, capacity: Ints, prices: Floats) -> tuple[Ints |
 
 
 def stability(scenario: ScenarioLike) -> Stability:
-    """Whether any policy can keep up, and by what margin. An overloaded scenario is not an error."""
+    """Whether any policy is stable, and by what factor the arrivals could grow. An overloaded scenario is not an error.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+
+    Example:
+        >>> baselines.stability("two-server").stable
+        True
+    """
     scenario, model, levels, shares = _long_run(scenario)
     arrivals = np.array([np.mean(as_schedule(job.arrival)) for job in scenario.classes]) * scenario.arrival_trials
     capacity = np.array([float(sum(s) / len(s)) for s in scenario.capacities.values()])
@@ -196,7 +204,15 @@ def _nested(scenario: Scenario) -> bool | None:
 
 
 def stability_region(scenario: ScenarioLike) -> Floats:
-    """For two classes: the corners of the region's outer edge in mean arrivals per period, from axis to axis."""
+    """The corners of the stability region's outer edge, in mean arrivals per period, from axis to axis.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`. It must have two classes.
+
+    Example:
+        >>> len(baselines.stability_region("two-server"))
+        2
+    """
     scenario, model, levels, shares = _long_run(scenario)
     if model.n_classes != 2:
         raise InputError(f"the region can be drawn for two classes, and this scenario has {model.n_classes}")

@@ -65,7 +65,7 @@ def by_cost(results: Results, policy: str, seeds: tuple[int, ...]) -> list[int]:
 def gap_cell(results: Results, policy: str, seed: int, digits: int) -> str:
     result, share = results[policy, seed], gap(results, policy, seed)
     if not math.isfinite(share):
-        return "may not keep up"
+        return "may be unstable"
     if result.get("ci95"):
         interval = result["ci95"] / results["optimal", 0]["cost"]
         digits = 2 if interval < 0.002 else 1

@@ -88,7 +88,7 @@ def scenario_of(name: str) -> qenv.Scenario:
 def stock_policy(scenario: qenv.Scenario, seed: int, seconds: float) -> qenv.Policy:
     """sb3-contrib's MaskablePPO on many normalised copies of the environment, which repairs its actions."""
     gamma, played = 1.0, scenario
-    if scenario.long_run:  # Undiscounted values would grow for ever, and short episodes would never settle.
+    if scenario.long_run:  # Undiscounted values would grow for ever, and short episodes would never reach steady state.
         gamma, played = 0.99, scenario.replace(horizon=scenario.cycle * math.ceil(1000 / scenario.cycle))
     envs = VecNormalize(agents.SB3VecEnv(played, 256), gamma=gamma)
     model = MaskablePPO(
@@ -153,7 +153,7 @@ def graded(run: Run, scenario: qenv.Scenario, policy: qenv.Policy) -> Result:
     if run.scenario in LARGE:
         costs = qenv.simulate(scenario, policy, EPISODES, EVALUATION_SEED).costs
         return {"cost": costs.mean(), "costs": costs.tolist()}
-    if scenario.long_run:  # A policy may not keep up, and then has no cost.
+    if scenario.long_run:  # A policy may be unstable, and then has no cost.
         row = qbench.compare(scenario, {"it": policy}, seed=EVALUATION_SEED).to_dict()["policies"][0]
         return {"cost": math.inf if row["cost"] is None else row["cost"], "ci95": row["ci95"]}
     if not is_medium(run.scenario):

@@ -154,7 +154,7 @@ def estimated(name: str, *caps: str) -> Result:
     import tracemalloc
 
     from baselines.exact.bounds import solve_on
-    from baselines.exact.lone import lone_costs
+    from baselines.exact.single_job import single_job_costs
     from baselines.exact.size import size_of
     from baselines.exact.space import arrival_cuts, capped_space, space_of
     from qenv.scenario.model import initial_jobs, model_of
@@ -162,9 +162,9 @@ def estimated(name: str, *caps: str) -> Result:
     model, initial = model_of(sized(name)), initial_jobs(sized(name))
     cuts = arrival_cuts(model.trials, model.arrival[:-1], 1e-8)
     space = capped_space(space_of(model, initial), np.array(caps, dtype=np.int64), cuts)
-    rate, _ = fastest(lambda: solve_on(size_of(space), initial, lone_costs(model)).cost, 1, 1)
+    rate, _ = fastest(lambda: solve_on(size_of(space), initial, single_job_costs(model)).cost, 1, 1)
     tracemalloc.start()
-    solve_on(size_of(space), initial, lone_costs(model))
+    solve_on(size_of(space), initial, single_job_costs(model))
     return rate, [2 * size_of(space).seconds, size_of(space).bytes, tracemalloc.get_traced_memory()[1]]
 
 

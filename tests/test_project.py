@@ -1,6 +1,8 @@
 """The package as a whole: imports, packaging, the kernel cache, and the manual's examples."""
 
 import ast
+import doctest
+import inspect
 import os
 import re
 import shlex
@@ -10,8 +12,11 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
+import baselines
+import qbench as studies
 import qenv
 
 ROOT = Path(__file__).parent.parent
@@ -106,3 +111,20 @@ def test_the_manuals_examples_run_and_its_links_lead_somewhere(page, qbench, bri
                     printed = " ".join(qbench(*shlex.split(line.removeprefix("$ "), comments=True)[1:]).stdout.split())
                 elif language == "console" and line != "…":
                     assert " ".join(line.split()) in printed
+
+
+PUBLIC_FUNCTIONS = {
+    f"{package.__name__}.{name}": getattr(package, name)
+    for package in (qenv, baselines, studies)
+    for name in package.__all__
+    if inspect.isfunction(getattr(package, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC_FUNCTIONS)
+def test_a_public_function_documents_each_parameter_and_its_example_runs(name, qbench):
+    text = inspect.getdoc(PUBLIC_FUNCTIONS[name])
+    assert re.findall(r"^    (\w+): ", text, re.MULTILINE) == list(inspect.signature(PUBLIC_FUNCTIONS[name]).parameters)
+    names = {"qenv": qenv, "baselines": baselines, "qbench": studies, "pd": pd}
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, None))
+    assert result.attempted and not result.failed

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.exact.lone import LoneCosts
+from baselines.exact.single_job import OverflowPrices
 from baselines.exact.size import Size
 from baselines.exact.step import Step, induction
 from baselines.exact.table import Table, new_table
@@ -28,7 +28,7 @@ class ShortOfMemoryError(TooLargeError):
 class Bounds:
     step: Step
     table: Table  # the policy behind the upper bound
-    lone: LoneCosts  # the prices of overflow; all 0 on a grid without caps
+    prices: OverflowPrices  # all 0 on a grid without caps
     lower: float
     upper: float
     finals: tuple[Floats, Floats] | None = None  # In the long run: the upper and lower values where the cycle ends.
@@ -52,17 +52,17 @@ def require_memory(size: Size) -> None:
         )
 
 
-def solve_on(size: Size, initial: Ints, lone: LoneCosts | None, progress: Progress = None) -> Bounds:
+def solve_on(size: Size, initial: Ints, prices: OverflowPrices | None, progress: Progress = None) -> Bounds:
     step = size.step
     assert step is not None
     require_memory(size)
     table = new_table(step)
-    if lone is None:
+    if prices is None:
         free = np.broadcast_to(0.0, step.lengths.shape)
         (cost,) = optima(size, initial, [free], table, progress)
-        return Bounds(step, table, LoneCosts(free, free), cost, cost)
-    upper, lower = optima(size, initial, [lone.parked, lone.least], table, progress)
-    return Bounds(step, table, lone, lower, upper)
+        return Bounds(step, table, OverflowPrices(free, free), cost, cost)
+    upper, lower = optima(size, initial, [prices.upper, prices.lower], table, progress)
+    return Bounds(step, table, prices, lower, upper)
 
 
 def optima(size: Size, initial: Ints, prices: Sequence[Floats], table: Table | None, progress: Progress) -> list[float]:

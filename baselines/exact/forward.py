@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.exact.lone import lone_costs
 from baselines.exact.meter import Meter
+from baselines.exact.single_job import single_job_costs
 from baselines.exact.spread import Mover, Spread, arrive
 from qenv.periods.dynamics import expected_next
 from qenv.scenario.model import Floats, Ints, Model
@@ -29,7 +29,7 @@ class Expectation(NamedTuple):
 
 def expected_cost(model: Model, initial: Ints, ask: Ask, tolerance: float, meter: Meter) -> Expectation:
     mover = Mover(model, initial)
-    least = lone_costs(model).least
+    least = single_job_costs(model).lower
     floor = (model.arrival[:-1] * least[1:]).sum(axis=1)[::-1].cumsum()[::-1]  # The arrivals to come cost this much.
     to_come = model.arrival[:-1].sum(axis=1)[::-1].cumsum()[::-1]
     worst_job = model.weights[::-1].cumsum()[::-1] * model.cost.max() + model.abandonment_cost.max()

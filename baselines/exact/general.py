@@ -18,8 +18,8 @@ import numpy as np
 
 from baselines.exact import matrices, passes
 from baselines.exact.arrivals import chances_in
-from baselines.exact.lone import holding
 from baselines.exact.matrices import Matrix
+from baselines.exact.single_job import holding_cost
 from baselines.exact.space import Space, find_rows, linear_grid
 from baselines.exact.step import ActionValues, Buffers, Step
 from qenv.periods.feasibility import count_fitting, room_left
@@ -53,7 +53,7 @@ class GeneralStep(Step):
         return None if found is None else cls(space, found)
 
     def _in_axes(self, by_class: np.ndarray, absent: float = 0) -> np.ndarray:
-        """In the order of the axes. The kernels need two, so a lone class gets an empty one in front."""
+        """In the order of the axes. The kernels need two, so a single class gets an empty one in front."""
         ordered = by_class[..., self.order]
         if len(self.order) > 1:
             return np.ascontiguousarray(ordered)
@@ -172,7 +172,7 @@ class GeneralStep(Step):
 
     def _choice(self, t: int) -> passes.Choice:
         model, shape = self.space.model, self._shape(t)
-        price = holding(model, t)
+        price = holding_cost(model, t)
         waiting_price = self._in_axes(price + model.abandonment * model.abandonment_cost)
         barriers = np.zeros((model.n_classes, *shape[1:]))
         for k in range(model.n_classes):

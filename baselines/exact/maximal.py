@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.exact.arrivals import chances_in, expect_arrivals, widened
-from baselines.exact.lone import holding
+from baselines.exact.single_job import holding_cost
 from baselines.exact.space import Space, binomial_table, next_combination, strides_of
 from baselines.exact.step import ActionValues, Buffers, Step
 from baselines.exact.vectors import Choices, blend, keep_best
@@ -195,7 +195,7 @@ class MaximalStep(Step):
         following, chances, price = (
             widened(space, t, following, overflow),
             chances_in(space, t),
-            holding(space.model, t),
+            holding_cost(space.model, t),
         )
         grid, outer = following.shape, shape
         if len(shape) == 1:  # The sweep needs a first and a last class, so an empty one goes in front.
@@ -231,7 +231,7 @@ class MaximalStep(Step):
 
     def action_values(self, t: int, jobs: Ints, served: Ints) -> ActionValues:
         strides, served = self.strides[t].copy(), np.ascontiguousarray(served)
-        cells, cost = jobs @ strides, jobs @ holding(self.space.model, t)
+        cells, cost = jobs @ strides, jobs @ holding_cost(self.space.model, t)
 
         def of(following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
             expected, found = expect_arrivals(self.space, t, following, overflow).ravel(), np.empty(len(cells))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from baselines.exact.bounds import Bounds
-from baselines.exact.lone import holding
+from baselines.exact.single_job import holding_cost
 from baselines.exact.space import find_rows
 from baselines.exact.table import look_up, play
 from baselines.exact.values import Values
@@ -25,7 +25,7 @@ from qenv.support.validation import BadValue
 
 Flags = NDArray[np.bool_]
 _LEAST_DOUBT = 1e-6  # A value is doubtful if its bounds lie ten times as far apart as at the start, and this far.
-_LONG_RUN_DOUBT = 0.05  # Relative values add up the caps' effect over all the time that a queue takes to settle.
+_LONG_RUN_DOUBT = 0.05  # Relative values add up the caps' effect over all the time that a queue takes to drain.
 
 
 class Estimates(NamedTuple):
@@ -89,23 +89,23 @@ class OptimalPolicy(CompiledPolicy):
 
     def _upper_and_lower(self) -> tuple[Values, Values]:
         if self._values is None:
-            step, lone = self._bounds.step, self._bounds.lone
+            step, prices = self._bounds.step, self._bounds.prices
             finals = self._bounds.finals or (None, None)
-            upper = Values(step, lone.parked, finals[0])
-            self._values = (upper, Values(step, lone.least, finals[1]) if step.space.capped else upper)
+            upper = Values(step, prices.upper, finals[0])
+            self._values = (upper, Values(step, prices.lower, finals[1]) if step.space.capped else upper)
         return self._values
 
     def values_at(self, t: int, jobs: Ints, busy: Ints) -> Estimates:
         """Midway between the bounds. Past a cap, each job adds its price of overflow, so they stay bounds."""
-        step, lone = self._bounds.step, self._bounds.lone
+        step, prices = self._bounds.step, self._bounds.prices
         waiting = np.minimum(jobs - busy, step.lengths[t] - 1)
         places, beyond = step.places(t, waiting, busy), jobs - busy - waiting
         upper, lower = (values.at(t)[places] for values in self._upper_and_lower())
-        upper, lower = upper + beyond @ lone.parked[t], lower + beyond @ lone.least[t]
+        upper, lower = upper + beyond @ prices.upper[t], lower + beyond @ prices.lower[t]
         if self.model.cycle:  # Values are relative: each period counts by how much it passes the mean cost.
             left = self.model.cycle - t
             upper, lower = upper - left * self._bounds.upper, lower - left * self._bounds.lower
-        middle = (upper + lower) / 2 - jobs @ holding(self.model, t)
+        middle = (upper + lower) / 2 - jobs @ holding_cost(self.model, t)
         return Estimates(middle, (upper - lower) / 2 > self._doubt * np.maximum(self._cost, middle))
 
     def regrets_at(self, t: int, jobs: Ints, busy: Ints, served: Ints) -> Estimates:
@@ -114,7 +114,7 @@ class OptimalPolicy(CompiledPolicy):
         waiting = np.minimum(jobs - busy, step.lengths[t] - 1)
         action = np.minimum(served, busy + waiting)
         action_values = step.action_values(t, busy + waiting, action)
-        taken = action_values(upper.at(t + 1), self._bounds.lone.parked[t + 1], step.new_buffers())
+        taken = action_values(upper.at(t + 1), self._bounds.prices.upper[t + 1], step.new_buffers())
         best = upper.at(t)[step.places(t, waiting, busy)]
         regret = np.where(taken - best > 1e-12 * np.abs(best), taken - best, 0.0)
         return Estimates(regret, self.values_at(t, jobs, busy).doubtful | ~self.covers(t, jobs, busy))

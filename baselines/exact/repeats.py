@@ -7,9 +7,9 @@ from typing import NoReturn
 import numpy as np
 
 from qenv.periods.policy import CompiledPolicy, Policy, checked, is_as_built
-from qenv.periods.shortfall import watching
 from qenv.scenario import Scenario
 from qenv.scenario.model import Floats, Ints
+from qenv.support.diagnostics import collect
 from qenv.support.errors import InputError
 
 _LIKELY, _SPREAD = 512, 2048  # States asked about again: drawn by their chance, and evenly from all.
@@ -45,7 +45,7 @@ def repeatable(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints,
                 f"and asked again {second[i].tolist()}",
             )
 
-        with watching(pass_on=False):  # These decisions are not part of the result.
+        with collect():  # These decisions are not part of the result.
             again = allocate(t, jobs[rows], busy[rows])
             # In another batch, a network's rounding can tip a rare near tie. In the same batch, nothing may differ.
             differs = (again != served[rows]).any(axis=1)

@@ -18,13 +18,13 @@ from baselines.exact.size import Size, size_of
 from baselines.exact.space import space_of
 from baselines.exact.total_cost import solve_with_caps, whole_space
 from qenv.periods.policy import BasePolicy, Policy, is_as_built
-from qenv.periods.shortfall import watching
 from qenv.periods.summary import Simulation
 from qenv.scenario import Scenario
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.model import Floats, Ints, Model, initial_jobs, model_of
 from qenv.support import budgets
 from qenv.support.budgets import SolverBudget
+from qenv.support.diagnostics import collect
 from qenv.support.errors import TooLargeError
 from qenv.support.validation import at, number
 
@@ -50,7 +50,7 @@ class Solution:
         return self.policy.value(t, jobs, busy)
 
     def regret(self, t: Any, jobs: Any, busy: Any, served: Any) -> Floats:
-        """How much dearer it is to serve these jobs now than the best ones, if all later decisions are optimal.
+        """The extra cost of serving these jobs now in place of the best ones, if all later decisions are optimal.
 
         A policy's expected sum of regrets is its distance from the optimum.
         """
@@ -73,13 +73,25 @@ def whole_size(scenario: Scenario) -> Size:
 
 
 def solve(scenario: ScenarioLike, *, tolerance: float | None = None, progress: Progress = None) -> Solution:
-    """The optimal policy, by backward induction on the paper's problem (2).
+    """The optimal policy and its cost, by backward induction on the paper's problem (2):
 
-    With a ``tolerance``, queues are capped as tightly as keeps ``error_bound`` below that share of the cost. Without
-    one, it is exact where every reachable state fits, and otherwise works to 1e-4. It raises `qenv.TooLargeError`
-    rather than start on what would not fit. ``progress`` gets the share that is done.
+        V_t(x) = min over feasible a of E[cost(t, x′) + V_{t+1}(x′) | x, a]
 
-    In the long run it always works to a tolerance, and raises `qenv.UnstableError` if no policy can keep up.
+    In the long run it uses relative value iteration, and the cost is per period.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        tolerance: The largest ``error_bound``, as a share of the cost. Queues are capped as tightly as that allows.
+            Without one, it is exact where every reachable state fits, and otherwise works to 1e-4.
+        progress: Called with the share of the work that is done.
+
+    Raises:
+        qenv.TooLargeError: It would not fit in the time or the memory allowed.
+        qenv.UnstableError: In the long run, no policy is stable.
+
+    Example:
+        >>> round(baselines.solve("two-server").cost, 2)
+        110.52
     """
     return solve_within(load_scenario(scenario), checked_tolerance(tolerance), budgets.SOLVER, progress)
 
@@ -171,11 +183,20 @@ def optimal_policy(scenario: Scenario, name: str) -> BasePolicy:
 def evaluate(scenario: ScenarioLike, policy: Policy, *, tolerance: float | None = None) -> Cost:
     """The expected cost of a deterministic policy, as a float that also has an ``error_bound``.
 
-    ``tolerance`` is as in `solve`. The policy is asked only about states that it reaches. One that answers
-    differently when it is asked again raises `qenv.InputError`.
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        policy: Any object with ``allocate(t, jobs, busy)``. Over a horizon it is asked only about states that it
+            reaches, and in the long run about every state up to the caps.
+        tolerance: As in `solve`.
 
-    In the long run it is asked about every state up to the caps, and one that cannot keep up raises
-    `qenv.UnstableError`.
+    Raises:
+        qenv.InputError: The policy answers differently when it is asked again.
+        qenv.TooLargeError: It would not fit in the time or the memory allowed.
+        qenv.UnstableError: In the long run, the policy is unstable or may be.
+
+    Example:
+        >>> round(baselines.evaluate("two-server", baselines.make_policy("cmu", "two-server")), 2)
+        144.76
     """
     return evaluate_within(load_scenario(scenario), policy, checked_tolerance(tolerance), budgets.SOLVER)
 
@@ -197,7 +218,7 @@ def evaluate_within(
     if tolerance > _NO_DIGIT:
         budget = budget.at_most(budgets.CAPPED_SOLVER_SECONDS)
     meter = Meter(budget, scenario.horizon, compiled=is_as_built(policy, scenario))
-    with watching():
+    with collect(forward=True):
         found = expected_cost(model_of(scenario), initial_jobs(scenario), ask, tolerance, meter)
     return _cost(found.cost, found.error)
 

@@ -1,7 +1,7 @@
 """Which states each period can hold, and what truncating Poisson arrivals can cost.
 
 The grid counts waiting jobs; with preemption every job counts as waiting between periods. A *capped* grid has
-one cap per class, and `baselines.exact.lone` bounds its error. The rest of this text is about the whole grid.
+one cap per class, and `baselines.exact.single_job` bounds its error. The rest of this text is about the whole grid.
 
 Classes that jobs move between form a *group*, and only a group's total is bounded: by its initial jobs plus its
 arrivals so far. Binomial arrivals have a maximum, so nothing is cut.

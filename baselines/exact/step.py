@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.exact.lone import holding
+from baselines.exact.single_job import holding_cost
 from baselines.exact.space import Space, find_rows, linear_grid
 from qenv.scenario.model import Floats, Ints
 
@@ -22,7 +22,7 @@ ActionValues = Callable[[Floats, Floats, Buffers], Floats]
 
 
 class Step(ABC):
-    """Values are flat arrays over (busy state, cell). They include what the jobs present pay in `holding`.
+    """Values are flat arrays over (busy state, cell). They include what the jobs present pay in `holding_cost`.
 
     ``overflow`` is the price, per class, of a job that passes the edge of the next period's grid.
     """
@@ -69,7 +69,7 @@ class Step(ABC):
 
     def final_values(self) -> Floats:
         model = self.space.model
-        price = holding(model, model.periods)
+        price = holding_cost(model, model.periods)
         grid = linear_grid(tuple(self.lengths[-1, self.order]), price[self.order])
         return np.add.outer(self.busy_states @ price, grid).ravel()
 

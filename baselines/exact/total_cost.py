@@ -1,4 +1,4 @@
-"""The optimum over a horizon, on capped queues. The prices of `baselines.exact.lone` make both bounds proven."""
+"""The optimum over a horizon, on capped queues. The prices of `baselines.exact.single_job` make both bounds proven."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.exact.bounds import Bounds, Progress, optima, solve_on
 from baselines.exact.caps import Gap, OpenEndedProgress, OutOfBudget, first_caps, widen_caps
-from baselines.exact.lone import least_total, lone_costs
+from baselines.exact.single_job import least_total, single_job_costs
 from baselines.exact.size import Size, size_of
 from baselines.exact.space import Space, arrival_cuts, capped_space, space_of
 from qenv.scenario.model import Floats, Ints, Model
@@ -49,7 +49,7 @@ class _Rounds:
         self._left = budget
         self._whole_fits = False  # in what was left before the last round
         self._progress = OpenEndedProgress(progress)
-        self._prices = lone_costs(reachable.model)
+        self._prices = single_job_costs(reachable.model)
         self._arrival_cuts = self._cut_arrivals()
 
     def solve(self, caps: Ints, previous: Gap | None) -> Bounds | Gap:
@@ -87,14 +87,14 @@ class _Rounds:
     def _cut_arrivals(self) -> Ints:
         """Arrivals past a period's cut are charged like those past a cap. All of them take a fiftieth of the gap."""
         model = self._reachable.model
-        at_stake = self._prices.parked[1:].sum() * (1 + math.sqrt(model.arrival.max()))
+        at_stake = self._prices.upper[1:].sum() * (1 + math.sqrt(model.arrival.max()))
         allowed = self._tolerance * least_total(model, self._prices, self._initial) / 50
         tail = min(max(allowed / at_stake, 1e-30), 1e-3) if at_stake else 1e-3
         return arrival_cuts(model.trials, model.arrival[:-1], tail)
 
     def _shares(self, size: Size, lower: float, upper: float) -> Floats:
         classes = np.arange(len(self._initial))
-        mixed = [np.where(classes < k, self._prices.least, self._prices.parked) for k in classes[1:]]
+        mixed = [np.where(classes < k, self._prices.lower, self._prices.upper) for k in classes[1:]]
         progress = self._progress.part(0.1)
         between = optima(size, self._initial, mixed, None, progress) if mixed else []
         return np.maximum(-np.diff([upper, *between, lower]), 0)

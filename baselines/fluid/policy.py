@@ -11,9 +11,9 @@ from baselines.fluid.program import fluid_program
 from baselines.rules.knapsack import best_packings
 from qenv.periods.feasibility import room_left
 from qenv.periods.policy import BasePolicy
-from qenv.periods.shortfall import report
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import SERVED, WAITING, Ints
+from qenv.support.diagnostics import report
 
 _PLANNED = 1.0001  # Enough to break a tie, too little to strand a server for.
 

@@ -34,7 +34,15 @@ class FluidSolution(NamedTuple):
 
 
 def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
-    """The fluid cμ/m rule (10), with preemption. Its cost is not a lower bound: see docs/paper.md."""
+    """The trajectory of the fluid cμ/m rule (10), with preemption. Its cost is not a lower bound: see docs/paper.md.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`. Its objective must be the total over a horizon.
+
+    Example:
+        >>> baselines.fluid_cmu("two-server").served.shape
+        (50, 2)
+    """
     scenario = load_scenario(scenario)
     if scenario.long_run:
         raise InputError('the fluid cμ/m rule is followed over a horizon. Use objective = "total", or fluid_optimum')
@@ -53,14 +61,32 @@ def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
 
 
 def fluid_optimum(scenario: ScenarioLike, *, seconds: float | None = None) -> FluidPath:
-    """The optimal trajectory of the linear program (8). Past ``seconds``, it raises `qenv.TooLargeError`."""
+    """The optimal trajectory of the paper's linear program (8), in which jobs are a fluid and nothing is random.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        seconds: A limit on the linear program's time, past which it raises `qenv.TooLargeError`.
+
+    Example:
+        >>> baselines.fluid_optimum("two-server").jobs.shape
+        (51, 2)
+    """
     limit = None if seconds is None else at("seconds", number(0.001, 1e8), seconds)
     path = fluid_program(load_scenario(scenario), limit).path
     return FluidPath(path.cost, path.jobs.copy(), path.served.copy())
 
 
 def fluid_bound(scenario: ScenarioLike, *, seconds: float | None = None) -> float:
-    """A lower bound on every policy's expected cost: each policy's mean path satisfies the linear program."""
+    """A lower bound on every policy's expected cost: each policy's mean path satisfies the linear program (8).
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        seconds: A limit on the linear program's time, past which it raises `qenv.TooLargeError`.
+
+    Example:
+        >>> round(baselines.fluid_bound("two-server"), 1)
+        59.3
+    """
     return fluid_optimum(scenario, seconds=seconds).cost
 
 
@@ -140,12 +166,12 @@ def _solve(scenario: Scenario, seconds: float | None) -> FluidSolution:
     served, waiting = np.maximum(result.x, 0).reshape(2, periods, classes)
     jobs = np.vstack([inflow[0], served @ kept_served + waiting @ kept_waiting + model.arrival[:-1]])
     cost = result.fun * unit + (holding * model.arrival[:-1]).sum()
-    if model.cycle:  # No class that arrives is ever empty here, so the dual prices need no settling.
+    if model.cycle:  # No class that arrives is ever empty here, so the dual prices are unambiguous.
         jobs[0] = jobs[-1]
         later = np.roll(result.eqlin.marginals.reshape(periods, classes), -1, axis=0) * unit
         return FluidSolution(FluidPath(max(float(cost), 0.0) / periods, jobs, served), holding + later)
 
-    # Where a class is empty its own dual price is ambiguous. The capacity prices settle it: one more job
+    # Where a class is empty its own dual price is ambiguous. The capacity prices decide it: one more job
     # costs the cheaper of being served, at those prices, and waiting.
     rent = -(use.T @ result.ineqlin.marginals).reshape(periods, classes) * unit
     later = np.zeros((periods, classes))

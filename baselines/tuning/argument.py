@@ -12,6 +12,7 @@ from qenv.periods.policy import BasePolicy
 from qenv.periods.sampling import derived_seed
 from qenv.scenario import Scenario
 from qenv.support import budgets
+from qenv.support.diagnostics import collect
 
 _TRIALS = 21  # about how many values are tried
 
@@ -48,6 +49,7 @@ def best_argument(
         return min(sorted(ranks), key=ranks.__getitem__)
 
     unit = pkgutil.resolve_name(argument.tune_unit)(scenario) if argument.tune_unit else 1.0
-    coarse = best_of(unit * np.array([0, *argument.tune]))
-    best = best_of(coarse * 2 ** np.linspace(-0.75, 0.75, 7))
+    with collect():  # The winner will raise its own.
+        coarse = best_of(unit * np.array([0, *argument.tune]))
+        best = best_of(coarse * 2 ** np.linspace(-0.75, 0.75, 7))
     return make_policy(f"{family.name}:{best:g}", scenario)

@@ -15,10 +15,9 @@ from baselines import names, registry
 from baselines.rules.backfill.order import Order
 from baselines.tuning.neighbourhood import Candidate, Neighbourhood, local_search
 from qenv.events.dispatch import Jobs, Schedule, dispatch
-from qenv.periods.shortfall import watching
 from qenv.scenario import Scenario
 from qenv.scenario.model import Floats, model_of
-from qenv.support.errors import diverted_warnings
+from qenv.support.diagnostics import collect
 from qenv.support.units import DAY, HOUR
 
 MOST_JOBS = 60_000
@@ -118,7 +117,7 @@ def best_by_replay(
         excess, cost = trials.score(order.name)
         return _Score(excess, cost * _PER_SETTING ** len(order.changed))
 
-    with watching(pass_on=False), diverted_warnings(lambda text: None):  # The winner will raise its own.
+    with collect():  # The winner will raise its own.
         trials.admit_best(sites)
         finalists = [min(sites, key=trials.score), min(orders, key=merit).name]
         if len(scenario.classes) > 1:

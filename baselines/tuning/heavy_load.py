@@ -10,7 +10,7 @@ from baselines.tuning.halving import MIN_EPISODES, SuccessiveHalving
 from baselines.tuning.neighbourhood import Candidate
 from qenv.periods.playing import PRESENT
 from qenv.periods.runs import Runs, Stretch
-from qenv.periods.settling import settle, still_growing
+from qenv.periods.steady_state import run_to_steady_state, still_growing
 from qenv.periods.summary import Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.load import mean_work, rarest_arrivals
@@ -103,7 +103,7 @@ class LongRunHalving(SuccessiveHalving):
 
 
 def stability_of(scenario: Scenario, rule: Candidate, seed: int, seconds: float) -> Verdict:
-    return settle(scenario, Runs(scenario, make_policy(rule.name, scenario), seed), seconds)[0]
+    return run_to_steady_state(scenario, Runs(scenario, make_policy(rule.name, scenario), seed), seconds)[0]
 
 
 def first_stable(
@@ -120,4 +120,4 @@ def first_stable(
             if verdicts[rule].stable:
                 return rule, ""
     best = next((rule for rule, verdict in verdicts.items() if verdict.stable is None), fallback)
-    return best, f"tuned found no rule that is seen to keep up. {verdicts[best].about(best.name)}"
+    return best, f"tuned found no rule that is seen to be stable. {verdicts[best].about(best.name)}"

@@ -28,13 +28,13 @@ from baselines.tuning.heavy_load import LongRunHalving, first_stable, stability_
 from baselines.tuning.neighbourhood import Candidate, Neighbourhood, local_search, usual_rules
 from qenv.periods.policy import BasePolicy
 from qenv.periods.sampling import derived_seed
-from qenv.periods.shortfall import watching
 from qenv.scenario import Scenario
 from qenv.scenario.load import longest_stay
 from qenv.scenario.model import model_of
 from qenv.support import budgets
 from qenv.support.budgets import SearchBudget
-from qenv.support.errors import ResultWarning, diverted_warnings
+from qenv.support.diagnostics import collect
+from qenv.support.errors import ResultWarning
 
 _STARTS = 3
 _PROXY_PERIODS = 1000  # at least, and 20 mean stays, so that most of the start is forgotten
@@ -48,7 +48,7 @@ def best_rule(
     scenario: Scenario, name: str, seed: int, progress: Progress = None, budget: SearchBudget | None = None
 ) -> BasePolicy:
     """The winner, under the name that makes it again."""
-    with watching(pass_on=False), diverted_warnings(lambda text: None):  # The winner will raise its own.
+    with collect():  # The winner will raise its own.
         winner, warning = _Search(scenario, seed, budget or budgets.SEARCH, progress).run()
     if warning:
         warnings.warn(warning, ResultWarning, stacklevel=2)

@@ -10,8 +10,8 @@ from baselines.exact.solver import checked_tolerance
 from baselines.names import usual_policies
 from qbench.api.result import Result, checked_episodes, in_real_time, scenario_and_source
 from qbench.studies import compare as study
-from qbench.studies.doubts import check_by_replay, from_the_fit
-from qbench.studies.policies import entrants, labelled
+from qbench.studies.diagnosed import check_by_replay, from_the_fit
+from qbench.studies.policies import labelled, resolve_policies
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
 from qbench.views import compare as view
@@ -67,8 +67,24 @@ def compare(
 ) -> Comparison:
     """How far each policy is from optimal: exactly if that is quick, and otherwise by simulation.
 
-    ``policies`` is a list, or a mapping from labels; by default, the usual rules. Each is a name as on the command
-    line, an object with ``allocate`` or ``predict``, or a callable that takes the scenario and returns one.
+    Args:
+        scenario: A built-in name, a path, a dict, a `qenv.Scenario` or the result of `fit`.
+        policies: One, a list, or a mapping from labels; by default, the usual rules. Each is a name as on the command
+            line, an object with ``allocate`` or ``predict``, or a callable that takes the scenario and returns one.
+        tune: Whether to add the searches ``tuned``, ``idle-aware:tuned`` and ``max-weight:tuned``.
+        exact: True to solve however long that takes, False to simulate, and None to choose.
+        tolerance: For exact costs, as in `baselines.solve`.
+        episodes: For simulated costs. The default depends on the scenario.
+        seconds: How long ``ppo`` trains.
+        steps: The same, in steps.
+        seed: For simulations, searches and training.
+        period: The length of a period, such as ``"1h"``, if the scenario lacks it.
+        long_run: Whether to count the cost per period in the long run, whatever the scenario's objective.
+        progress: Called with a message, and the share of that step that is done or None.
+
+    Example:
+        >>> qbench.compare("two-server", ["cmu", "idle-avoid"]).to_frame()["gap"].round(3).tolist()
+        [0.31, 0.001]
     """
     scenario, source = scenario_and_source(scenario, long_run)
     scenario = in_real_time(scenario, period)
@@ -79,7 +95,7 @@ def compare(
         wanted |= labelled(registry.SEARCHES)
     result = study.compare(
         scenario,
-        entrants(wanted, scenario),
+        resolve_policies(wanted, scenario),
         exact=None if exact is None else at("exact", flag, exact),
         tolerance=checked_tolerance(tolerance),
         episodes=checked_episodes(episodes),
@@ -88,5 +104,5 @@ def compare(
         progress=progress,
     )
     command = f"qbench replay LOG --scenario {shlex.quote(source or 'SCENARIO')} --holdout 0.4"
-    warnings = (*from_the_fit(scenario), *result.warnings, *check_by_replay(scenario, command))
-    return Comparison(**vars(replace(result, warnings=warnings)), source=source)
+    diagnostics = (*from_the_fit(scenario), *result.diagnostics, *check_by_replay(scenario, command))
+    return Comparison(**vars(replace(result, diagnostics=diagnostics)), source=source)

@@ -10,7 +10,9 @@ import pandas as pd
 
 from qbench.api.read_log import log_of
 from qbench.api.result import Result
-from qbench.studies.fit import diagnostics, fitting
+from qbench.studies.diagnosed import Diagnosed, with_diagnostics
+from qbench.studies.fit import fitting
+from qbench.studies.fit.diagnostics import diagnose
 from qbench.support.paths import check_output, check_plot
 from qbench.support.progress import Progress, quiet
 from qbench.views import fit as view
@@ -18,16 +20,13 @@ from qbench.views.text import Block
 from qenv import InputError
 from qenv.scenario.catalog import with_objective
 from qenv.support import limits
-from qenv.support.errors import printable
 from qenv.support.files import PathLike, write_atomically
 from qenv.support.units import period_length
 from qenv.support.validation import at, flag, whole
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result, fitting.Fit):
-    warnings: tuple[str, ...]
-
+class Fit(Result, Diagnosed, fitting.Fit):
     def to_frame(self) -> pd.DataFrame:
         """One row per class."""
         return pd.DataFrame(view.rows(self)).rename(columns={"name": "class"})
@@ -79,9 +78,27 @@ def fit(
     progress: Progress = quiet,
     **options: Any,
 ) -> Fit:
-    """Fit a scenario to a log: a path, a DataFrame, or what `read_log` returns. ``period`` is such as ``"1h"``.
+    """Estimate a scenario from a log. The result's ``scenario`` is ready to use.
 
-    The result's ``scenario`` is ready to use, and nothing is written unless ``out`` is given.
+    Args:
+        log: A path, a DataFrame, or the result of `read_log`.
+        period: The length of a period: text such as ``"1h"``, or a ``timedelta``.
+        servers: The capacity. By default it comes from the log.
+        cost: Per class, the holding cost of a job for one period.
+        class_need: Per class, the servers that a job needs, if the log does not say.
+        abandonment_cost: The cost of a job that gives up: one value, or one per class.
+        horizon: In periods.
+        preemptive: Whether a job in service can be interrupted.
+        max_classes: The most classes to make.
+        out: Where to write the scenario. Without it, nothing is written.
+        long_run: Whether the scenario's objective is the long run.
+        progress: Called with a message, and the share of that step that is done or None.
+        options: How to read the log, as in `read_log`.
+
+    Example:
+        >>> log = pd.DataFrame({"submit_s": range(0, 180_000, 3000), "run_s": 7000, "gpus": 1})
+        >>> qbench.fit(log, "1h", servers=4).scenario.period_seconds
+        3600.0
     """
     seconds = at("--period", period_length, period)
     progress("Reading the log", None)
@@ -98,10 +115,9 @@ def fit(
         max_classes=at("max_classes", whole(1, limits.CLASSES), max_classes),
         abandonment_costs=abandonment_cost,
     )
-    scenario, warnings = with_objective(fitted.scenario, long_run), tuple(diagnostics.diagnose(fitted))
-    if warnings:  # So that every study of the scenario can repeat them.
-        scenario = scenario.replace(log={**scenario.log, "warnings": [printable(text)[:2000] for text in warnings]})
-    result = Fit(**vars(dataclasses.replace(fitted, scenario=scenario)), warnings=warnings)
+    diagnostics = tuple(diagnose(fitted))
+    scenario = with_diagnostics(with_objective(fitted.scenario, long_run), diagnostics)
+    result = Fit(**vars(dataclasses.replace(fitted, scenario=scenario)), diagnostics=diagnostics)
     if out is not None:
         result.save(out)
     return result

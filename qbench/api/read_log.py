@@ -51,7 +51,18 @@ def _cell(value: Any) -> Any:
 
 
 def read_log(source: Any, **options: Any) -> ReadLog:
-    """Read a file or a DataFrame. The options are those of the commands, with ``job_class`` and ``from_``."""
+    """Read the jobs in a log, to see how each row was understood or to use them several times.
+
+    Args:
+        source: A path or a DataFrame.
+        options: Those of the commands, which docs/logs.md lists. ``job_class`` stands for ``--class``, and ``from_``
+            for ``--from``.
+
+    Example:
+        >>> log = pd.DataFrame({"submit_s": range(0, 180_000, 3000), "run_s": 7000, "gpus": 1})
+        >>> len(qbench.read_log(log))
+        60
+    """
     return ReadLog(log_of(source, options))
 
 

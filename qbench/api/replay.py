@@ -10,7 +10,7 @@ from baselines import registry
 from baselines.tuning.by_replay import Limit
 from qbench.api.read_log import log_of
 from qbench.api.result import Result, required_period, scenario_and_source, with_period
-from qbench.studies.policies import IN_REPLAYS, entrants
+from qbench.studies.policies import IN_REPLAYS, resolve_policies
 from qbench.studies.replay import study
 from qbench.support.export import write_csv
 from qbench.support.paths import check_output
@@ -71,21 +71,39 @@ def replay(
     progress: Progress = quiet,
     **options: Any,
 ) -> Replay:
-    """Run the logged jobs under each policy, beside the model's prediction. ``policies`` is as in `compare`.
+    """Run the logged jobs under each policy, beside the model's prediction, and say whether to adopt one.
 
-    With a ``holdout``, that share of the jobs is reported on, and ``tuned`` searches on those before them.
+    Args:
+        log: A path, a DataFrame, or the result of `read_log`.
+        scenario: A built-in name, a path, a dict, a `qenv.Scenario` or the result of `fit`.
+        policies: As in `compare`, and also those that go by the order of arrival, such as ``"fcfs"`` and ``"easy"``.
+        holdout: The share of the jobs, at the end of the log, to report on. ``tuned`` searches on those before them.
+        baseline: The policy in use today. By default it is ``"easy"``, or ``"fcfs"`` if all needs are equal.
+        wait_limit: On the longest wait: a multiple of the baseline's such as ``"2x"``, a time, or None.
+        period: The length of a period, such as ``"1h"``, if the scenario lacks it.
+        seconds: How long ``ppo`` trains.
+        steps: The same, in steps.
+        seed: For the model's prediction, searches and training.
+        long_run: Whether policies are made for the long run, whatever the scenario's objective.
+        progress: Called with a message, and the share of that step that is done or None.
+        options: How to read the log, as in `read_log`.
+
+    Example:
+        >>> log = pd.DataFrame({"submit_s": range(0, 180_000, 3000), "run_s": 7000, "gpus": 1})
+        >>> qbench.replay(log, qbench.fit(log, "1h", servers=3), "fcfs").to_frame()["mean_wait_seconds"].tolist()
+        [0.0]
     """
     scenario, source = scenario_and_source(scenario, long_run)
     length = required_period(with_period(scenario, period), source)
     holdout = None if holdout is None else at("--holdout", number(0.01, 0.99, "a share"), holdout)
     limit = at("--wait-limit", _limit, wait_limit)
-    rival = None if baseline is None else entrants([baseline], scenario, IN_REPLAYS)[0]
+    rival = None if baseline is None else resolve_policies([baseline], scenario, IN_REPLAYS)[0]
     if rival and rival.family.searches_jobs:
         raise InputError("--baseline tuned: the baseline is what the search must beat, so name a fixed policy")
     if policies is None:
         policies = [family.name for family in registry.FAMILIES.values() if family.usual_in_replay]
         policies += [family.name for family in registry.FAMILIES.values() if family.searches_jobs and holdout]
-    checked, seed = entrants(policies, scenario, IN_REPLAYS), at("seed", seed_value, seed)
+    checked, seed = resolve_policies(policies, scenario, IN_REPLAYS), at("seed", seed_value, seed)
     progress("Reading the log", None)
     jobs = log_of(log, options, scenario.log)
     budget = TrainingBudget(seconds, steps)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from qbench.api.result import Result, checked_episodes, in_real_time, required_period, scenario_and_source
 from qbench.logs.options import Options
-from qbench.studies.doubts import check_by_replay, from_the_fit
-from qbench.studies.policies import IN_PERIODS, IN_REPLAYS, Entrant, entrants
+from qbench.studies.diagnosed import check_by_replay, from_the_fit
+from qbench.studies.policies import IN_PERIODS, IN_REPLAYS, PolicyRef, resolve_policies
 from qbench.studies.staff import plans, results, study, targets
-from qbench.studies.staff.beside import with_long_run
+from qbench.studies.staff.long_run import with_long_run
 from qbench.studies.staff.shares import about_resolution, require_single_jobs
 from qbench.support.paths import check_output, check_plot
 from qbench.support.progress import Progress, quiet
@@ -77,25 +77,44 @@ def staff(
     progress: Progress = quiet,
     **options: Any,
 ) -> Staffing:
-    """Cost and waiting against capacity; with a ``price`` or a target, a recommended capacity.
+    """Cost and waiting against capacity; with a ``price`` or a target, also a recommended capacity.
 
-    ``price``, ``ranges`` (low, high and perhaps a step) and ``shifts`` (their lengths) are one value, or a mapping
-    by resource. ``max_wait`` is a time such as "20min" or a number of periods, or a mapping of those by class in
-    which "" stands for all jobs. ``within`` is such as "4h=95%" or "urgent=30min=95%", or a list of those.
+    Args:
+        scenario: A built-in name, a path, a dict, a `qenv.Scenario` or the result of `fit`.
+        price: Of a server for one period: one value, or a mapping by resource.
+        max_wait: A target for the mean wait: a time such as ``"20min"`` or a number of periods, or a mapping of those
+            by class, in which ``""`` stands for all jobs.
+        within: A service level such as ``"4h=95%"`` or ``"urgent=30min=95%"``, or a list of those.
+        log: A path, a DataFrame, or the result of `read_log`. With one, every plan replays its jobs.
+        period: The length of a period, such as ``"1h"``, if the scenario lacks it.
+        ranges: The capacities to try, as (low, high) or (low, high, step): one, or a mapping by resource.
+        shifts: Their lengths in periods: one list, or a mapping by resource.
+        policy: The rule under which every plan runs. By default it is the best at today's capacity.
+        overtime: The price of a server that a job holds beyond its shift, as a multiple of ``price``.
+        exhaustive: Whether to try every plan in range, however many there are.
+        episodes: To simulate for each plan. The default depends on the scenario.
+        seed: For the simulations.
+        long_run: Whether to staff for the long run. A fitted or long-run scenario is, unless ``within_horizon``.
+        within_horizon: Whether to count the horizon only.
+        progress: Called with a message, and the share of that step that is done or None.
+        options: How to read the log, as in `read_log`.
 
-    With a ``log``, every plan replays its jobs. Without one, a fitted or long-run scenario is staffed for the long
-    run, unless ``within_horizon``.
+    Example:
+        >>> log = pd.DataFrame({"submit_s": range(0, 180_000, 3000), "run_s": 7000, "gpus": 1})
+        >>> plan = qbench.staff(qbench.fit(log, "1h", servers=5), log=log, max_wait="1min").to_dict()["recommendation"]
+        >>> plan["capacity"]
+        {'servers': [3.0]}
     """
     scenario, source = scenario_and_source(scenario, long_run)
     scenario = in_real_time(scenario, period)
     shares = targets.share_targets(scenario, within)
     given = {"--long-run": long_run, "--within": bool(shares), "--log": log is not None}
-    endless = [option for option in given if given[option]]
-    if at("within_horizon", flag, within_horizon) and endless:
-        raise InputError(f"give {endless[0]} or --within-horizon, not both")
+    long_run_options = [option for option in given if given[option]]
+    if at("within_horizon", flag, within_horizon) and long_run_options:
+        raise InputError(f"give {long_run_options[0]} or --within-horizon, not both")
     if log is None and Options.given(options, {}) != Options():
         raise InputError("the options that say how to read a log go with --log")
-    if within_horizon or scenario.log or endless:
+    if within_horizon or scenario.log or long_run_options:
         scenario = scenario.replace(objective=TOTAL if within_horizon else LONG_RUN)
     prices = plans.by_resource(scenario, "--price", _named(price))
     ranges, shifts, exhaustive = _spelled(ranges, ":"), _spelled(shifts, ","), at("exhaustive", flag, exhaustive)
@@ -108,12 +127,12 @@ def staff(
         "overtime": at("--overtime", number(0, 1000), overtime),
         "progress": progress,
     }
-    entrant = None if policy is None else entrants([policy], scenario, IN_PERIODS if log is None else IN_REPLAYS)[0]
+    ref = None if policy is None else resolve_policies([policy], scenario, IN_PERIODS if log is None else IN_REPLAYS)[0]
 
-    def study_of(scenario: Scenario, entrant: Entrant | None) -> study.Study:
+    def study_of(scenario: Scenario, ref: PolicyRef | None) -> study.Study:
         if shares:
             require_single_jobs(scenario)
-        return study.Study(scenario, plans.find_shifts(scenario, ranges, shifts), entrant=entrant, **settings)
+        return study.Study(scenario, plans.find_shifts(scenario, ranges, shifts), ref=ref, **settings)
 
     if log is not None:
         from qbench.api.read_log import log_of
@@ -130,16 +149,16 @@ def staff(
                 "small. Raise servers in the scenario to the biggest need"
             )
         found = plans.find_shifts(scenario, ranges, shifts, logged.peak_demand(jobs).tolist())
-        replayed = logged.LogStudy(scenario, jobs, length, shifts=found, entrant=entrant, **settings)
-        result = logged.run(replayed, read, origin, exhaustive, lambda entrant: study_of(scenario, entrant))
+        replayed = logged.LogStudy(scenario, jobs, length, shifts=found, ref=ref, **settings)
+        result = logged.run(replayed, read, origin, exhaustive, lambda ref: study_of(scenario, ref))
         return Staffing(**vars(result), source=source)
-    own = study_of(scenario, entrant)
+    own = study_of(scenario, ref)
     result = own.run(exhaustive)
     if not scenario.long_run:
         result = with_long_run(result, own, study_of)
     check = check_by_replay(scenario, f"qbench staff {shlex.quote(source or 'SCENARIO')} --log LOG, with these targets")
-    warnings = (*from_the_fit(scenario), *result.warnings, *about_resolution(shares), *check)
-    return Staffing(**vars(dataclasses.replace(result, warnings=warnings)), source=source)
+    diagnostics = (*from_the_fit(scenario), *result.diagnostics, *about_resolution(shares), *check)
+    return Staffing(**vars(dataclasses.replace(result, diagnostics=diagnostics)), source=source)
 
 
 def _named(value: Any) -> dict[str, Any]:

@@ -41,7 +41,22 @@ def sweep(
     long_run: bool = False,
     progress: Progress = quiet,
 ) -> Sweep:
-    """Run the cells of a plan that the folder ``out`` lacks. In a dict, ``policies`` is as in `compare`."""
+    """Run every combination of a plan's scenarios, grid, policies and seeds that the folder ``out`` still lacks.
+
+    Args:
+        plan: The path of a TOML file, or a dict of the keys that docs/sweeps.md lists. In a dict, ``policies`` is as
+            in `compare`.
+        out: The folder for the results. The same call resumes an interrupted sweep.
+        workers: How many local processes to use.
+        scheduler: The address of a Dask scheduler to use instead.
+        long_run: Whether to count the cost per period in the long run, whatever the scenarios' objectives.
+        progress: Called with a message, and the share of that step that is done or None.
+
+    Example:
+        >>> plan = {"scenarios": ["two-server"], "policies": ["cmu"], "grid": {"horizon": [5, 10]}}
+        >>> qbench.sweep(plan, "runs/first").to_frame()["horizon"].tolist()
+        [5, 10]
+    """
     if isinstance(plan, Mapping):
         cells = cells_of(plan, Path(), long_run)
     elif isinstance(plan, str | os.PathLike):

@@ -28,7 +28,7 @@ def decide(
         import numpy as np
 
         from qbench.studies import decide as study
-        from qbench.studies.policies import entrant
+        from qbench.studies.policies import resolve_policy
         from qbench.views import decide as view
         from qenv.periods.policy import checked_period
         from qenv.scenario.catalog import load_scenario, with_objective
@@ -47,7 +47,7 @@ def decide(
         present = counts("--jobs", jobs)
         started = np.zeros_like(present) if busy is None else counts("--busy", busy)
         checked_period(model_of(scenario), period, "--period")
-        named = entrant(policy, policy, scenario)
+        named = resolve_policy(policy, policy, scenario)
         chosen = named.build(scenario, seed, TrainingBudget(seconds, steps), progress)
         result = study.decide(scenario, named, chosen, period, present, started)
     if json:

@@ -11,7 +11,7 @@ from qbench.cli.options import (
 
 
 def stability(source: Source, plot: Plot = None, json: Json = False) -> None:
-    """Say whether any policy can keep up in the long run, and by what margin.
+    """Say whether any policy is stable in the long run, and by what margin.
 
     For two classes it also draws the maximum stability region.
 

@@ -25,7 +25,7 @@ _LINE_SECONDS = 30
 def working(resumable: bool = False) -> Iterator[Progress]:
     """Show progress, and turn a user's mistake into one message and exit status 2."""
     try:
-        from qenv.support.errors import diverted_warnings
+        from qenv.support.diagnostics import collect
         from qenv.support.jit import on_first_compile
 
         # What a user's own policy prints must not land in the JSON.
@@ -33,7 +33,7 @@ def working(resumable: bool = False) -> Iterator[Progress]:
             _mistakes_in_words(),
             _progress_bar() as show,
             on_first_compile(_compiling),
-            diverted_warnings(_warn),
+            collect(on_warning=_warn),
             contextlib.redirect_stdout(sys.stderr),
         ):
             yield show

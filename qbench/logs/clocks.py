@@ -58,7 +58,7 @@ def _as_clock(text: pd.Series) -> pd.Series:
 
 
 def _punctuate_clocks(raw: RawLog) -> None:
-    """Beside a column of dates, moments such as 0930 are times of day. Seconds would not all stop at 59."""
+    """SecondOpinion a column of dates, moments such as 0930 are times of day. Seconds would not all stop at 59."""
     named = [name for name in raw.names if any(names.rank(name, role) is not None for role in MOMENTS)]
     counted = [name for name in named if not names.unit_in(name) and cells.kind_of(raw.cells(name)) == cells.NUMBER]
     if not counted:

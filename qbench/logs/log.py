@@ -11,6 +11,7 @@ import pandas as pd
 from qbench.logs.ledger import NOT_WHEN, Ledger
 from qbench.logs.options import Options
 from qenv import InputError
+from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.errors import quoted
 from qenv.support.units import DAY, HOUR
 
@@ -56,6 +57,10 @@ class Log:
     @property
     def warnings(self) -> list[str]:
         return [*self.ledger.warnings(len(self.jobs)), *self.notes]
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        return [Diagnostic("reading", Severity.NOTE, text) for text in self.warnings]
 
     def copy(self) -> "Log":
         """One whose rows can be dropped without a trace in this one."""

@@ -9,14 +9,14 @@ from baselines import grading, registry
 from baselines.fluid.program import fluid_program
 from baselines.grading import Grade, Reference
 from qbench.studies.deadline import growing_at_the_end
-from qbench.studies.doubts import noting_doubts
-from qbench.studies.policies import Entrant, StudiedPolicy
+from qbench.studies.diagnosed import Diagnosed
+from qbench.studies.policies import PolicyRef, StudiedPolicy
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, Simulation, TooLargeError, UnstableError
 from qenv.periods.policy import is_as_built
 from qenv.support import budgets
 from qenv.support.budgets import TrainingBudget
-from qenv.support.errors import diverted_warnings
+from qenv.support.diagnostics import Diagnostic, Severity, collect
 
 _EPISODES_FOR_QUEUES = 1000
 _MORE_EFFORT = " To give a slow policy more time, run qbench compare with --episodes."
@@ -36,13 +36,12 @@ class Entry:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Diagnosed):
     scenario: Scenario
     reference: Reference
     entries: tuple[Entry, ...]
     episodes: int
     seed: int
-    warnings: tuple[str, ...]
 
     @property
     def ranking(self) -> list[Entry]:
@@ -51,7 +50,7 @@ class Comparison:
 
 def compare(
     scenario: Scenario,
-    entrants: Sequence[Entrant],
+    refs: Sequence[PolicyRef],
     *,
     exact: bool | None = None,
     tolerance: float | None = None,
@@ -61,25 +60,26 @@ def compare(
     progress: Progress = quiet,
 ) -> Comparison:
     """Against the optimum if ``exact`` (by default, if that is quick), else against the fluid bound if there is one."""
-    bounded, episodes = episodes is None, episodes or grading.usual_episodes(scenario)
-    reference, warnings = _reference(scenario, exact, tolerance, progress)
-    solution, entries = reference.solution, []
-    for entrant in entrants:
-        if entrant.family.follows == registry.FLUID_PROGRAM and (why := _why_no_fluid(scenario, reference)):
-            if len(entrants) == 1:
+    bounded = episodes is None
+    episodes = episodes or grading.usual_episodes(scenario)
+    reference, diagnostics = _reference(scenario, exact, tolerance, progress)
+    solution = reference.solution
+    entries = []
+    for ref in refs:
+        if ref.family.follows == registry.FLUID_PROGRAM and (why := _why_no_fluid(scenario, reference)):
+            if len(refs) == 1:
                 raise TooLargeError(why)
-            warnings.append(
-                "The policy fluid is left out" + (", like the bound." if reference.why_none else f": {why}.")
-            )
+            text = "The policy fluid is left out" + (", like the bound." if reference.why_none else f": {why}.")
+            diagnostics.append(Diagnostic("policy-left-out", Severity.WARNING, text))
             continue
-        if solution and entrant.family.follows == registry.OPTIMUM:
-            entries.append(Entry(entrant.label, solution.policy, Grade(solution.cost), 0.0))
+        if solution and ref.family.follows == registry.OPTIMUM:
+            entries.append(Entry(ref.label, solution.policy, Grade(solution.cost), 0.0))
             continue
-        with noting_doubts(entrant.label, warnings):
-            policy = entrant.build(scenario, seed, budget, progress)
-        report = functools.partial(progress, f"Grading {entrant.label}")
-        report(None)
-        with noting_doubts(entrant.label, warnings):
+        with collect() as building:  # Apart, since a user's file may turn warnings off as it loads.
+            policy = ref.build(scenario, seed, budget, progress)
+        grading_progress = functools.partial(progress, f"Grading {ref.label}")
+        grading_progress(None)
+        with collect() as running:
             grade = grading.grade(
                 scenario,
                 policy,
@@ -89,39 +89,45 @@ def compare(
                 tolerance=reference.tolerance,
                 if_quick=not exact,
                 bounded=bounded,
-                progress=report,
+                progress=grading_progress,
             )
-        entries.append(Entry(entrant.label, policy, grade, reference.gap(grade.cost), entrant.winner(policy)))
-        warnings += grade.shortfall.about(entrant.label)
-        if grade.verdict and not grade.verdict.stable:
-            more = bounded and grade.verdict.stable is None and not is_as_built(policy, scenario)
-            warnings.append(
-                f"{grade.verdict.about(entrant.label)}.{_MORE_EFFORT * (more and not grade.verdict.reason)}"
-            )
-        elif solution and grade.run and policy.deterministic and not grade.over_budget:
-            warnings.append(f"{entrant.label} answered differently when asked again, so its cost is simulated.")
+        entries.append(Entry(ref.label, policy, grade, reference.gap(grade.cost), ref.winner(policy)))
+        diagnostics += [*building.about(ref.label), *running.about(ref.label)]
+        diagnostics += _about_grade(entries[-1], bool(solution), timed=bounded and not is_as_built(policy, scenario))
     if not scenario.long_run and len(entries) > 1:
         winner = min(entries, key=lambda entry: entry.grade.rank)
-        warnings += growing_at_the_end(
-            winner.label, _run_of(scenario, winner, min(episodes, _EPISODES_FOR_QUEUES), seed)
-        )
-    return Comparison(scenario, reference, tuple(entries), episodes, seed, tuple(warnings))
+        run = _run_of(scenario, winner, min(episodes, _EPISODES_FOR_QUEUES), seed)
+        diagnostics += growing_at_the_end(winner.label, run)
+    return Comparison(tuple(diagnostics), scenario, reference, tuple(entries), episodes, seed)
+
+
+def _about_grade(entry: Entry, beside_optimum: bool, timed: bool) -> list[Diagnostic]:
+    grade, verdict = entry.grade, entry.grade.verdict
+    if verdict and not verdict.stable:
+        advice = _MORE_EFFORT if timed and verdict.stable is None and not verdict.reason else ""
+        return [Diagnostic("not-stable", Severity.CRITICAL, f"{verdict.about(entry.name)}.{advice}")]
+    if beside_optimum and grade.run and entry.policy.deterministic and not grade.over_budget:
+        text = f"{entry.name} answered differently when asked again, so its cost is simulated."
+        return [Diagnostic("not-deterministic", Severity.WARNING, text)]
+    return []
 
 
 def _reference(
     scenario: Scenario, exact: bool | None, tolerance: float | None, progress: Progress
-) -> tuple[Reference, list[str]]:
-    warnings, solving = [], functools.partial(progress, "Solving")
+) -> tuple[Reference, list[Diagnostic]]:
+    solving = functools.partial(progress, "Solving")
     if exact:
         return grading.reference_for(scenario, True, tolerance=tolerance, progress=solving), []
+    diagnostics = []
     if exact is None:
         try:
             if optimum := grading.affordable_optimum(scenario, tolerance, solving):
                 return optimum, []
         except TooLargeError:
-            warnings.append("Too little memory is free to solve this exactly, so it is simulated.")
+            text = "Too little memory is free to solve this exactly, so it is simulated."
+            diagnostics.append(Diagnostic("low-memory", Severity.WARNING, text))
     progress("Solving the fluid program", None)
-    return grading.reference_for(scenario, False), warnings
+    return grading.reference_for(scenario, False), diagnostics
 
 
 def _why_no_fluid(scenario: Scenario, reference: Reference) -> str:
@@ -137,7 +143,7 @@ def _why_no_fluid(scenario: Scenario, reference: Reference) -> str:
 def with_runs(comparison: Comparison) -> list[tuple[Entry, Simulation]]:
     """The ranking, headed by the optimum if that is known, each with a simulation on common arrivals.
 
-    Policies that do not keep up are left out.
+    Unstable policies are left out.
     """
     scenario, solution, entries = comparison.scenario, comparison.reference.solution, comparison.ranking
     if solution and all(entry.policy is not solution.policy for entry in entries):
@@ -150,7 +156,7 @@ def with_runs(comparison: Comparison) -> list[tuple[Entry, Simulation]]:
 def _run_of(scenario: Scenario, entry: Entry, episodes: int, seed: int) -> Simulation:
     run = entry.grade.run
     if run is None:
-        with diverted_warnings(lambda text: None):  # Grading it has told of these.
+        with collect():  # Grading it has told of these.
             run = grading.grade(scenario, entry.policy, exact=False, episodes=episodes, seed=seed).run
     assert run is not None
     return run

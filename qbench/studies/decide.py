@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 
-from qbench.studies.policies import Entrant, StudiedPolicy
+from qbench.studies.diagnosed import Diagnosed
+from qbench.studies.policies import PolicyRef, StudiedPolicy
 from qenv import Scenario
 from qenv.periods.policy import checked
-from qenv.periods.shortfall import watching
 from qenv.scenario.model import Floats, Ints, capacity_in, real_needs
+from qenv.support.diagnostics import collect
 
 
 @dataclass(frozen=True, eq=False)
-class Decision:
+class Decision(Diagnosed):
     scenario: Scenario
     policy: str
     period: int
@@ -19,17 +20,12 @@ class Decision:
     served: Ints
     used: Floats  # per resource
     capacity: Floats
-    warnings: tuple[str, ...]
     tuned: str | None  # the rule that won, if the policy is a search
 
 
-def decide(
-    scenario: Scenario, entrant: Entrant, policy: StudiedPolicy, period: int, jobs: Ints, busy: Ints
-) -> Decision:
-    with watching(pass_on=False) as watch:
+def decide(scenario: Scenario, ref: PolicyRef, policy: StudiedPolicy, period: int, jobs: Ints, busy: Ints) -> Decision:
+    with collect() as collected:
         served = checked(scenario, policy)(period % scenario.periods, jobs[None], busy[None])[0]
     used, capacity = (served @ real_needs(scenario)).round(9), capacity_in(scenario, period)
-    warnings = tuple(watch.total.about(entrant.label))
-    return Decision(
-        scenario, entrant.label, period, jobs, busy, served, used, capacity, warnings, entrant.winner(policy)
-    )
+    diagnostics = tuple(collected.about(ref.label))
+    return Decision(diagnostics, scenario, ref.label, period, jobs, busy, served, used, capacity, ref.winner(policy))

@@ -7,8 +7,8 @@ import numpy as np
 
 import qenv
 from baselines import Solution
-from qenv.periods.shortfall import watching
 from qenv.scenario.model import Floats, Ints
+from qenv.support.diagnostics import collect
 
 _PERIODS = 200_000  # simulated for each policy
 _KINDS = 3
@@ -40,7 +40,7 @@ def find_losses(
 ) -> list[Losses]:
     """All policies are simulated first, so that one pass backwards through the periods judges them all."""
     episodes = min(max(_PERIODS // scenario.horizon, 8), 10_000)
-    with watching(pass_on=False):
+    with collect():
         runs = [qenv.simulate(scenario, policy, episodes, seed, trajectories=True) for policy in policies]
     jobs, busy, served = (
         np.concatenate([getattr(run, paths)[:, : scenario.horizon] for run in runs])

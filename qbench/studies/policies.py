@@ -25,12 +25,12 @@ StudiedPolicy = BasePolicy | OwnPolicy
 
 
 @dataclass(frozen=True, eq=False)
-class Entrant:
-    """A policy that has been checked, and is not yet built. It has either a built-in ``name`` or is a ``thing``."""
+class PolicyRef:
+    """A policy that is checked and not yet built. It has either a built-in ``name`` or is the user's ``own``."""
 
     label: str
     name: str | None = None
-    thing: Any = None  # a saved agent, or the user's own policy, model or maker of one
+    own: Any = None  # a saved agent, or the user's own policy, model or maker of one
 
     @property
     def family(self) -> registry.Family:
@@ -40,7 +40,7 @@ class Entrant:
         self, scenario: Scenario, seed: int = 0, budget: TrainingBudget | None = None, progress: Progress = quiet
     ) -> StudiedPolicy:
         if self.name is None:
-            return own_policy(self.label, self.thing, scenario, seed)
+            return own_policy(self.label, self.own, scenario, seed)
         if self.family.trains:
             import agents
 
@@ -64,7 +64,7 @@ class Entrant:
         if self.family.runs == registry.REPLAY:
             return names.make(str(self.name), scenario, 0, registry.REPLAY)
         whole = whole_cycle(scenario)
-        if whole != scenario and not (isinstance(self.thing, BasePolicy) and self.thing.misfit(whole)):
+        if whole != scenario and not (isinstance(self.own, BasePolicy) and self.own.misfit(whole)):
             # If it can be made for the horizon only, the replay warns once it gets past that.
             with contextlib.suppress(InputError):
                 return self.build(whole, seed, budget, progress)
@@ -96,19 +96,19 @@ def _label_of(policy: Any) -> str:
     return next((name for name in names if isinstance(name, str)), type(policy).__name__)
 
 
-def entrants(policies: Any, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> list[Entrant]:
+def resolve_policies(policies: Any, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> list[PolicyRef]:
     """Raises about a wrong one now, rather than after those before it have been trained."""
-    return [entrant(label, policy, scenario, places) for label, policy in labelled(policies).items()]
+    return [resolve_policy(label, policy, scenario, places) for label, policy in labelled(policies).items()]
 
 
-def entrant(label: str, policy: Any, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> Entrant:
+def resolve_policy(label: str, policy: Any, scenario: Scenario, places: tuple[str, ...] = IN_PERIODS) -> PolicyRef:
     if not isinstance(policy, str | Path):
         check_own(label, policy)
-        return Entrant(label, thing=policy)
+        return PolicyRef(label, own=policy)
     name = str(policy)
     if registry.family_of(name):
         check_built_in(name, scenario, places)
-        return Entrant(label, name)
+        return PolicyRef(label, name)
     if is_saved_agent(name, Path()):
         if name.endswith(".zip"):
             raise InputError(
@@ -117,11 +117,11 @@ def entrant(label: str, policy: Any, scenario: Scenario, places: tuple[str, ...]
             )
         import agents
 
-        return Entrant(label, thing=agents.load(name, scenario))
+        return PolicyRef(label, own=agents.load(name, scenario))
     source = find_source(name, Path()) if is_spelled_as_source(name) else None
     if source is None:
         raise unknown(name, places)
-    return entrant(label, _as_object(source.load(), name), scenario, places)
+    return resolve_policy(label, _as_object(source.load(), name), scenario, places)
 
 
 def _as_object(loaded: Any, spelling: str) -> Any:

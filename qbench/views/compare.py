@@ -7,7 +7,7 @@ from typing import Any
 from baselines import Solution, grading
 from baselines.exact.solver import USUAL_TOLERANCE
 from qbench.studies.compare import Comparison, Entry
-from qbench.studies.doubts import gravest
+from qbench.studies.diagnosed import main_caveat
 from qbench.views import rules
 from qbench.views.text import Block, Table, warned
 from qenv.periods.runs import RUNS
@@ -45,7 +45,7 @@ def _long_run_method(comparison: Comparison) -> str:
     reference, grades = comparison.reference, [entry.grade for entry in comparison.entries]
     text = "Costs are per period, in the long run."
     if any(grade.run and grade.run.stable for grade in grades):
-        text += f" Those with an interval are simulated, in {RUNS} runs that have settled (seed {comparison.seed})."
+        text += f" Those with an interval are simulated, in {RUNS} runs in steady state (seed {comparison.seed})."
     if any(not grade.run for grade in grades):
         tolerance = min(reference.tolerance or 1, USUAL_TOLERANCE)
         text += f" Those with no interval are computed to a tolerance of {tolerance:g}."
@@ -80,10 +80,10 @@ def _behind(entry: Entry, best: Entry) -> str:
 def conclusion(comparison: Comparison) -> list[str]:
     best, *others = comparison.ranking
     if not math.isfinite(best.grade.cost):
-        return ["No policy was seen to keep up with the arrivals."]
+        return ["No policy was seen to keep up with the arrivals: each is unstable, or may be."]
     behind = {entry.label: entry.grade.minus(best.grade) for entry in others if math.isfinite(entry.grade.cost)}
     tied = [label for label, (mean, ci95) in behind.items() if mean <= max(ci95, 1e-4 * best.grade.cost)]
-    dearer = [(label, mean) for label, (mean, _) in behind.items() if label not in tied]
+    costlier = [(label, mean) for label, (mean, _) in behind.items() if label not in tied]
     lines = [f"{best.label} is the cheapest of these policies." if others else f"{best.label} costs {cost_text(best)}."]
     if tied and len(tied) == len(others):
         lines[0] = "The choice among these policies makes no clear difference."
@@ -91,20 +91,21 @@ def conclusion(comparison: Comparison) -> list[str]:
         lines[0] = f"The choice among these policies hardly matters: all are within 0.5% of the cheapest, {best.label}."
     elif tied:
         lines[0] = f"{best.label} is the cheapest, with no clear lead over {', '.join(tied)}."
-    if dearer and best.grade.cost:
-        ends = dict.fromkeys((dearer[0], dearer[-1]))
+    if costlier and best.grade.cost:
+        ends = dict.fromkeys((costlier[0], costlier[-1]))
         lines.append(", and ".join(f"{label} costs {mean / best.grade.cost:.2%} more" for label, mean in ends) + ".")
     if failing := [entry.label for entry in others if entry.label not in behind]:
-        lines.append(f"These were not seen to keep up: {', '.join(failing)}.")
+        lines.append(f"These are unstable, or not seen to be stable: {', '.join(failing)}.")
     if comparison.reference.solution and best.gap is not None:
         lines.append(f"{best.label} costs {best.gap:z.2%} more than the best possible policy.")
     return lines
 
 
-def main_caveat(comparison: Comparison) -> str:
-    return gravest(comparison.warnings) or (
+def caveat(comparison: Comparison) -> str:
+    return main_caveat(
+        comparison.diagnostics,
         "The ranking holds for the scenario's costs and rates, with arrivals and durations that are as random as the "
-        "model takes them to be. Other costs can change it."
+        "model takes them to be. Other costs can change it.",
     )
 
 

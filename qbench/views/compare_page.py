@@ -30,7 +30,7 @@ _SHADES = LinearSegmentedColormap.from_list("share", ["#FBE3B0", "#8FC6EC"])
 def write_report(path: Path, title: str, comparison: Comparison) -> None:
     scenario, pairs = comparison.scenario, with_runs(comparison)
     lead, table = (
-        Lead(words.conclusion(comparison), words.main_caveat(comparison)),
+        Lead(words.conclusion(comparison), words.caveat(comparison)),
         words.table(comparison, bound=False),
     )
     gaps = None if comparison.reference.solution or comparison.reference.cost is None else words.table(comparison)

@@ -11,12 +11,12 @@ _SMALL = 0.02  # Kinds of mistake below this share of a policy's loss are not li
 
 def explanation(scenario: Scenario, labels: Sequence[str], losses: Sequence[Losses]) -> str:
     text = (
-        "A decision's regret is how much dearer it is than the best one, if all later decisions are optimal. A "
+        "A decision's regret is its extra cost over the best one, if all later decisions are optimal. A "
         "policy's regrets add up to its distance from the optimum. These are its costliest kinds of mistake over "
         f"{losses[0].episodes:,} simulated episodes, each with the one state in which it costs most."
     )
     if scenario.long_run:
-        text += f" An episode here is {scenario.horizon:,} periods of a system that has settled."
+        text += f" An episode here is {scenario.horizon:,} periods in steady state."
     unjudged = [
         f"{own.unjudged:.0%} under {label}" for label, own in zip(labels, losses, strict=True) if own.unjudged >= 0.005
     ]

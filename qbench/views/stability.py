@@ -49,7 +49,7 @@ def verdict(scenario: Scenario, result: Stability) -> list[str]:
             "Assumption 2 (nested needs) does not hold, so idle-avoid may fall behind where another policy would not."
         )
     elif scenario.preemptive and len(set(*scenario.capacities.values())) == 1:
-        lines.append("Assumption 2 (nested needs) holds, so idle-avoid keeps up whenever any policy can.")
+        lines.append("Assumption 2 (nested needs) holds, so idle-avoid is stable whenever any policy is.")
     else:
         lines.append(
             "Assumption 2 (nested needs) holds, but idle-avoid's guarantee also needs preemption and a fixed capacity."

@@ -129,14 +129,20 @@ class ModelPolicy(BasePolicy):
 def as_policy(
     model: Any, scenario: ScenarioLike, *, normalize: Any = None, configurations: bool = False
 ) -> ModelPolicy:
-    """A policy that acts as ``model`` would in the environment, repairs included.
+    """A policy that acts as ``model`` would in the environment, including the repair of infeasible actions.
 
-    ``model`` has Stable-Baselines3's ``predict``, or is a function from a batch of observations to actions.
-    If it has a parameter ``action_masks`` or ``next_class_mask``, it gets that mask or that method.
+    Args:
+        model: Has Stable-Baselines3's ``predict``, or is a function from a batch of observations to actions. If it has
+            a parameter ``action_masks`` or ``next_class_mask``, it gets that mask or that method.
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        normalize: A ``VecNormalize``, by default the model's own. Its statistics are read and never updated.
+        configurations: Whether the actions are those of `ConfigurationActions`, for a model that has no
+            ``action_space`` to show it.
 
-    ``normalize`` is a ``VecNormalize``, by default the model's own. Its statistics are read and never updated.
-    ``configurations`` says that the actions are those of `ConfigurationActions`, for a model that has no
-    ``action_space`` to show it.
+    Example:
+        >>> greedy = qenv.as_policy(lambda observations: observations[:, :2].clip(0, 1).astype(int), "two-server")
+        >>> greedy.allocate(0, [[1, 1]], [[0, 0]]).tolist(), greedy.repaired
+        ([[1, 0]], 1)
     """
     return ModelPolicy(model, load_scenario(scenario), normalize, at("configurations", flag, configurations))
 

@@ -1,4 +1,4 @@
-"""Measuring the long run, once `qenv.periods.settling` has found the warm-up. Each run's mean is one sample."""
+"""Measuring the long run, once `qenv.periods.steady_state` has found the warm-up. Each run's mean is one sample."""
 
 import dataclasses
 import math
@@ -10,12 +10,12 @@ import numpy as np
 from qenv.periods.playing import ABANDONED, PRESENT
 from qenv.periods.policy import Policy
 from qenv.periods.runs import RUNS, Runs, Stretch
-from qenv.periods.settling import settle
-from qenv.periods.shortfall import report
+from qenv.periods.steady_state import run_to_steady_state
 from qenv.periods.summary import Simulation, Verdict, summarise
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints
 from qenv.support import budgets, limits
+from qenv.support.diagnostics import collect
 from qenv.support.errors import TooLargeError
 from qenv.support.statistics import half_width, share_of
 
@@ -47,9 +47,9 @@ def simulate_long_run(
             progress(min(shown, 1))
 
     runs = Runs(scenario, policy, seed, timed=bounded, on_progress=show_progress)
-    verdict, last = settle(scenario, runs, seconds, measure)
-    paths = _paths(runs, min(episodes, RUNS), scenario.horizon) if trajectories else None
-    report(runs.shortfall)
+    with collect(forward=True):
+        verdict, last = run_to_steady_state(scenario, runs, seconds, measure)
+        paths = _paths(runs, min(episodes, RUNS), scenario.horizon) if trajectories else None
     return summary_of(scenario, runs, verdict, last, paths)
 
 
@@ -89,7 +89,7 @@ def summary_of(scenario: Scenario, runs: Runs, verdict: Verdict, stretch: Stretc
 
 
 def with_verdict(run: Simulation, verdict: Verdict) -> Simulation:
-    """Unless the policy keeps up, no figure is left."""
+    """Unless the policy is stable, no figure is left."""
     if verdict.stable:
         return dataclasses.replace(run, verdict=verdict)
     names = ("jobs", "served", "abandoned", "stranded", "overtime", "cost_by_class")

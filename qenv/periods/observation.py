@@ -63,7 +63,15 @@ def _alone(mask: Any) -> tuple[Any, ...]:
 def observe(scenario: ScenarioLike, t: Any, jobs: Any, busy: Any) -> Observations:
     """(batch, entry): what the environment shows in these states.
 
-    ``jobs`` and ``busy`` have the shape (batch, classes). ``t`` is one period from 0 to the horizon, or one per row.
+    Args:
+        scenario: A built-in name, a file or a `Scenario`.
+        t: One period from 0 to the horizon, or one per row.
+        jobs: (batch, classes): the jobs present.
+        busy: (batch, classes): those of them that are in service.
+
+    Example:
+        >>> qenv.observe("two-server", 0, [[3, 1]], [[0, 0]])[0, :5].tolist()
+        [3.0, 1.0, 0.0, 0.0, 1.0]
     """
     scenario = load_scenario(scenario)
     jobs, busy = checked_states(scenario, model_of(scenario), jobs, busy)

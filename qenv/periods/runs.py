@@ -14,9 +14,9 @@ from qenv.periods.players import play_until_pause, python_player
 from qenv.periods.playing import LANES, PERIOD, STEPS, Player, Run, Tally, empty_tally
 from qenv.periods.policy import CompiledPolicy, Policy, is_as_built
 from qenv.periods.sampling import first_keys, root_key
-from qenv.periods.shortfall import Shortfall, watching
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, model_of
+from qenv.support.diagnostics import Shortfall, collect
 from qenv.support.threads import in_parallel
 
 RUNS = 256
@@ -117,12 +117,12 @@ class Runs:
                 stop.set()
                 raise
 
-        with watching(pass_on=False) as watch:
+        with collect(forward=True) as collected:
             try:
                 in_parallel(work, min(groups, periods / 64))
             finally:
                 stop.set()
-        self.periods, self.shortfall = self.periods + periods, self.shortfall + watch.total
+        self.periods, self.shortfall = self.periods + periods, self.shortfall + collected.shortfall
 
     def _new_run(self, lanes: Lanes, tally: Tally) -> Run:
         classes, width = lanes.jobs.shape

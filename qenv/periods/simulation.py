@@ -13,11 +13,11 @@ from qenv.periods.players import play_until_pause, python_player
 from qenv.periods.playing import FIRST, LANES, PERIOD, Run, Tally, empty_tally, start_batch
 from qenv.periods.policy import CompiledPolicy, Policy, is_as_built
 from qenv.periods.sampling import first_keys, root_key
-from qenv.periods.shortfall import watching
 from qenv.periods.summary import Simulation, summarise
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.model import initial_jobs, model_of
 from qenv.support import limits
+from qenv.support.diagnostics import collect
 from qenv.support.errors import ResultWarning, TooLargeError
 from qenv.support.threads import in_parallel, thread_count
 from qenv.support.validation import at, seed_value, whole
@@ -36,14 +36,25 @@ def simulate(
     batch_size: int | None = None,
     progress: Callable[[float], object] | None = None,
 ) -> Simulation:
-    """Play ``episodes`` episodes. Under one seed, every policy meets the same arrivals in each.
+    """Play episodes under a policy. With one seed, every policy meets the same arrivals in each episode.
 
-    Built-in rules and the optimal policy run compiled on every core. Any other policy is called with up to
-    ``batch_size`` states at a time, and an infeasible allocation raises `InfeasibleActionError`.
-    ``progress`` is called with the share of the work that is done.
+    Built-in rules and the optimal policy run compiled on every core. An infeasible allocation by any other policy
+    raises `InfeasibleActionError`. In the long run it finds its own warm-up, and warns if the policy is unstable or if
+    it cannot tell.
 
-    In the long run it finds its own warm-up and length, and measures at least ``episodes`` × the horizon periods.
-    It warns if the policy cannot keep up, or if it cannot tell.
+    Args:
+        scenario: A built-in name, a path, a dict or a `Scenario`.
+        policy: Any object with ``allocate(t, jobs, busy)``.
+        episodes: How many. In the long run, it measures at least this many times the horizon in periods.
+        seed: Decides the arrivals, completions and all other draws.
+        trajectories: Whether to keep every episode's states and allocations.
+        batch_size: The most states that the policy is asked about in one call.
+        progress: Called with the share of the work that is done.
+
+    Example:
+        >>> run = qenv.simulate("two-server", baselines.make_policy("idle-avoid", "two-server"), episodes=2000)
+        >>> print(f"{run.mean:.0f} ± {run.ci95:.0f}")
+        111 ± 3
     """
     scenario = load_scenario(scenario)
     model, initial = model_of(scenario), initial_jobs(scenario)
@@ -92,9 +103,9 @@ def simulate(
             raise
         return tally
 
-    with watching() as watch:
+    with collect(forward=True) as collected:
         try:
             tallies = in_parallel(work, math.ceil(episodes / chunk) if compiled else 1)
         finally:
             stop.set()
-    return summarise(scenario, tallies, episodes, costs, paths if trajectories else None, watch.total)
+    return summarise(scenario, tallies, episodes, costs, paths if trajectories else None, collected.shortfall)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qenv.periods.playing import OVERDRAWN_CASES, OVERDRAWN_UNITS, STRANDED_CASES, STRANDED_UNITS, Tally
-from qenv.periods.shortfall import Shortfall
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, model_of, real_capacity, real_needs
+from qenv.support.diagnostics import Shortfall
 from qenv.support.errors import printable, quoted
 from qenv.support.statistics import half_width, share_of
 
@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether a policy keeps up in the long run. ``stable`` is None where the simulation cannot tell."""
+    """Whether a policy is stable in the long run. ``stable`` is None where the simulation cannot tell."""
 
     stable: bool | None
-    classes: tuple[str, ...]  # those whose queues grow, or have not settled
+    classes: tuple[str, ...]  # those whose queues grow, or have not reached steady state
     periods: int  # that it took to say so. For a stable policy they are the warm-up
-    reason: str = ""  # why it may not keep up, although the simulation had settled
+    reason: str = ""  # why it may be unstable, although the simulation reached steady state
 
     @property
     def short(self) -> str:
@@ -36,11 +36,11 @@ class Verdict:
         if self.reason:
             return f"{subject} may have no long-run cost: {self.reason}"
         if self.stable is None:
-            return f"{subject} may or may not keep up, and simulation cannot tell: {after} had not settled"
+            return f"{subject} may be unstable, and simulation cannot tell: {after} was not in steady state"
         if self.stable:
-            return f"{subject} keeps up, and settles within {self.periods:,} periods"
+            return f"{subject} is stable, and reaches steady state within {self.periods:,} periods"
         cause = f"{after} was still growing" if self.classes else "the work that arrives fills the capacity"
-        return f"{subject} cannot keep up: {cause}"
+        return f"{subject} cannot keep up, and is unstable: {cause}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,7 @@ class Simulation:
 
     @property
     def stable(self) -> bool | None:
-        """In the long run: whether the policy keeps up, or None if the simulation cannot tell."""
+        """In the long run: whether the policy is stable, or None if the simulation cannot tell."""
         return self.verdict.stable if self.verdict else None
 
     @property

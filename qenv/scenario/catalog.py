@@ -15,7 +15,12 @@ _FOLDER = Path(__file__).parent / "builtin"
 
 
 def builtin_scenarios() -> list[str]:
-    """The names of the scenarios that ship with the package."""
+    """The names of the scenarios that ship with the package.
+
+    Example:
+        >>> "two-server" in qenv.builtin_scenarios()
+        True
+    """
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
@@ -27,7 +32,16 @@ def builtin_text(name: str) -> str:
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """A validated scenario from a built-in name, a TOML or JSON file, a dict or a `Scenario`."""
+    """A validated, immutable scenario.
+
+    Args:
+        source: A built-in name, the path of a TOML or JSON file, a dict of such a file's keys, or a `Scenario`.
+
+    Example:
+        >>> job = {"name": "stay", "need": 1, "arrival": 0.3, "service": 0.2, "cost": 1}
+        >>> qenv.load_scenario({"servers": 2, "horizon": 50, "classes": [job]}).names
+        ('stay',)
+    """
     if isinstance(source, Scenario):
         return source
     if isinstance(source, Mapping):

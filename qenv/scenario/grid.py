@@ -41,7 +41,7 @@ def grid_of(
     capacities: Capacities,
     horizon: int,
     becomes: Sequence[Sequence[bool]] | None,
-    endless: bool,
+    long_run: bool,
 ) -> Grid:
     """Raises if a class can never be served. ``becomes`` (from, to) is for jobs that stay in service as they change."""
     columns = [
@@ -56,7 +56,7 @@ def grid_of(
         rule = f"{quoted(names[k])} can never fit: no period has enough of all its resources at once"
         raise BadValue(dict(zip(capacities, map(float, needs[k]), strict=True)), rule, f"classes[{k}].need")
     if becomes is not None:
-        most = _most_after_changes(need, capacity[:-1], most, reaches(np.array(becomes)), endless)
+        most = _most_after_changes(need, capacity[:-1], most, reaches(np.array(becomes)), long_run)
     if most.max() > limits.SERVED_AT_ONCE:
         k = int(most.argmax())
         rule = (
@@ -91,7 +91,7 @@ def _most_after_changes(
     capacity: NDArray[np.int64],
     fits: NDArray[np.int64],
     reach: NDArray[np.bool_],
-    endless: bool,
+    long_run: bool,
 ) -> NDArray[np.int64]:
     """Jobs in service change class without asking, so a class can hold more than would fit."""
     most = fits.copy()
@@ -99,7 +99,7 @@ def _most_after_changes(
         least = need[sources].min(axis=0)
         if sources.sum() > 1 and least.any():
             most[k] = (capacity.max(axis=0)[least > 0] // least[least > 0]).min()
-        elif sources.sum() > 1 and endless:
+        elif sources.sum() > 1 and long_run:
             rule = "needs a limit on the jobs in service, so classes that jobs change between must share a resource"
             raise BadValue("long-run", rule, "objective")
         elif sources.sum() > 1:

@@ -96,7 +96,7 @@ class Scenario(Record):
 
     @property
     def capacities(self) -> dict[str, tuple[Fraction, ...]]:
-        """Each resource's schedule. A lone unnamed resource is called ``servers``."""
+        """Each resource's schedule. A single unnamed resource is called ``servers``."""
         named = self.servers if isinstance(self.servers, Mapping) else {"servers": self.servers}
         return {resource: as_schedule(capacity) for resource, capacity in named.items()}
 

@@ -8,7 +8,7 @@ from qenv.scenario.model import SERVED, Floats, Ints, Model
 
 
 def is_overloaded(model: Model, even_if_certain: bool = False) -> bool:
-    """True only if no policy can keep up: the jobs that must be served as they are fill some resource.
+    """True only if no policy is stable: the jobs that must be served as they are fill some resource.
 
     At a load of exactly 1, any randomness in the work for that resource makes a queue grow like √t. If that work is
     certain, a queue neither grows nor drains, and it counts only ``even_if_certain``.

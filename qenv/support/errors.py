@@ -1,14 +1,9 @@
 """The errors that bad input raises, and helpers that word them."""
 
-import contextlib
-import contextvars
 import difflib
 import re
 import reprlib
-import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
 
 
 class InputError(ValueError):
@@ -29,62 +24,6 @@ class UnstableError(InputError):
 
 class ResultWarning(UserWarning):
     """A result was produced, and there is a reason to doubt it. The message gives the reason."""
-
-
-_listener: contextvars.ContextVar[Callable[[str], None] | None] = contextvars.ContextVar("listener", default=None)
-
-
-class _Diversion:
-    """Python's settings for warnings are shared by all threads: the first in saves them, and the last out restores."""
-
-    def __init__(self) -> None:
-        self._lock, self._blocks, self._saved = threading.Lock(), 0, contextlib.ExitStack()
-        self._usual = warnings.showwarning
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._blocks == 0:
-                self._saved.enter_context(warnings.catch_warnings())
-                self._usual = warnings.showwarning
-            self._blocks += 1
-            warnings.showwarning = self._show
-            warnings.simplefilter("always", ResultWarning)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._blocks -= 1
-            if self._blocks == 0:
-                self._saved.close()
-
-    def _show(self, message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if issubclass(category, ResultWarning) and (listener := _listener.get()):
-            listener(str(message))
-        else:
-            self._usual(message, category, *place, **more)
-
-
-_DIVERSION = _Diversion()
-
-
-@contextlib.contextmanager
-def diverted_warnings(tell: Callable[[str], object]) -> Iterator[None]:
-    """Pass the text of each distinct `ResultWarning` inside this block to ``tell``, in place of showing it.
-
-    Blocks on different threads each hear only their own.
-    """
-    told = set()
-
-    def listen(text: str) -> None:
-        if text not in told:
-            told.add(text)
-            tell(text)
-
-    token = _listener.set(listen)
-    try:
-        with _DIVERSION:
-            yield
-    finally:
-        _listener.reset(token)
 
 
 class MissingExtraError(ImportError):

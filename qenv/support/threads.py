@@ -20,7 +20,15 @@ _sharers = contextvars.ContextVar("sharers", default=1)
 
 
 def set_threads(count: int | None) -> None:
-    """Use at most ``count`` threads; None restores the default, ``NUMBA_NUM_THREADS`` or every core."""
+    """Limit the threads that the simulator and the solver use. Results do not depend on it.
+
+    Args:
+        count: The most threads. None restores the default: ``NUMBA_NUM_THREADS``, or else every core.
+
+    Example:
+        >>> qenv.set_threads(1)
+        >>> qenv.set_threads(None)
+    """
     from qenv.support.validation import at, whole
 
     global _limit

@@ -13,7 +13,7 @@ import baselines
 import qenv
 from baselines.exact import values
 from baselines.exact.bounds import solve_on
-from baselines.exact.lone import lone_costs
+from baselines.exact.single_job import single_job_costs
 from baselines.exact.size import size_of
 from baselines.exact.solver import solve_within
 from baselines.exact.space import arrival_cuts, capped_space, space_of
@@ -37,7 +37,7 @@ def on_caps(scenario, caps, tail):
             arrival_cuts(model.trials, model.arrival[:-1], tail),
         )
     )
-    return size, solve_on(size, initial_jobs(scenario), lone_costs(model))
+    return size, solve_on(size, initial_jobs(scenario), single_job_costs(model))
 
 
 @pytest.mark.parametrize("name", CAPPED)

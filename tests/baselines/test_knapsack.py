@@ -18,7 +18,7 @@ from baselines import region
 from baselines.rules import knapsack
 from baselines.rules.knapsack.problem import compare_sizes, new_problem
 from qenv.periods.policy import checked
-from qenv.periods.shortfall import watching
+from qenv.support.diagnostics import collect
 
 SIXTEEN = qenv.load_scenario(CASES / "sixteen-classes.json")
 CUT_SHORT = "ran out of budget"
@@ -35,10 +35,10 @@ class Program:
         self.weight = np.array([job.cost * job.service for job in scenario.classes])
 
     def decide(self, rule):
-        with watching(pass_on=False) as watch:
+        with collect() as collected:
             served = baselines.make_policy(rule, self.scenario).allocate(0, [self.jobs], [0 * self.jobs])[0]
         assert self.is_feasible(served)
-        return served, watch.total
+        return served, collected.shortfall
 
     def is_feasible(self, served):
         return (served >= 0).all() and (served <= self.jobs).all() and (served @ self.need <= self.capacity).all()

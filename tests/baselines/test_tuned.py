@@ -77,7 +77,7 @@ def test_under_heavy_load_it_finds_a_drain_that_keeps_up(briefly):
 
 def test_it_warns_where_no_rule_keeps_up(briefly):
     scenario = system([3], [[2], [3]], {"objective": "long-run"}, arrival=[0.4, 0.15], service=[0.5, 0.5])
-    with pytest.warns(qenv.ResultWarning, match="tuned found no rule that is seen to keep up.*cannot keep up"):
+    with pytest.warns(qenv.ResultWarning, match="tuned found no rule that is seen to be stable.*cannot keep up"):
         baselines.make_policy("tuned", scenario)
 
 

@@ -16,7 +16,7 @@ _CAPPED = json.loads((DATA / "reference-capped.json").read_text())
 CAPPED, LONG_RUN = _CAPPED["total"], _CAPPED["long-run"]
 SMALL = [name for name, costs in REFERENCE.items() if "idle-avoid" in costs]
 EXTENDED = [name for name in REFERENCE if "/" in name]
-HEAVY = ("rare-giants", "two-sizes")  # No plain rule keeps up.
+HEAVY = ("rare-giants", "two-sizes")  # No plain rule is stable.
 HOSTILE = ["<script>alert(1)</script>", "$5 to $10", "重症 Ωμέγα", "=SUM(A1)", "[bold]\x1b[31m_"]
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 import tomllib
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from typer.testing import CliRunner
 
 from qbench.cli import app
 
-PACKAGES = ("qenv", "baselines", "agents")
+PACKAGES = ("qenv", "baselines", "agents", "qbench")
 RUNS = {
     "scenarios": "scenarios",
     "one scenario": "scenarios two-server",
@@ -29,6 +30,9 @@ RUNS = {
     "replay": "replay log.csv --scenario fitted.toml --policy fcfs --out jobs.csv",
     "sweep": "sweep plan.toml --out swept",
     "train": "train backlog --steps 300 --set evaluation_periods=100 --out agent",
+    "compare in the long run": "compare two-pool --policy cmu --policy cmu+cap:big=0 --episodes 9",
+    "replay with a holdout": "replay log.csv --scenario fitted.toml --policy fcfs --policy tuned --holdout 0.4",
+    "staff by replay": "staff fitted.toml --log log.csv --max-wait 1h --within 1h=90%",
     "paper": "paper --quick --figure 7 --out paper",
 }
 TABLES = ["jobs.csv", "swept/results.csv", "swept/summary.csv", "agent/curve.csv", "paper/figure-7.csv"]
@@ -38,7 +42,8 @@ def parameters(function):
     """As they would be written, without types."""
     signature = inspect.signature(function)
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    return [f"keyword {p}" if p.kind is p.KEYWORD_ONLY else f"{i} {p}" for i, p in enumerate(bare)]
+    words = [f"keyword {p}" if p.kind is p.KEYWORD_ONLY else f"{i} {p}" for i, p in enumerate(bare)]
+    return [re.sub(r" at 0x\w+", "", word) for word in words]
 
 
 def python_names():
@@ -95,4 +100,6 @@ def entry_points():
     root = Path(importlib.import_module("qenv").__file__).parent.parent
     project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     spec = gymnasium.spec("ResourceQueue-v0")
-    return {spec.id: [spec.entry_point, spec.vector_entry_point], "qbench": [project["scripts"]["qbench"]]}
+    replay = gymnasium.spec("ResourceQueueReplay-v0")
+    found = {spec.id: [spec.entry_point, spec.vector_entry_point], replay.id: [replay.entry_point]}
+    return found | {"qbench": [project["scripts"]["qbench"]]}

@@ -11,7 +11,7 @@ from baselines.exact.average_cost.value_iteration import MEMORY
 from baselines.exact.bounds import Bounds, Progress, require_memory
 from baselines.exact.caps import Gap, OpenEndedProgress, OutOfBudget, widen_caps
 from baselines.exact.forward import Ask
-from baselines.exact.lone import LoneCosts
+from baselines.exact.single_job import OverflowPrices
 from baselines.exact.size import Size, size_of
 from baselines.exact.space import Space, arrival_cuts
 from baselines.exact.step import induction
@@ -105,7 +105,7 @@ def with_policy(found: Estimate) -> Bounds:
     for _ in induction(step, prices, cycle, found.upper.values, table.of_period):
         pass
     finals = (found.upper.values, found.lower.values)
-    return Bounds(step, table, LoneCosts(refunds, prices), found.lower.low, found.upper.high, finals)
+    return Bounds(step, table, OverflowPrices(refunds, prices), found.lower.low, found.upper.high, finals)
 
 
 def grid_size(model: Model, caps: Ints, tail: float = _ARRIVAL_TAIL) -> Size:

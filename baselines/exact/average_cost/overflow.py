@@ -6,7 +6,7 @@ costly one, since serving it delays costly ones. That is an estimate, and not a 
 
 The lower figure drops them for nothing. But the best policy may then leave a cheap class at its cap and never serve it.
 For such a class the optimum's lower figure has a price too, which is refunded for each job that the controller takes
-back into the upper part of the queue. A policy that keeps up can be copied by taking every job back, so at any price
+back into the upper part of the queue. A stable policy can be copied by taking every job back, so at any price
 that stays a lower bound.
 """
 

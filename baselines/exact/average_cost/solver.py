@@ -1,6 +1,6 @@
 """Solving and evaluating the long run, with a simulation as the check: caps can hide a queue that grows.
 
-The policy must keep up there, the caps must hold nearly all of the queues that it shows, and the costs must agree.
+The policy must be stable there, the caps must hold nearly all of the queues that it shows, and the costs must agree.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ import numpy as np
 
 from baselines.exact.average_cost.capped import CappedSearch, grid_size, is_far_too_large, with_policy
 from baselines.exact.average_cost.overflow import Estimate
-from baselines.exact.average_cost.value_iteration import DependsOnStartError
+from baselines.exact.average_cost.value_iteration import NoConvergenceError
 from baselines.exact.bounds import Progress
 from baselines.exact.caps import OutOfBudget, first_caps
 from baselines.exact.meter import seconds_per_state
@@ -22,14 +22,14 @@ from qenv.periods.long_run import measured_length, summary_of
 from qenv.periods.playing import PRESENT
 from qenv.periods.policy import Policy, is_as_built
 from qenv.periods.runs import Runs, Stretch
-from qenv.periods.settling import settle
-from qenv.periods.shortfall import watching
+from qenv.periods.steady_state import run_to_steady_state
 from qenv.periods.summary import Simulation, Verdict
 from qenv.scenario import Scenario
 from qenv.scenario.load import ever_present, is_overloaded
 from qenv.scenario.model import Floats, Ints, Model, model_of
 from qenv.support import budgets
 from qenv.support.budgets import SolverBudget
+from qenv.support.diagnostics import collect
 from qenv.support.errors import TooLargeError, UnstableError
 
 _MEASURING = 0.3  # seconds, as `Runs` estimates them
@@ -43,7 +43,7 @@ _UNSEEN = 10  # events
 
 
 class MayBeUnstableError(UnstableError, TooLargeError):
-    """The simulation has settled, but states that it did not reach cast doubt on that."""
+    """The simulation looks stable, but a queue grows from states that it did not reach."""
 
     def __init__(self, verdict: Verdict, reason: str) -> None:
         self.verdict = dataclasses.replace(verdict, stable=None, reason=reason)
@@ -113,14 +113,14 @@ def evaluate(
     search = CappedSearch(model, tolerance, budget, ask=ask, per_state=per_state, check=check)
     try:
         for _ in range(1 + _RETRIES):
-            with watching():
+            with collect(forward=True):
                 found = search.run(caps)
             if not (reason := _disagreement(found, run)):
                 return found
             caps = 2 * found.caps
     except OutOfBudget as refusal:
         raise _too_large("evaluate", tolerance, budget, refusal) from None
-    except DependsOnStartError as error:
+    except NoConvergenceError as error:
         if is_overloaded(model, even_if_certain=True):  # Then it is not the policy's fault.
             raise
         reason = str(error)
@@ -138,7 +138,10 @@ def _simulated(
         )
 
     runs = Runs(scenario, policy, 0)
-    verdict, last = settle(scenario, runs, budgets.SIMULATION_SECONDS, measure, give_up, wait_for_rare_classes=False)
+    with collect():  # It is only a check, so its decisions are no part of the result.
+        verdict, last = run_to_steady_state(
+            scenario, runs, budgets.SIMULATION_SECONDS, measure, give_up, wait_for_rare_classes=False
+        )
     return summary_of(scenario, runs, verdict, last, None), last
 
 
@@ -194,7 +197,7 @@ def _cannot_be_served(scenario: Scenario) -> bool:
 def _too_large(verb: str, tolerance: float, budget: SolverBudget, refusal: OutOfBudget) -> TooLargeError:
     advice = f"A tolerance of {refusal.tolerance:.1g} may fit" if refusal.tolerance else "No tolerance is sure to fit"
     return TooLargeError(
-        f"the long run of this scenario is too large, or settles too slowly, to {verb} to a tolerance of {tolerance:g} "
+        f"the long run of this scenario is too large, or mixes too slowly, to {verb} to a tolerance of {tolerance:g} "
         f"within {budget.bytes / 2**30:.1f} GiB and {budget.seconds:,.0f} s. That takes many passes through the cycle, "
         f"and one pass needs {refusal.size}. {advice}. Simulation works at any size (qbench compare, or qenv.simulate)"
     )

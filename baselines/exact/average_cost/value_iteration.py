@@ -19,7 +19,7 @@ _STALLED = 80  # the same, if bounds that are not close will do
 _ROUNDING = 1e-14  # of the largest value, in each period
 
 
-class DependsOnStartError(TooLargeError):
+class NoConvergenceError(TooLargeError):
     """The bounds have stopped closing."""
 
 
@@ -63,9 +63,9 @@ def iterate(
         if len(spans) > patience and spans[-1] > 0.99 * spans[len(spans) // 2]:
             if not must_meet:
                 return closest
-            raise DependsOnStartError(
-                "the cost seems to depend on where the system starts, as when some queue can never drain. Use "
-                "qenv.simulate, which starts empty"
+            raise NoConvergenceError(
+                "value iteration does not converge. Either the cost depends on where the system starts, as when some "
+                "queue can never drain, or some queue moves very slowly. Use a wider tolerance, or qenv.simulate"
             )
         result = result - result[0]
         if high - low > _RESTART * best:

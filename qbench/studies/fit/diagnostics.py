@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from qbench.logs.options import pasted
-from qbench.studies.doubts import TREND, UNREAL_LOAD
 from qbench.studies.fit.fitting import Fit, FittedClass
 from qenv.scenario.model import Floats, Ints
+from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.statistics import share_of
 from qenv.support.units import spelled
 
@@ -30,38 +30,48 @@ def _listed(items: list[str]) -> str:
     return "; ".join(items if len(items) <= 6 else [*items[:6], f"and {len(items) - 6} more"])
 
 
-def diagnose(fit: Fit) -> list[str]:
-    """Warnings, each a sentence or two."""
+def diagnose(fit: Fit) -> list[Diagnostic]:
     checks = (_about_data, _about_sizes, _about_patience, _about_durations, _about_bursts, _about_trend, _about_load)
-    return [*fit.log.warnings, *(warning for check in checks for warning in check(fit))]
+    return [*fit.log.diagnostics, *(each for check in checks for each in check(fit))]
 
 
-def _about_data(fit: Fit) -> list[str]:
+def _about_data(fit: Fit) -> list[Diagnostic]:
     found, log = [], fit.log
     if few := [f"{job.name} ({job.finished})" for job in fit.classes if job.finished < _FEW]:
-        found.append(f"Too few finished jobs to trust the rates, which may be off by a third or more: {_listed(few)}.")
+        found.append(
+            Diagnostic(
+                "few-jobs",
+                Severity.NOTE,
+                f"Too few finished jobs to trust the rates, which may be off by a third or more: {_listed(few)}.",
+            )
+        )
     if unfinished := int(log.jobs["unfinished"].sum()):
         raised = [
             f"{job.name} from {spelled(job.logged_mean)} to {spelled(job.mean)}"
             for job in fit.classes
             if not job.mean <= 1.2 * job.logged_mean
         ]
-        found.append(
+        text = (
             f"{unfinished:,} jobs were unfinished when the log ends. They are censored: their time so far counts, but "
             "not as a completion."
         )
         if raised:
-            found[-1] += f" That raises the modelled mean duration of {_listed(raised)}."
+            text += f" That raises the modelled mean duration of {_listed(raised)}."
         if unfinished < len(log.jobs):
-            found[-1] += " If their ends are merely missing, give --unfinished skip."
+            text += " If their ends are merely missing, give --unfinished skip."
+        found.append(Diagnostic("censored", Severity.NOTE, text))
     if fit.log.resolution > fit.period:
         found.append(
-            f"The log's times are in steps of {spelled(fit.log.resolution)}, so it shows no pattern within that."
+            Diagnostic(
+                "coarse-clock",
+                Severity.NOTE,
+                f"The log's times are in steps of {spelled(fit.log.resolution)}, so it shows no pattern within that.",
+            )
         )
     return found
 
 
-def _about_sizes(fit: Fit) -> list[str]:
+def _about_sizes(fit: Fit) -> list[Diagnostic]:
     """A class of small and big jobs hides the very thing that makes the choice hard."""
     log = fit.log
     named = [column.name for column in log.class_columns]
@@ -69,30 +79,57 @@ def _about_sizes(fit: Fit) -> list[str]:
         return []
     mixed = [job.name for job in fit.classes if job.jobs["need"].quantile(0.9) >= 3 * job.jobs["need"].quantile(0.1)]
     options = " ".join(pasted("job_class", name) for name in (*named, log.columns["need"]))
-    return [f"Small and big jobs share the classes {_listed(mixed)}. To part them, give {options}."] if mixed else []
+    return (
+        [
+            Diagnostic(
+                "mixed-sizes",
+                Severity.NOTE,
+                f"Small and big jobs share the classes {_listed(mixed)}. To part them, give {options}.",
+            )
+        ]
+        if mixed
+        else []
+    )
 
 
-def _about_patience(fit: Fit) -> list[str]:
+def _about_patience(fit: Fit) -> list[Diagnostic]:
     found, classes = [], [job for job in fit.classes if len(job.abandoned)]
     if unknown := [job.name for job in classes if not job.jobs["wait"].count()]:
         found.append(
-            f"The log does not say how long those who were served waited, so the chance of giving up is overstated, "
-            f"perhaps many times: {_listed(unknown)}."
+            Diagnostic(
+                "no-logged-waits",
+                Severity.NOTE,
+                "The log does not say how long those who were served waited, so the chance of giving up is "
+                f"overstated, perhaps many times: {_listed(unknown)}.",
+            )
         )
     if few := [f"{job.name} ({len(job.abandoned)})" for job in classes if len(job.abandoned) < _FEW]:
-        found.append(f"Too few gave up to trust the chance of it: {_listed(few)}.")
+        found.append(
+            Diagnostic("few-abandoned", Severity.NOTE, f"Too few gave up to trust the chance of it: {_listed(few)}.")
+        )
     if coarse := [f"{job.name} ({spelled(job.patience)})" for job in classes if job.patience < 2 * fit.period]:
-        found.append(f"The period is too coarse for the mean patience of {_listed(coarse)}. Use a shorter --period.")
+        found.append(
+            Diagnostic(
+                "coarse-period",
+                Severity.NOTE,
+                f"The period is too coarse for the mean patience of {_listed(coarse)}. Use a shorter --period.",
+            )
+        )
     return found
 
 
-def _about_durations(fit: Fit) -> list[str]:
+def _about_durations(fit: Fit) -> list[Diagnostic]:
     found, odd = [], []
     if coarse := [f"{job.name} ({spelled(job.mean)})" for job in fit.classes if job.mean < 2 * fit.period]:
         too_short = any(job.mean < fit.period for job in fit.classes)
         overstated = " No job can take under a period, so the load is overstated." if too_short else ""
         found.append(
-            f"The period is too coarse for the mean durations of {_listed(coarse)}.{overstated} Use a shorter --period."
+            Diagnostic(
+                "coarse-period",
+                Severity.NOTE,
+                f"The period is too coarse for the mean durations of {_listed(coarse)}.{overstated} Use a shorter "
+                "--period.",
+            )
         )
     for job in fit.classes:
         durations = job.jobs["duration"][~job.jobs["unfinished"]]
@@ -104,30 +141,44 @@ def _about_durations(fit: Fit) -> list[str]:
                 odd.append(f"{job.name} ({variation:.2f})")
     if odd:
         found.append(
-            f"Durations are far from geometric, whose standard deviation is about 1 times the mean: {_listed(odd)}. "
-            "Above 1 the model tends to understate waiting, and below 1 to overstate it. Check with qbench replay."
+            Diagnostic(
+                "not-geometric",
+                Severity.NOTE,
+                "Durations are far from geometric, whose standard deviation is about 1 times the mean: "
+                f"{_listed(odd)}. Above 1 the model tends to understate waiting, and below 1 to overstate it. Check "
+                "with qbench replay.",
+            )
         )
     return found
 
 
-def _about_bursts(fit: Fit) -> list[str]:
+def _about_bursts(fit: Fit) -> list[Diagnostic]:
     edges, seen, expected = arrival_counts(fit, max(min(len(fit.log.jobs) // 10, 400), 1))
     excess, freedom = _chi_square(seen, expected), max(len(seen) - 1, 1)
     if excess / freedom > 2 and chdtrc(freedom, excess) < 1e-3:
         return [
-            f"Arrivals are bursty: counts per {spelled((edges[1] - edges[0]) * fit.period)} vary "
-            f"{excess / freedom:,.1f} times as much as Poisson ones, so the model understates the peaks."
+            Diagnostic(
+                "bursty",
+                Severity.NOTE,
+                f"Arrivals are bursty: counts per {spelled((edges[1] - edges[0]) * fit.period)} vary "
+                f"{excess / freedom:,.1f} times as much as Poisson ones, so the model understates the peaks.",
+            )
         ]
     return []
 
 
-def _about_trend(fit: Fit) -> list[str]:
+def _about_trend(fit: Fit) -> list[Diagnostic]:
     _, seen, expected = arrival_counts(fit, 4)
     shares = share_of(seen, expected)  # The fit expects none only where none came.
     if shares.max() > 1.3 * shares.min() and chdtrc(3, _chi_square(seen, expected)) < 1e-3:
         return [
-            f"{TREND}: over the log they run at {', '.join(f'{s:.2f}' for s in shares)} times "
-            "the fitted rate. Fit a stretch like the time that you plan for."
+            Diagnostic(
+                "trend",
+                Severity.WARNING,
+                "Arrivals have a trend or come in waves: over the log they run at "
+                f"{', '.join(f'{s:.2f}' for s in shares)} times the fitted rate. Fit a stretch like the time that you "
+                "plan for.",
+            )
         ]
     return []
 
@@ -137,7 +188,7 @@ def _chi_square(seen: Floats, expected: Floats) -> float:
     return float(((seen - expected) ** 2 / np.maximum(expected, 1)).sum())
 
 
-def _about_load(fit: Fit) -> list[str]:
+def _about_load(fit: Fit) -> list[Diagnostic]:
     scenario = fit.scenario
     work = sum(
         np.mean(job.arrival) * len(fitted.jobs) / len(fitted.periods) * float(need) / job.service
@@ -146,14 +197,22 @@ def _about_load(fit: Fit) -> list[str]:
     load = work / float(scenario.capacities["servers"][0])
     if load >= 1:
         return [
-            f"The fitted load is {load:.0%} of the capacity, so queues grow under every policy. "
-            "Check --servers and --period."
+            Diagnostic(
+                "overload",
+                Severity.NOTE,
+                f"The fitted load is {load:.0%} of the capacity, so queues grow under every policy. "
+                "Check --servers and --period.",
+            )
         ]
     if load < 0.02:
         span = spelled((fit.last + 1 - fit.first) * fit.period)
         return [
-            f"{UNREAL_LOAD} {load:.2%} of the capacity, over {span}. "
-            "If the log is a sample or its dates are shifted, the arrival rates are not real."
+            Diagnostic(
+                "low-load",
+                Severity.WARNING,
+                f"The fitted load is only {load:.2%} of the capacity, over {span}. "
+                "If the log is a sample or its dates are shifted, the arrival rates are not real.",
+            )
         ]
     return []
 

@@ -11,76 +11,114 @@ from qenv import Scenario
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import Jobs, capacity_cycle
 from qenv.scenario.model import model_of, real_needs
+from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.statistics import share_of
 from qenv.support.units import spelled
 
-_SAME_DEMAND = (
+SAME_DEMAND = (
     "The log holds only the jobs that came. It does not show who was turned away, who would come if waits were "
     "shorter, or how demand will change."
 )
-_NO_WAITS = "The log shows no waits. If its arrival times are really start times, the replay understates waiting."
+_NO_WAITS = Diagnostic(
+    "no-logged-waits",
+    Severity.CAUTION,
+    "The log shows no waits. If its arrival times are really start times, the replay understates waiting.",
+)
 _NEAR, _NOTABLE = 1.5, 0.02
 
 
-def main(gravest: list[str], warnings: list[str]) -> str:
-    return next(iter(gravest), _NO_WAITS if _NO_WAITS in warnings else _SAME_DEMAND)
-
-
-def about_the_setting(log: Log, scenario: Scenario, jobs: Jobs, origin: float) -> list[str]:
-    """Grave ones: the replay may not be of the system that the user has in mind."""
+def about_the_setting(log: Log, scenario: Scenario, jobs: Jobs, origin: float) -> list[Diagnostic]:
+    """The replay may not be of the system that the user has in mind."""
     found, capacity = [], capacity_cycle(scenario)
     if (capacity != capacity[0]).any() and "origin_seconds" not in scenario.log:
         when = f"on {pd.Timestamp(origin, unit='s'):%A at %H:%M}" if log.calendar else "at the first arrival"
         found.append(
-            f"The scenario does not say when its shifts begin, so period 0 was taken to begin {when}. "
-            "If that is wrong, rotate the schedule of servers to match."
+            Diagnostic(
+                "shift-origin",
+                Severity.WARNING,
+                f"The scenario does not say when its shifts begin, so period 0 was taken to begin {when}. "
+                "If that is wrong, rotate the schedule of servers to match.",
+            )
         )
     if (gave_up := log.skipped[GAVE_UP]) > _NOTABLE * len(jobs.kind):
         found.append(
-            f"{gave_up:,} jobs gave up, and are not replayed. With shorter waits many would stay, so the replay "
-            "understates the demand, the waits and the capacity needed."
+            Diagnostic(
+                "gave-up",
+                Severity.WARNING,
+                f"{gave_up:,} jobs gave up, and are not replayed. With shorter waits many would stay, so the replay "
+                "understates the demand, the waits and the capacity needed.",
+            )
         )
     return found
 
 
-def about_load(scenario: Scenario, jobs: Jobs) -> list[str]:
+def about_load(scenario: Scenario, jobs: Jobs) -> list[Diagnostic]:
     load = share_of(work_rate(jobs, whole_days(jobs)), capacity_cycle(scenario).mean(axis=0)).max()
     if load < 1:
         return []
     return [
-        f"The jobs ask for {load:.0%} of the capacity, so no policy can keep up, and the waits reflect the log's "
-        "length. Size the system with qbench staff --log."
+        Diagnostic(
+            "overload",
+            Severity.WARNING,
+            f"The jobs ask for {load:.0%} of the capacity, so no policy can keep up, and the waits reflect the log's "
+            "length. Size the system with qbench staff --log.",
+        )
     ]
 
 
-def about_log(log: Log, scenario: Scenario, period: float, jobs: Jobs) -> list[str]:
-    notes, censored = log.warnings, log.jobs["unfinished"]
+def about_log(log: Log, scenario: Scenario, period: float, jobs: Jobs) -> list[Diagnostic]:
+    notes = log.diagnostics
+    censored = log.jobs["unfinished"]
     if scenario.log.get("period_seconds", period) != period:
-        notes.append("The period is not the one that the scenario was fitted with, so its rates and costs are off.")
+        notes.append(
+            Diagnostic(
+                "other-period",
+                Severity.NOTE,
+                "The period is not the one that the scenario was fitted with, so its rates and costs are off.",
+            )
+        )
     if log.resolution > period:
         notes.append(
-            f"Arrival times are in steps of {spelled(log.resolution)}. That bunches jobs, and overstates waiting."
+            Diagnostic(
+                "coarse-clock",
+                Severity.NOTE,
+                f"Arrival times are in steps of {spelled(log.resolution)}. That bunches jobs, and overstates waiting.",
+            )
         )
     for k, name in enumerate(scenario.names):
         logged, modelled = jobs.need[jobs.kind == k, 0], real_needs(scenario)[k, 0]
         if len(logged) and not 0.99 * logged.min() <= modelled <= 1.01 * logged.max():
             notes.append(
-                f"Jobs of {name} run with their logged need, about {logged.mean():.3g}, not the "
-                f"scenario's {modelled:.3g}."
+                Diagnostic(
+                    "other-need",
+                    Severity.NOTE,
+                    f"Jobs of {name} run with their logged need, about {logged.mean():.3g}, not the "
+                    f"scenario's {modelled:.3g}.",
+                )
             )
     if log.jobs["wait"].isna().all():
         notes.append(_NO_WAITS)
     if censored.any():
         notes.append(
-            f"{censored.sum():,} jobs were unfinished in the log. "
-            "They run for as long as they had by then, and count as unfinished."
+            Diagnostic(
+                "censored",
+                Severity.NOTE,
+                f"{censored.sum():,} jobs were unfinished in the log. "
+                "They run for as long as they had by then, and count as unfinished.",
+            )
         )
     if not model_of(scenario).has_departures_only:
-        notes.append("Jobs neither abandon nor change class here, in the replay or in the prediction.")
+        notes.append(
+            Diagnostic(
+                "departures-only",
+                Severity.NOTE,
+                "Jobs neither abandon nor change class here, in the replay or in the prediction.",
+            )
+        )
     return notes
 
 
-def about_requests(jobs: Jobs, policies: Iterable[object]) -> list[str]:
+def about_requests(jobs: Jobs, policies: Iterable[object]) -> list[Diagnostic]:
     names = [policy.name for policy in policies if isinstance(policy, Discipline) and policy.reads_requests]
     missing = len(jobs.kind) if jobs.request is None else int((~(jobs.request > 0)).sum())
     if not names or not missing:
@@ -90,12 +128,16 @@ def about_requests(jobs: Jobs, policies: Iterable[object]) -> list[str]:
     )
     way = " If a column holds them, name it with --estimate." if jobs.request is None else ""
     return [
-        f"{which}, so {' and '.join(dict.fromkeys(names))} took the mean duration of the jobs of the same class that "
-        f"had finished.{way}"
+        Diagnostic(
+            "no-requests",
+            Severity.NOTE,
+            f"{which}, so {' and '.join(dict.fromkeys(names))} took the mean duration of the jobs of the same class "
+            f"that had finished.{way}",
+        )
     ]
 
 
-def about_logged_waits(rows: pd.DataFrame, waits: Mapping[str, np.ndarray], baseline: str) -> list[str]:
+def about_logged_waits(rows: pd.DataFrame, waits: Mapping[str, np.ndarray], baseline: str) -> list[Diagnostic]:
     """Differences below 1% of the mean duration do not count."""
     known = rows["wait"].notna().to_numpy()
     if not known.any():
@@ -113,6 +155,10 @@ def about_logged_waits(rows: pd.DataFrame, waits: Mapping[str, np.ndarray], base
             f"{spelled(means[baseline])}; {nearest} comes nearer."
         )
     return [
-        f"{fact} The real system had another capacity, or rules or outages that the log does not show. Trust "
-        "differences more than the waits themselves."
+        Diagnostic(
+            "logged-waits-differ",
+            Severity.WARNING,
+            f"{fact} The real system had another capacity, or rules or outages that the log does not show. Trust "
+            "differences more than the waits themselves.",
+        )
     ]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from baselines.tuning.by_replay import Found, Limit
 from qbench.logs.log import Log
-from qbench.studies.doubts import noting_doubts
-from qbench.studies.policies import Entrant
+from qbench.studies.diagnosed import Diagnosed, main_caveat
+from qbench.studies.policies import PolicyRef
 from qbench.studies.replay import caveats
 from qbench.studies.replay.advice import Advice, advise
 from qbench.studies.replay.drawn import model_jobs
@@ -22,14 +22,16 @@ from qbench.support.progress import Progress, quiet
 from qenv import InputError, Policy, Scenario
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import Jobs, Schedule, dispatch, is_compiled
-from qenv.periods.shortfall import watching
 from qenv.support.budgets import TrainingBudget
+from qenv.support.diagnostics import Diagnostic, Severity, collect
 from qenv.support.statistics import half_width
 from qenv.support.units import waited
 
-_FLATTERED = (
+_IN_SAMPLE = Diagnostic(
+    "in-sample",
+    Severity.WARNING,
     "tuned was chosen on the very jobs that it is graded on, so its figures flatter it, and the verdict leaves it out. "
-    "For a fair test, give --holdout 0.4."
+    "For a fair test, give --holdout 0.4.",
 )
 
 
@@ -45,7 +47,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Replay:
+class Replay(Diagnosed):
     scenario: Scenario
     log: Log
     period: float
@@ -55,8 +57,10 @@ class Replay:
     outcomes: tuple[Outcome, ...]
     advice: Advice
     found: Found | None  # by the search
-    caveat: str  # the main one
-    warnings: tuple[str, ...]
+
+    @property
+    def caveat(self) -> str:
+        return main_caveat(self.diagnostics, caveats.SAME_DEMAND)
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -82,13 +86,13 @@ def replay(
     log: Log,
     scenario: Scenario,
     period: float,
-    entrants: Sequence[Entrant],
+    refs: Sequence[PolicyRef],
     seed: int = 0,
     budget: TrainingBudget | None = None,
     progress: Progress = quiet,
     *,
     holdout: float | None = None,
-    baseline: Entrant | None = None,
+    baseline: PolicyRef | None = None,
     limit: Limit = Limit(),  # noqa: B008
 ) -> Replay:
     """Rows of ``log`` that the scenario cannot hold are dropped from it."""
@@ -97,47 +101,47 @@ def replay(
     if holdout and not 0 < earlier < len(whole.kind):
         raise InputError(f"--holdout {holdout:g} leaves no job on one side: the log has {len(whole.kind):,}")
     past, jobs = whole.part(slice(0, earlier)) if holdout else whole, whole.part(slice(earlier, None))
-    searches = [entrant.label for entrant in entrants if entrant.family.searches_jobs]
-    baseline = baseline or _baseline(entrants, usual_baseline(past), must_be_usual=bool(holdout or searches))
-    namesake = next((entrant for entrant in entrants if entrant.label == baseline.label), None)
+    searches = [ref.label for ref in refs if ref.family.searches_jobs]
+    baseline = baseline or _baseline(refs, usual_baseline(past), must_be_usual=bool(holdout or searches))
+    namesake = next((ref for ref in refs if ref.label == baseline.label), None)
     if namesake is None:
-        entrants = [*entrants, baseline]
+        refs = [*refs, baseline]
     elif namesake.name != baseline.name:
         raise InputError(f"another policy has the label of the baseline, {baseline.label}. Give it one of its own")
 
-    doubts: list[str] = []
+    about_policies: list[Diagnostic] = []
     built: dict[str, _Built] = {}
     found = None
-    for entrant in sorted(entrants, key=lambda entrant: entrant.label in searches):
-        with noting_doubts(entrant.label, doubts):
-            if entrant.label not in searches:
-                made = entrant.for_replay(scenario, seed, budget, progress)
-                built[entrant.label] = _Built(made, scenario, entrant.winner(made))
-                continue
-            found, refitted = search(scenario, past, period, built[baseline.label].policy, limit, progress)
-            built[entrant.label] = built[baseline.label]._replace(tuned=baseline.name or baseline.label)
-            if found.name:
-                built[entrant.label] = _Built(
-                    Entrant(found.name, found.name).for_replay(refitted), refitted, found.name
-                )
+    for ref in sorted(refs, key=lambda ref: ref.label in searches):
+        with collect() as collected:
+            if ref.label in searches:
+                found, refitted = search(scenario, past, period, built[baseline.label].policy, limit, progress)
+                built[ref.label] = built[baseline.label]._replace(tuned=baseline.name or baseline.label)
+                if found.name:
+                    made = PolicyRef(found.name, found.name).for_replay(refitted)
+                    built[ref.label] = _Built(made, refitted, found.name)
+            else:
+                made = ref.for_replay(scenario, seed, budget, progress)
+                built[ref.label] = _Built(made, scenario, ref.winner(made))
+        about_policies += collected.about(ref.label)
 
     outcomes, censored, end = [], log.jobs["unfinished"].to_numpy()[earlier:], log.end - origin
-    for name in (entrant.label for entrant in entrants):
+    for name in (ref.label for ref in refs):
         policy, own, tuned = built[name]
-        with noting_doubts(name, doubts), watching(pass_on=False) as watch:
+        with collect() as collected:
             progress(f"Replaying {name}", None)
             schedule = dispatch(own, policy, jobs, period, functools.partial(progress, f"Replaying {name}"))
             progress(f"Predicting {name}", None)
             draws = _predictions(scenario, built[name], jobs, period, end, seed)
-        doubts += watch.total.about(name)
+        about_policies += collected.about(name)
         replayed = measure(scenario, period, jobs, schedule, end, censored)
         ci95 = half_width(np.array([draw.cost for draw in draws]))
         outcomes.append(Outcome(name, schedule, replayed, mean_of(draws), ci95, tuned, own))
 
     schedules = {outcome.policy: outcome.schedule for outcome in outcomes}
     waits, policies = {name: s.wait for name, s in schedules.items()}, {name: b.policy for name, b in built.items()}
-    gravest = [
-        *([_FLATTERED] if searches and not holdout else []),
+    about_result = [
+        *([_IN_SAMPLE] if searches and not holdout else []),
         *caveats.about_load(scenario, jobs),
         *caveats.about_the_setting(log, scenario, whole, origin),
         *_about_the_limit(found),
@@ -157,18 +161,17 @@ def replay(
         outcomes=tuple(outcomes),
         advice=advise(scenario, jobs, schedules, baseline.label, rivals, limit, searches),
         found=found,
-        caveat=caveats.main(gravest, notes),
-        warnings=(*notes, *_about_stalls(outcomes), *gravest, *doubts),
+        diagnostics=(*notes, *_about_stalls(outcomes), *about_result, *about_policies),
     )
 
 
-def _baseline(entrants: Sequence[Entrant], usual: str, must_be_usual: bool) -> Entrant:
+def _baseline(refs: Sequence[PolicyRef], usual: str, must_be_usual: bool) -> PolicyRef:
     """A plain replay runs only the policies that it was given, so one of those must serve."""
     for name in (usual,) if must_be_usual else (usual, "easy", "fcfs"):
-        for entrant in entrants:
-            if entrant.name == name:
-                return entrant
-    return Entrant(usual, usual) if must_be_usual else entrants[0]
+        for ref in refs:
+            if ref.name == name:
+                return ref
+    return PolicyRef(usual, usual) if must_be_usual else refs[0]
 
 
 def _predictions(scenario: Scenario, built: _Built, jobs: Jobs, period: float, end: float, seed: int) -> list[Measures]:
@@ -181,29 +184,41 @@ def _predictions(scenario: Scenario, built: _Built, jobs: Jobs, period: float, e
     return draws
 
 
-def _about_the_limit(found: Found | None) -> list[str]:
+def _about_the_limit(found: Found | None) -> list[Diagnostic]:
     if found is None or found.longest <= found.limit:
         return []
     return [
-        f"In the search, no rule kept the limit of {waited(found.limit)} on the longest wait. The one that it chose "
-        f"came to {waited(found.longest)}, so do not count on that limit."
+        Diagnostic(
+            "limit-missed",
+            Severity.WARNING,
+            f"In the search, no rule kept the limit of {waited(found.limit)} on the longest wait. The one that it "
+            f"chose came to {waited(found.longest)}, so do not count on that limit.",
+        )
     ]
 
 
-def _about_stalls(outcomes: Sequence[Outcome]) -> list[str]:
+def _about_stalls(outcomes: Sequence[Outcome]) -> list[Diagnostic]:
     return [
-        f"{o.policy} never finished {o.replayed.never_finished:,.0f} jobs; "
-        "their cost and waits run until it was stopped."
+        Diagnostic(
+            "stalled",
+            Severity.NOTE,
+            f"{o.policy} never finished {o.replayed.never_finished:,.0f} jobs; "
+            "their cost and waits run until it was stopped.",
+        )
         for o in outcomes
         if o.replayed.never_finished
     ]
 
 
-def _about_the_fit(scenario: Scenario, policies: dict[str, Discipline | Policy]) -> list[str]:
+def _about_the_fit(scenario: Scenario, policies: dict[str, Discipline | Policy]) -> list[Diagnostic]:
     informed = [name for name, policy in policies.items() if not isinstance(policy, Discipline)]
     if not informed or not scenario.log:
         return []
     return [
-        f"The scenario's rates and needs steer {', '.join(informed)}. If it was fitted to the whole log, they know a "
-        "little of the later jobs."
+        Diagnostic(
+            "fit-saw-holdout",
+            Severity.NOTE,
+            f"The scenario's rates and needs steer {', '.join(informed)}. If it was fitted to the whole log, they know "
+            "a little of the later jobs.",
+        )
     ]

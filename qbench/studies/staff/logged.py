@@ -12,8 +12,8 @@ import numpy as np
 from baselines import registry
 from baselines.tuning.by_replay import Limit
 from qbench.logs.log import Log
-from qbench.studies.doubts import about_demand, from_the_fit
-from qbench.studies.policies import Entrant
+from qbench.studies.diagnosed import from_the_fit, main_caveat
+from qbench.studies.policies import PolicyRef
 from qbench.studies.replay import caveats
 from qbench.studies.replay.blocks import block_mean, blocks_of
 from qbench.studies.replay.jobs import usual_baseline, whole_days, work_rate
@@ -21,26 +21,32 @@ from qbench.studies.replay.occupancy import capacity_at, in_use
 from qbench.studies.replay.search import search
 from qbench.studies.staff.outcomes import EVERYONE, Outcome
 from qbench.studies.staff.plans import Plan
-from qbench.studies.staff.results import Beside, Logged, Row, Staffing
-from qbench.studies.staff.settled import without_figures
+from qbench.studies.staff.results import Logged, Row, SecondOpinion, Staffing
 from qbench.studies.staff.shares import shares_of
+from qbench.studies.staff.steady_state import without_figures
 from qbench.studies.staff.study import Study
 from qenv import InputError, Scenario
 from qenv.events.dispatch import Jobs, capacity_cycle, dispatch
-from qenv.periods.shortfall import watching
 from qenv.periods.summary import Verdict
 from qenv.scenario.model import Floats, model_of
 from qenv.support import budgets
-from qenv.support.errors import diverted_warnings, quoted
+from qenv.support.diagnostics import Diagnostic, Severity, collect
+from qenv.support.errors import quoted
 from qenv.support.statistics import Estimate, share_of
 
 _EXHAUSTIVE_JOBS = 8_000_000  # replayed in all
 _NEIGHBOURS = 3  # on each side of the answer, in its curve
-_STAND_IN = Entrant("idle-avoid", "idle-avoid")  # in the model, for a policy that goes by places in line
-_FLATTERED = "The rule was chosen on these same jobs, which flatters it. Check it with qbench replay --holdout."
-_CATCHES_UP = (
+_STAND_IN = PolicyRef("idle-avoid", "idle-avoid")  # in the model, for a policy that goes by places in line
+_IN_SAMPLE = Diagnostic(
+    "in-sample",
+    Severity.WARNING,
+    "The rule was chosen on these same jobs, which flatters it. Check it with qbench replay --holdout.",
+)
+_CATCHES_UP = Diagnostic(
+    "catches-up",
+    Severity.WARNING,
     "The plan falls behind while jobs arrive, and catches up only after the last. It holds if arrivals really pause "
-    "there, as they do when a unit closes for the night."
+    "there, as they do when a unit closes for the night.",
 )
 
 
@@ -64,15 +70,15 @@ class LogStudy(Study):
             if not (jobs.kind == scenario.names.index(name)).any():
                 raise InputError(f"the log has no job of the class {quoted(name)}, so it cannot show its waits")
 
-    def _chosen_policy(self) -> Entrant:
-        usual = Entrant(usual_baseline(self.jobs), usual_baseline(self.jobs))
-        if self.entrant is None:
+    def _chosen_policy(self) -> PolicyRef:
+        usual = PolicyRef(usual_baseline(self.jobs), usual_baseline(self.jobs))
+        if self.ref is None:
             return usual
-        if not self.entrant.family.searches_jobs:
+        if not self.ref.family.searches_jobs:
             return super()._chosen_policy()
         baseline = usual.for_replay(self.scenario)
         found, _ = search(self.scenario, self.jobs, self.period, baseline, Limit(), self.progress)
-        return Entrant(found.name, found.name) if found.name else usual
+        return PolicyRef(found.name, found.name) if found.name else usual
 
     def _outcome(self, scenario: Scenario, searching: bool, seconds: float) -> Outcome | None:
         return self._outcomes(scenario)
@@ -143,15 +149,15 @@ def _overtime(capacity: Floats, period: float, jobs: Jobs, start: Floats, end: F
 
 
 def run(
-    study: LogStudy, log: Log, origin: float, exhaustive: bool, model: Callable[[Entrant | None], Study]
+    study: LogStudy, log: Log, origin: float, exhaustive: bool, model: Callable[[PolicyRef | None], Study]
 ) -> Staffing:
     result, scenario = study.run(exhaustive), study.scenario
     advice, curves, policy = result.recommendation, result.curves, study.policy.for_replay(scenario, study.seed)
     today = {study.policy.label: dispatch(scenario, policy, study.jobs, study.period).wait}
     notes = [*caveats.about_log(log, scenario, study.period, study.jobs), *caveats.about_requests(study.jobs, [policy])]
     notes += from_the_fit(scenario, notes)
-    gravest = [
-        *([_FLATTERED] if result.tuned else []),
+    about_result = [
+        *([_IN_SAMPLE] if result.tuned else []),
         *([_CATCHES_UP] if advice and _is_overloaded(advice.row.outcome) else []),
         *caveats.about_the_setting(log, scenario, study.jobs, origin),
         *caveats.about_logged_waits(log.jobs, today, study.policy.label),
@@ -164,22 +170,26 @@ def run(
         try:
             beside = _by_the_model(study, model, advice.row.plan)
         except InputError as error:
-            notes.append(f"The model has no answer to show beside this one: {error}.")
+            notes.append(
+                Diagnostic(
+                    "no-model-answer", Severity.NOTE, f"The model has no answer to show beside this one: {error}."
+                )
+            )
     is_sure = advice is not None and study.missed(advice.row.outcome, margin=True) == 0
-    caveat = caveats.main([*about_demand(notes), *gravest], notes)
-    logged = Logged(log, study.jobs, origin, beside, margin, is_sure, caveat)
-    return dataclasses.replace(result, curves=curves, warnings=(*notes, *gravest, *result.warnings), logged=logged)
+    diagnostics = (*notes, *about_result, *result.diagnostics)
+    logged = Logged(log, study.jobs, origin, beside, margin, is_sure, main_caveat(diagnostics, caveats.SAME_DEMAND))
+    return dataclasses.replace(result, curves=curves, diagnostics=diagnostics, logged=logged)
 
 
 def _is_overloaded(outcome: Outcome) -> bool:
     return any(share.mean >= 1 for share in outcome.utilisation.values())
 
 
-def _by_the_model(study: LogStudy, model_under: Callable[[Entrant | None], Study], near: Plan) -> Beside:
+def _by_the_model(study: LogStudy, model_under: Callable[[PolicyRef | None], Study], near: Plan) -> SecondOpinion:
     """Its outcome is that of the model's plan on the logged jobs."""
-    with watching(pass_on=False), diverted_warnings(lambda text: None):
+    with collect():
         model = model_under(_STAND_IN if study.policy.family.runs == registry.REPLAY else study.policy)
         model.plan_seconds, model.most_plans = budgets.MINOR_PLAN_SECONDS, 0
         advice = model.recommend(exhaustive=False, near=near)
         outcome = study.outcome_of(advice.row.plan)
-    return Beside(model.scenario, model.shifts, model.policy.label, outcome, advice)
+    return SecondOpinion(model.scenario, model.shifts, model.policy.label, outcome, advice)

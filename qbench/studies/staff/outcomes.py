@@ -15,14 +15,14 @@ EVERYONE = ""  # The key of the mean wait over all classes.
 
 @dataclass(frozen=True)
 class Outcome:
-    """Totals are over the horizon. In the long run they are over that many periods of a system that has settled."""
+    """Totals are over the horizon. In the long run they are over that many periods in steady state."""
 
     cost: Estimate  # holding and abandonment, without the price of servers
     waits: dict[str, Estimate]  # periods waited per job, for EVERYONE and by class
     abandonment: Estimate  # share of jobs
     utilisation: dict[str, Estimate]  # can pass 1, since jobs stay in service when a shift shrinks
     overtime: dict[str, float]  # the server-periods that such jobs use beyond the capacity
-    verdict: Verdict | None = None  # In the long run. Unless the plan keeps up, no figure here is finite.
+    verdict: Verdict | None = None  # In the long run. Unless the plan is stable, no figure here is finite.
     within: tuple[Estimate, ...] = ()  # for each target that is a share
 
     @property

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import qenv
-from qbench.studies.policies import Entrant
+from qbench.studies.diagnosed import Diagnosed
+from qbench.studies.policies import PolicyRef
 from qbench.studies.staff.outcomes import Outcome
 from qbench.studies.staff.plans import Plan, Shift
 from qbench.studies.staff.search import Found
@@ -31,12 +32,12 @@ class Recommendation:
     confirmed: bool  # on the fresh seeds
     at_edge: tuple[Shift, ...]  # where a wider range might do better
     bottleneck: Shift | None
-    undecided: tuple[Plan, ...]  # smaller plans that settle too slowly to judge
+    undecided: tuple[Plan, ...]  # smaller plans that reach steady state too slowly to judge
     scarce: tuple[str, ...]  # classes with a target, too few of whose jobs were seen to confirm it
 
 
 @dataclass(frozen=True)
-class Beside:
+class SecondOpinion:
     """The model's long run, beside a study that counts a horizon only or replays a log."""
 
     scenario: qenv.Scenario
@@ -51,27 +52,26 @@ class Logged:
     log: "Log"
     jobs: Jobs
     origin: float  # when period 0 begins, in the log's clock
-    model: Beside | None
+    model: SecondOpinion | None
     margin: Row | None  # the least capacity that meets the targets over their whole intervals
     is_sure: bool  # whether the recommended plan does
     caveat: str  # the main one
 
 
 @dataclass(frozen=True)
-class Staffing:
+class Staffing(Diagnosed):
     scenario: qenv.Scenario
     targets: Mapping[str, float]
     shifts: tuple[Shift, ...]
     shares: tuple[Share, ...]
     policy: str
-    rule: Entrant
+    rule: PolicyRef
     episodes: int
     seed: int
     current: Row
     curves: dict[str, list[Row]]  # per resource: all of its shifts moved together, the others as they are
     bottleneck: Shift | None
     recommendation: Recommendation | None
-    warnings: tuple[str, ...]
-    long_run: Beside | None  # if this study counts a horizon only
+    long_run: SecondOpinion | None  # if this study counts a horizon only
     tuned: str | None  # the rule that won at today's capacity, if the policy is a search
     logged: Logged | None

@@ -11,6 +11,7 @@ from qbench.studies.staff.targets import Share
 from qenv import InputError, Policy, Scenario
 from qenv.events.dispatch import Schedule, dispatch, is_compiled
 from qenv.scenario.model import Floats, Ints, model_of
+from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.statistics import Estimate
 
 _FIRST, _FIRST_IN_PYTHON = 150_000, 10_000  # jobs
@@ -34,10 +35,16 @@ def require_single_jobs(scenario: Scenario) -> None:
         )
 
 
-def about_resolution(shares: Sequence[Share]) -> list[str]:
+def about_resolution(shares: Sequence[Share]) -> list[Diagnostic]:
     if not any(0 < share.periods < 4 and share.periods % 1 for share in shares):
         return []
-    return ["The model's waits are whole periods, which is coarse for the time in --within. Use a shorter period."]
+    return [
+        Diagnostic(
+            "coarse-period",
+            Severity.WARNING,
+            "The model's waits are whole periods, which is coarse for the time in --within. Use a shorter period.",
+        )
+    ]
 
 
 def modelled_shares(

@@ -13,22 +13,21 @@ from baselines.fluid.policy import FluidPolicy
 from baselines.grading import usual_episodes
 from baselines.rules.modifiers import split
 from baselines.tuning.neighbourhood import usual_rules
-from qbench.studies.doubts import noting_doubts
 from qbench.studies.own import is_ours, takes_scenario
-from qbench.studies.policies import Entrant
+from qbench.studies.policies import PolicyRef
 from qbench.studies.staff.outcomes import Outcome, measure
 from qbench.studies.staff.plans import Plan, Shift, staffed
 from qbench.studies.staff.results import Recommendation, Row, Staffing
 from qbench.studies.staff.search import Point, Score, minimise
-from qbench.studies.staff.settled import is_undecided, measure_settled, without_figures
 from qbench.studies.staff.shares import modelled_shares
+from qbench.studies.staff.steady_state import is_undecided, measure_steady_state, without_figures
 from qbench.studies.staff.targets import Share
 from qbench.support.progress import Progress, quiet
 from qenv.periods.policy import CompiledPolicy
 from qenv.periods.sampling import derived_seed
-from qenv.periods.shortfall import watching
 from qenv.periods.summary import Verdict
 from qenv.support import budgets
+from qenv.support.diagnostics import Diagnostic, Severity, collect
 
 _BATCHES = 20
 _CURVE_POINTS = 9
@@ -50,7 +49,7 @@ class Study:
         prices: Mapping[str, float],
         targets: Mapping[str, float],
         shares: tuple[Share, ...] = (),
-        entrant: Entrant | None = None,
+        ref: PolicyRef | None = None,
         episodes: int | None = None,
         seed: int = 0,
         overtime: float = 1.5,
@@ -61,12 +60,12 @@ class Study:
         self.seed, self.overtime, self.progress = seed, overtime, progress
         self.lengths = np.array([shift.length(scenario) for shift in shifts])
         self.current = tuple(shift.current for shift in shifts)
-        self.entrant, self.shares, self.plan_seconds = entrant, shares, budgets.PLAN_SECONDS
+        self.ref, self.shares, self.plan_seconds = ref, shares, budgets.PLAN_SECONDS
         self.most_plans = _EXHAUSTIVE_IN_THE_LONG_RUN if scenario.long_run else _EXHAUSTIVE
         self._searched = functools.cache(lambda plan: self._measure(plan, searching=True))
 
     @functools.cached_property
-    def policy(self) -> Entrant:
+    def policy(self) -> PolicyRef:
         """One that can be built again for each plan."""
         return self._chosen_policy()
 
@@ -76,42 +75,43 @@ class Study:
 
     @functools.cached_property
     def _today(self) -> Row:
-        """It can lie at the very edge of keeping up, where settling takes longest. A recommendation can do without."""
+        """It can lie at the very edge of stability, where the warm-up is longest. A recommendation can do without."""
         row = self._measure(self.current, seconds=self.plan_seconds / 4 if self._has_goal else None)
         assert row is not None
         return row
 
-    def _chosen_policy(self) -> Entrant:
-        entrant, scenario = self.entrant, self.scenario
-        if entrant is None:
-            rules = [Entrant(name, name) for name in usual_rules(scenario)]
-            with watching(pass_on=False):
+    def _chosen_policy(self) -> PolicyRef:
+        ref, scenario = self.ref, self.scenario
+        if ref is None:
+            rules = [PolicyRef(name, name) for name in usual_rules(scenario)]
+            with collect():
                 return min(rules, key=self._cost_today)
-        is_trained = hasattr(entrant.thing, "require_fit") or hasattr(entrant.thing, "observation_space")
-        if entrant.family.trains or is_trained:
+        is_trained = hasattr(ref.own, "require_fit") or hasattr(ref.own, "observation_space")
+        if ref.family.trains or is_trained:
             raise qenv.InputError(
-                f"--policy {entrant.label}: an agent fits only the capacity that it was trained for. Use a rule"
+                f"--policy {ref.label}: an agent fits only the capacity that it was trained for. Use a rule"
             )
-        if entrant.family.searches or _goes_by_name(entrant.thing):
-            with watching(pass_on=False):
-                name = entrant.build(scenario, self.seed).name
-            return Entrant(name, name)
-        return entrant
+        if ref.family.searches or _goes_by_name(ref.own):
+            name = ref.build(scenario, self.seed).name
+            return PolicyRef(name, name)
+        return ref
 
-    def _cost_today(self, rule: Entrant) -> tuple[float, bool]:
-        """Where no rule keeps up today, the one that leaves the fewest servers idle has the best prospects."""
+    def _cost_today(self, rule: PolicyRef) -> tuple[float, bool]:
+        """Where no rule is stable today, the one that leaves the fewest servers idle has the best prospects."""
         policy, seed = rule.build(self.scenario), derived_seed(self.seed, 200)
         if not self.scenario.long_run:
             return measure(self.scenario, policy, self.episodes, seed).cost.mean, False
         cost = 0.0  # With one class, all rules are alike.
         if len(self.scenario.classes) > 1:
-            cost = measure_settled(self.scenario, policy, self.episodes, seed, budgets.MINOR_PLAN_SECONDS).cost.mean
+            cost = measure_steady_state(
+                self.scenario, policy, self.episodes, seed, budgets.MINOR_PLAN_SECONDS
+            ).cost.mean
         if math.isnan(cost):
             cost = math.inf
         return cost, rule.name != "idle-avoid"
 
     def _is_fixed(self) -> bool:
-        return self.policy.name is None and not takes_scenario(self.policy.thing)
+        return self.policy.name is None and not takes_scenario(self.policy.own)
 
     def _measure(self, plan: Plan, searching: bool = False, seconds: float | None = None) -> Row | None:
         """Unless it is ``searching``: with intervals, on seeds that the search never sees."""
@@ -133,7 +133,7 @@ class Study:
         policy, seed = self.policy.build(scenario, self.seed), derived_seed(self.seed, 200 if searching else 201)
         if not scenario.long_run:
             return measure(scenario, policy, self.episodes, seed, 1 if searching else _BATCHES)
-        outcome = measure_settled(scenario, policy, self.episodes, seed, seconds, self.targets, searching)
+        outcome = measure_steady_state(scenario, policy, self.episodes, seed, seconds, self.targets, searching)
         if not (self.shares and outcome.verdict and outcome.verdict.stable):
             return outcome
         within = modelled_shares(scenario, policy, self.shares, outcome.verdict.periods, seed)
@@ -155,8 +155,7 @@ class Study:
         return math.inf if any(map(math.isnan, misses)) else sum(misses)
 
     def run(self, exhaustive: bool = False) -> Staffing:
-        warnings: list[str] = []
-        with noting_doubts(self.policy.label, warnings), watching(pass_on=False) as watch:
+        with collect() as collected:
             current = self._today
             curves = {resource: self.curve(resource) for resource in self.scenario.capacities}
             advice = self.recommend(exhaustive) if self._has_goal else None
@@ -165,24 +164,7 @@ class Study:
                 is_today = advice.row.plan == self.current
                 then = bottleneck if is_today else self._bottleneck(advice.row, curves)
                 advice = dataclasses.replace(advice, bottleneck=then)
-        warnings += watch.total.about(self.policy.label)
-        if advice and advice.undecided:
-            plans = " and ".join("/".join(map(str, plan)) for plan in advice.undecided[:3])
-            warnings.append(f"Smaller plans such as {plans} settle too slowly to judge, and were passed over.")
-        if self._is_fixed():
-            warnings.append(f"{self.policy.label} may leave added capacity unused. {_FIXED}.")
-        given = self.entrant.thing if self.entrant else None
-        if given and _goes_by_name(given) and given.scenario.classes != self.scenario.classes:
-            warnings.append(
-                f"{given.name} was made for other rates, needs or costs, and is made again from this scenario's. "
-                "To keep your own, give a function that takes the scenario."
-            )
-        tuned = self.policy.name if self.entrant and self.entrant.family.searches else None
-        if self.policy.name and split(self.policy.name, self.scenario)[1]:
-            warnings.append(
-                "The rule's limits stay the same at every capacity, so they may leave added servers unused. "
-                "Try --policy tuned on a scenario with the capacity that you choose."
-            )
+        tuned = self.policy.name if self.ref and self.ref.family.searches else None
         return Staffing(
             scenario=self.scenario,
             targets=self.targets,
@@ -196,11 +178,49 @@ class Study:
             curves=curves,
             bottleneck=bottleneck,
             recommendation=advice,
-            warnings=tuple(warnings),
+            diagnostics=(*collected.about(self.policy.label), *self._diagnose(advice)),
             long_run=None,
             tuned=tuned,
             logged=None,
         )
+
+    def _diagnose(self, advice: Recommendation | None) -> list[Diagnostic]:
+        found = []
+        if advice and advice.undecided:
+            plans = " and ".join("/".join(map(str, plan)) for plan in advice.undecided[:3])
+            found.append(
+                Diagnostic(
+                    "plans-undecided",
+                    Severity.WARNING,
+                    f"Smaller plans such as {plans} reach steady state too slowly to judge, and were passed over.",
+                )
+            )
+        if self._is_fixed():
+            found.append(
+                Diagnostic(
+                    "fixed-policy", Severity.WARNING, f"{self.policy.label} may leave added capacity unused. {_FIXED}."
+                )
+            )
+        given = self.ref.own if self.ref else None
+        if given and _goes_by_name(given) and given.scenario.classes != self.scenario.classes:
+            found.append(
+                Diagnostic(
+                    "policy-remade",
+                    Severity.WARNING,
+                    f"{given.name} was made for other rates, needs or costs, and is made again from this scenario's. "
+                    "To keep your own, give a function that takes the scenario.",
+                )
+            )
+        if self.policy.name and split(self.policy.name, self.scenario)[1]:
+            found.append(
+                Diagnostic(
+                    "fixed-limits",
+                    Severity.WARNING,
+                    "The rule's limits stay the same at every capacity, so they may leave added servers unused. "
+                    "Try --policy tuned on a scenario with the capacity that you choose.",
+                )
+            )
+        return found
 
     def curve(self, resource: str, highest: Fraction | None = None) -> list[Row]:
         own = [shift for shift in self.shifts if shift.resource == resource]
@@ -281,7 +301,7 @@ class Study:
             if is_undecided(row.outcome):
                 undecided[row.plan] = size
             if not row.outcome.has_figures:
-                return math.inf, -size  # If none keeps up, the largest comes closest.
+                return math.inf, -size  # If none is stable, the largest comes closest.
             total = row.outcome.cost.mean + row.price
             return self.missed(row.outcome), *((total, size) if self.prices else (round(size, 9), total))
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import qenv
 from baselines import grading
-from qbench.studies.doubts import noting_doubts
 from qbench.studies.sources import PolicyError
-from qbench.studies.sweep.entrants import Portable
+from qbench.studies.sweep.portable import Portable
 from qenv.scenario.keys import JobClass
+from qenv.support.diagnostics import collect
 from qenv.support.errors import choices, shown
 
 Row = dict[str, Any]
@@ -133,11 +133,10 @@ def run_cell(cell: Cell) -> Row:
 def _measure(cell: Cell) -> Row:
     setup, scenario = cell.setup, varied(cell.setup.scenario, cell.point)
     reference, episodes = _reference(scenario, setup.method), setup.episodes or usual_episodes(scenario)
-    warnings: list[str] = []
-    with noting_doubts(setup.policy, warnings):  # Apart, since a user's file may turn warnings off as it loads.
-        entrant = setup.portable.make(scenario)
-    with noting_doubts(setup.policy, warnings):
-        policy = entrant.build(scenario, cell.seed, setup.portable.budget)
+    with collect() as loading:  # Apart, since a user's file may turn warnings off as it loads.
+        ref = setup.portable.make(scenario)
+    with collect() as running:
+        policy = ref.build(scenario, cell.seed, setup.portable.budget)
         exact = reference.kind == grading.OPTIMAL
         if_quick = scenario.long_run and setup.method == "auto"
         grade = grading.grade(scenario, policy, exact=exact, episodes=episodes, seed=cell.seed, if_quick=if_quick)
@@ -145,7 +144,7 @@ def _measure(cell: Cell) -> Row:
     if grade.run:
         row["episodes"] = episodes
     row |= {"gap": reference.gap(grade.cost), "reference": reference.cost, "reference_kind": reference.kind}
-    warnings += grade.shortfall.about(setup.policy)
+    warnings = list(dict.fromkeys(each.text for part in (loading, running) for each in part.about(setup.policy)))
     if grade.verdict:
         row["stable"] = grade.verdict.stable
         if not grade.verdict.stable:

@@ -12,7 +12,7 @@ from pydantic import PlainValidator
 from qbench.studies.policies import labelled
 from qbench.studies.sources import PolicyError
 from qbench.studies.sweep.cells import Cell, Setup, locate
-from qbench.studies.sweep.entrants import portable
+from qbench.studies.sweep.portable import portable
 from qenv import InputError, Scenario, TooLargeError, builtin_scenarios, load_scenario
 from qenv.scenario.catalog import with_objective
 from qenv.support import limits

@@ -69,7 +69,7 @@ def _summarise(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     seeds = groups["cost"].count()
     factor = seeds.map(student_factor)
     failed = groups["error"].count()
-    whole = seeds + failed == groups.size()  # If a policy cannot keep up under one seed, it has no mean cost.
+    whole = seeds + failed == groups.size()  # If a policy is unstable under one seed, it has no mean cost.
     columns = {
         "seeds": groups.size() - failed,
         "failed": failed,

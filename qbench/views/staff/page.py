@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qbench.studies.doubts import gravest
+from qbench.studies.diagnosed import main_caveat
 from qbench.studies.replay.occupancy import Occupancy
 from qbench.studies.staff.occupancy import occupancy_under
 from qbench.studies.staff.results import Staffing
@@ -48,7 +48,8 @@ def write_report(path: Path, title: str, study: Staffing) -> None:
 def _main_caveat(study: Staffing) -> str:
     if study.logged:
         return study.logged.caveat
-    return gravest(study.warnings) or (
+    return main_caveat(
+        study.diagnostics,
         "The answer holds for the scenario's rates, with arrivals and durations that are as random as the model takes "
-        "them to be. Real bursts or a rise in demand need more capacity."
+        "them to be. Real bursts or a rise in demand need more capacity.",
     )

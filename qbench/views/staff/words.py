@@ -183,7 +183,7 @@ def method(study: Staffing) -> str:
         )
     how = f"{study.episodes:,} episodes a row, with 95% intervals"
     if scenario.long_run:
-        how = f"until it has settled, with 95% intervals. {costs}"
+        how = f"until steady state, with 95% intervals. {costs}"
     return f"Simulated under {study.policy}, {how}.{periods}"
 
 

@@ -1,4 +1,4 @@
-"""Whether a policy keeps up in the long run, judged by simulation.
+"""Whether a policy is stable, and when it has reached steady state, judged by simulation.
 
 Independent runs double in length until they have forgotten the past: no class's jobs are correlated with their number
 half a run ago, and their mean has stopped moving, twice in a row. Only what follows is measured, for a length that is
@@ -29,7 +29,7 @@ _HUGE = 1e8  # jobs: past any threshold at which a built-in rule changes course
 Flags = NDArray[np.bool_]
 
 
-def settle(
+def run_to_steady_state(
     scenario: Scenario,
     runs: Runs,
     seconds: float,
@@ -37,9 +37,9 @@ def settle(
     give_up: Callable[[Stretch, Stretch], bool] = lambda earlier, later: False,
     wait_for_rare_classes: bool = True,
 ) -> tuple[Verdict, Stretch]:
-    """Play until the runs have settled, a queue is seen to grow, or the ``seconds`` are spent. Also the last stretch.
+    """Play until steady state, a growing queue, or the end of the ``seconds``. The verdict and the last stretch.
 
-    Once they have settled, ``measure`` gets the last stretch and whether it asked for that one. It returns how many
+    In steady state, ``measure`` gets the last stretch and whether it asked for that one. It returns how many
     more periods to play, until it returns 0. ``give_up`` gets the last two stretches, and can end it early.
     """
     model, overloaded = runs.model, is_overloaded(runs.model)

@@ -9,8 +9,7 @@ from qbench.studies.staff.outcomes import EVERYONE, Outcome, estimate, mean_wait
 from qenv.periods.long_run import measured_length, summary_of
 from qenv.periods.playing import ABANDONED, IN_SERVICE, WAITED
 from qenv.periods.runs import RUNS, Runs, Stretch
-from qenv.periods.settling import settle
-from qenv.periods.shortfall import report
+from qenv.periods.steady_state import run_to_steady_state
 from qenv.periods.summary import Verdict
 from qenv.scenario.load import is_overloaded
 from qenv.scenario.model import model_of, real_capacity, real_needs
@@ -20,7 +19,7 @@ _CLEAR = 2  # half-widths between a wait and its target
 _FINE = 0.02  # A wait that is known to this share is measured no further.
 
 
-def measure_settled(
+def measure_steady_state(
     scenario: qenv.Scenario,
     policy: qenv.Policy,
     episodes: int,
@@ -55,8 +54,7 @@ def measure_settled(
         return runs.periods if too_close(stretch) and runs.seconds < seconds else 0
 
     runs = Runs(scenario, policy, seed)
-    verdict, stretch = settle(scenario, runs, seconds, measure, clearly_missed)
-    report(runs.shortfall)
+    verdict, stretch = run_to_steady_state(scenario, runs, seconds, measure, clearly_missed)
     if not verdict.stable:
         outcome = without_figures(scenario, verdict)
         missed = searching and any(waits(stretch)[name].mean > target for name, target in targets.items())
@@ -74,7 +72,7 @@ def measure_settled(
 
 
 def is_undecided(outcome: Outcome) -> bool:
-    """Whether a plan in the search neither settled, nor grew, nor passed a target before it had settled."""
+    """Whether a plan in the search ended its warm-up without reaching steady state, growing or passing a target."""
     return outcome.verdict is not None and outcome.verdict.stable is None and math.isnan(outcome.waits[EVERYONE].mean)
 
 

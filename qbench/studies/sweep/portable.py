@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from baselines import registry
 from qbench.studies import policies
 from qbench.studies.own import check_own, seed_parameter
-from qbench.studies.policies import Entrant
+from qbench.studies.policies import PolicyRef
 from qbench.studies.sources import Source, find_source, is_spelled_as_source, users_code
 from qbench.studies.sweep.pickling import pickled_with_code
 from qenv import InputError, Scenario
@@ -23,7 +23,7 @@ from qenv.support.validation import at
 class Portable(NamedTuple):
     """``make`` starts afresh for each cell, so that no cell sees what another left behind."""
 
-    make: Callable[[Scenario], Entrant]
+    make: Callable[[Scenario], PolicyRef]
     name: str  # With ``detail``, all that can change a result.
     detail: Any = None
     budget: TrainingBudget | None = None
@@ -91,23 +91,23 @@ def _of_object(label: str, thing: Any) -> Portable:
     return _own(functools.partial(_from_pickle, label, data), label, digest, seed_parameter(thing))
 
 
-def _own(make: Callable[[Scenario], Entrant], name: str, detail: Any, seed: inspect.Parameter | None) -> Portable:
+def _own(make: Callable[[Scenario], PolicyRef], name: str, detail: Any, seed: inspect.Parameter | None) -> Portable:
     default = seed.default if seed and isinstance(seed.default, int) else None
     return Portable(make, name, detail, takes_seed=seed is not None, default_seed=default)
 
 
-def _built_in(label: str, name: str, scenario: Scenario) -> Entrant:
-    return Entrant(label, name)
+def _built_in(label: str, name: str, scenario: Scenario) -> PolicyRef:
+    return PolicyRef(label, name)
 
 
-def _agent(label: str, agent: Any, scenario: Scenario) -> Entrant:
+def _agent(label: str, agent: Any, scenario: Scenario) -> PolicyRef:
     agent.require_fit(scenario)
-    return Entrant(label, thing=agent)
+    return PolicyRef(label, own=agent)
 
 
-def _from_source(label: str, source: Source, scenario: Scenario) -> Entrant:
-    return Entrant(label, thing=source.load())
+def _from_source(label: str, source: Source, scenario: Scenario) -> PolicyRef:
+    return PolicyRef(label, own=source.load())
 
 
-def _from_pickle(label: str, data: bytes, scenario: Scenario) -> Entrant:
-    return Entrant(label, thing=pickle.loads(data))
+def _from_pickle(label: str, data: bytes, scenario: Scenario) -> PolicyRef:
+    return PolicyRef(label, own=pickle.loads(data))

@@ -21,7 +21,7 @@ import qbench as api
 import qenv
 from qbench.studies.sweep.pickling import pickled_with_code
 from qenv.events.remembering import Remembering
-from qenv.support.errors import diverted_warnings
+from qenv.support.diagnostics import collect
 
 SCENARIO = named("two-server").replace(horizon=4)
 SERVES = "import numpy as np\n{}\nclass P:\n    def allocate(self, t, jobs, busy):\n        {}\n"
@@ -222,7 +222,7 @@ def test_threads_hear_their_own_warnings_only():
 
     def heard(text):
         texts = []
-        with diverted_warnings(texts.append):
+        with collect(on_warning=texts.append):
             together.wait()
             warnings.warn(text, qenv.ResultWarning, stacklevel=1)
             together.wait()
