@@ -1,45 +1,46 @@
-"""Adaptive Quickswap (Chen, Grosof and Berg). Its classes are the needs, which stand biggest first."""
+"""Adaptive Quickswap (Chen, Grosof and Berg). Its classes are the needs, biggest first.
+
+In the working phase it starts the biggest jobs that fit. Once a class is starved, it drains: nothing starts until the
+biggest waiting job does.
+"""
 
 import numpy as np
 
-from qenv.events import engine
-from qenv.events.disciplines import Replayer
-from qenv.events.engine import Problem, State, find_room, head_fits, is_time_to_pause, next_moment, start_head
-from qenv.periods.feasibility import fitting
+from qenv.events.disciplines import JobInfo, Scheduler, queues_by_need
+from qenv.events.engine import Engine, advance, fits
+from qenv.events.queues import Queues, head_fits, start_head, update_queues
 from qenv.scenario.model import Ints
 from qenv.support.jit import helper, kernel
 
 
-def swapping() -> Replayer:
+def quickswap_scheduler(engine: Engine, info: JobInfo) -> Scheduler:
+    queues = queues_by_need(engine, info)
     draining = np.zeros(1, dtype=np.int64)
-    return lambda problem, state, _: _run(problem, state, draining)
+    return lambda: _run(engine, queues, draining)
 
 
 @kernel
-def _run(p: Problem, s: State, draining: Ints) -> int:
-    while not is_time_to_pause(s.tally):
-        if not next_moment(p, s):
-            return engine.FINISHED
-        find_room(p, s)
-        capacity = p.capacity[s.tally[engine.PERIOD] % len(p.capacity)]
-        for q in range(len(s.head)):
-            while head_fits(p.need, s, q):
-                start_head(p.need, s, q)
+def _run(engine: Engine, queues: Queues, draining: Ints) -> None:
+    while advance(engine):
+        update_queues(engine, queues)
+        for queue in range(len(queues.head)):
+            while head_fits(engine, queues.head[queue]):
+                start_head(engine, queues, queue)
                 draining[0] = False
-            if draining[0] and s.jobs[q] > s.busy[q] and fitting(p.need[s.head[q]], capacity, 1):
+            waits = queues.present[queue] > queues.running[queue]
+            if draining[0] and waits and fits(engine.need, queues.head[queue], engine.capacity):
                 break  # The biggest job that this shift can hold waits for room.
         else:
-            draining[0] = _is_shut_out(s.jobs, s.busy)
-    return engine.PAUSED
+            draining[0] = _is_a_class_starved(queues.present, queues.running)
 
 
 @helper
-def _is_shut_out(jobs: Ints, busy: Ints) -> bool:
+def _is_a_class_starved(present: Ints, running: Ints) -> bool:
     """Whether some class waits with none in service, while no class in service has a queue."""
-    some = False
-    for q in range(len(jobs)):
-        if jobs[q] > busy[q]:
-            if busy[q]:
+    starved = False
+    for queue in range(len(present)):
+        if present[queue] > running[queue]:
+            if running[queue]:
                 return False
-            some = True
-    return some
+            starved = True
+    return starved

@@ -16,9 +16,9 @@ from baselines.rules.restrictions import (
     longest_queue_counted,
     restrictions_of,
 )
+from qenv.events.counts import CountView
 from qenv.events.disciplines import Replayer
-from qenv.events.engine import Problem, State
-from qenv.events.view import View
+from qenv.events.engine import Engine
 from qenv.periods.dynamics import Lanes, new_lanes
 from qenv.periods.playing import Player, Run
 from qenv.periods.policy import CompiledPolicy
@@ -116,9 +116,8 @@ class Rule(CompiledPolicy):
             return None
         workspace = self._new_workspace()
 
-        def replay(problem: Problem, state: State, view: View) -> int:
-            status, decisions = replay_jobs(self.model.need, self.parameters, workspace, problem, state, view, once)
+        def replay(engine: Engine, view: CountView) -> None:
+            decisions = replay_jobs(self.model.need, self.parameters, workspace, engine, view, once)
             report(collect(workspace.knapsack, decisions))
-            return status
 
         return replay

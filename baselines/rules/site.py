@@ -5,27 +5,28 @@ import functools
 import numpy as np
 
 from baselines.rules.backfill.order import Order
-from baselines.rules.backfill.scheduler import backfilling
-from baselines.rules.quickswap import swapping
+from baselines.rules.backfill.scheduler import backfill_scheduler
+from baselines.rules.first_fit import fcfs_scheduler, first_fit_scheduler
+from baselines.rules.quickswap import quickswap_scheduler
+from baselines.rules.server_filling import server_filling_scheduler
 from qenv.events.disciplines import Discipline
-from qenv.events.engine import FILLING, IN_ORDER, OWN
 from qenv.scenario import Scenario
 
 
 def fcfs(scenario: Scenario, name: str) -> Discipline:
-    return Discipline(name, IN_ORDER, by_need=False)
+    return Discipline(name, fcfs_scheduler)
 
 
 def first_fit(scenario: Scenario, name: str) -> Discipline:
-    return Discipline(name, IN_ORDER, by_need=True)
+    return Discipline(name, first_fit_scheduler)
 
 
 def server_filling(scenario: Scenario, name: str) -> Discipline:
-    return Discipline(name, FILLING, by_need=True)
+    return Discipline(name, server_filling_scheduler, preempts=True)
 
 
 def quickswap(scenario: Scenario, name: str) -> Discipline:
-    return Discipline(name, OWN, by_need=True, own=lambda *_: swapping())
+    return Discipline(name, quickswap_scheduler)
 
 
 def easy(scenario: Scenario, name: str) -> Discipline:
@@ -33,5 +34,5 @@ def easy(scenario: Scenario, name: str) -> Discipline:
 
 
 def backfill(scenario: Scenario, name: str, order: Order) -> Discipline:
-    own = functools.partial(backfilling, order, np.array([job.cost for job in scenario.classes]))
-    return Discipline(name, OWN, by_need=False, own=own, reads_requests=order.reads_requests)
+    cost = np.array([job.cost for job in scenario.classes])
+    return Discipline(name, functools.partial(backfill_scheduler, order, cost), reads_requests=order.reads_requests)

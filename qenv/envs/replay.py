@@ -11,20 +11,18 @@ from qenv.envs import rendering
 from qenv.envs.attributes import QueueAttributes
 from qenv.envs.episodes import Flags
 from qenv.envs.options import known_options
-from qenv.events import engine
+from qenv.events.counts import count_fitting, count_waiting, next_decision
 from qenv.events.dispatch import (
     Jobs,
     asking,
     compiled_replayer,
     cycle_of,
+    engine_and_view,
     lap_of,
-    prepare,
     short_horizon,
-    waits_of,
     whole_cycle,
 )
-from qenv.events.engine import run_jobs
-from qenv.events.view import count_fitting, describe, reveal
+from qenv.events.engine import PERIOD, is_over, waiting_times
 from qenv.periods import observation
 from qenv.periods.feasibility import as_counts
 from qenv.periods.observation import Observations
@@ -74,16 +72,22 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         render_mode: str | None = None,
     ) -> None:
         self.render_mode = rendering.checked_mode(render_mode)
-        self._scenario, self._model, self._jobs, self._period = scenario, model_of(scenario), jobs, period
-        self.window, self._lap = min(window, len(jobs.kind)), lap_of(scenario, jobs, period)
+        self._scenario = scenario
+        self._model = model_of(scenario)
+        self._jobs = jobs
+        self._period = period
+        self.window = min(window, len(jobs.kind))
+        self._lap = lap_of(scenario, jobs, period)
         self._policy_lap = lap_of(whole_cycle(scenario), jobs, period)
         self._strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
         self.observation_space = observation.observation_space(scenario)
         self.action_space = observation.action_space(scenario)
-        self._split, self._periods = observation.mask_splitter(self._model), observation.period_table(scenario)
+        self._split_mask = observation.mask_splitter(self._model)
+        self._period_features = observation.period_table(scenario)
         sizes = self._model.max_served + 1
-        self._class, self._count = np.repeat(np.arange(len(sizes)), sizes), np.concatenate(list(map(np.arange, sizes)))
-        self._status: int | None = None
+        self._mask_class = np.repeat(np.arange(len(sizes)), sizes)  # per entry of the flat mask
+        self._mask_count = np.concatenate(list(map(np.arange, sizes)))
+        self._was_reset = False
         self._np_random = None
         if self._lap < cycle_of(scenario):  # The spaces, which a trained model must fit, cover the horizon only.
             text = f"the observation can show the wrong arrival rates and capacities: {short_horizon(scenario)}"
@@ -95,96 +99,101 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        last, first = len(self._jobs.kind) - self.window, known_options(options, "first").get("first")
+        last = len(self._jobs.kind) - self.window
+        first = known_options(options, "first").get("first")
         first = None if first is None else at("options['first']", whole(0, last), first)
         super().reset(seed=seed)
         self._first = int(self.np_random.integers(last + 1)) if first is None else first
         jobs = self._jobs.part(slice(self._first, self._first + self.window))
-        self._problem, self._state, self._view = prepare(self._scenario, jobs, self._period, every_period=True)
-        self._paid = 0.0
+        self._engine, self._view = engine_and_view(self._scenario, jobs, self._period, every_period=True)
+        self._cost_so_far = 0.0
+        self._was_reset = True
         self._advance()
-        self._shown = rendering.Snapshot(self._t, self._view.present.copy(), self._view.busy.copy())
+        self._shown = rendering.Snapshot(self._t, self._view.queues.present.copy(), self._view.busy.copy())
         return self._observe(repaired=False)
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        if self._status != engine.DECIDE:
+        if not self._was_reset or is_over(self._engine):
             raise gym.error.ResetNeeded("call reset() before step(), and again once an episode has ended")
-        asked = as_counts(action, self._held.shape, "action") - self._held
+        asked = as_counts(action, self._busy.shape, "action") - self._busy
         wanted = np.clip(asked, 0, self._waiting)
         started = self._fitting(wanted, together=True)
         repaired = bool((started != asked).any())
         if repaired and self._strict:
             raise InfeasibleActionError(
-                f"the action {(asked + self._held).tolist()} must lie between busy {self._held.tolist()} and jobs "
-                f"{(self._held + self._waiting).tolist()}, and the jobs that it starts must fit together"
+                f"the action {(asked + self._busy).tolist()} must lie between busy {self._busy.tolist()} and jobs "
+                f"{(self._busy + self._waiting).tolist()}, and the jobs that it starts must fit together"
             )
         if self.render_mode:
-            self._shown = rendering.Snapshot(self._t, self._view.present.copy(), self._view.busy + started)
-        state = self._state
-        state.target[:] = self._view.busy + wanted
+            self._shown = rendering.Snapshot(self._t, self._view.queues.present.copy(), self._view.busy + started)
+        self._view.target[:] = self._view.busy + wanted
         self._advance()
-        cost = float(self._model.cost @ (state.stayed + state.jobs * state.now[0])) / self._period
-        reward, self._paid = self._paid - cost, cost
-        seen, info = self._observe(repaired)
-        over, stuck = self._status == engine.FINISHED, bool(state.jobs.any())
-        if over:
-            info["waits"] = waits_of(state)
-        return seen, reward, over and not stuck, over and stuck, info
+        present = self._view.queues.present
+        cost = float(self._model.cost @ (self._view.sojourn + present * self._engine.now[0])) / self._period
+        reward = self._cost_so_far - cost
+        self._cost_so_far = cost
+        observed, info = self._observe(repaired)
+        if not is_over(self._engine):
+            return observed, reward, False, False, info
+        info["waits"] = waiting_times(self._engine)
+        truncated = bool(present.any())
+        return observed, reward, not truncated, truncated, info
 
     def _advance(self) -> None:
-        problem, state, view, model = self._problem, self._state, self._view, self._model
-        while (status := run_jobs(problem, state)) == engine.PAUSED:
-            pass
-        describe(problem, state, view)
-        reveal(model.need, model.max_served, view)
-        self._status, self._t = status, int(state.tally[engine.PERIOD]) % self._lap
-        # Jobs smaller than their class can outnumber its limit.
-        self._held, self._waiting = np.minimum(view.busy, model.max_served), view.jobs - view.busy
-        self._most = self._held + self._fitting(self._waiting, together=False)
+        """Apply the target, and run to the next decision or to the end."""
+        engine, view, model = self._engine, self._view, self._model
+        while not next_decision(engine, view) and not is_over(engine):
+            pass  # The engine has only paused.
+        self._t = int(engine.counters[PERIOD]) % self._lap
+        self._busy = np.minimum(view.busy, model.max_served)  # Jobs smaller than their class can outnumber its limit.
+        self._waiting = np.empty_like(view.busy)
+        count_waiting(model.need, model.max_served, view, self._waiting)
+        self._most = self._busy + self._fitting(self._waiting, together=False)
 
     def _fitting(self, counts: Ints, together: bool) -> Ints:
         counts = np.array(counts, dtype=np.int64)
-        count_fitting(self._problem, self._state, counts, np.zeros_like(self._view.room), together)
+        count_fitting(self._engine, self._view.queues, counts, np.zeros_like(self._view.room), together)
         return counts
 
     def _observe(self, repaired: bool) -> tuple[Observations, dict[str, Any]]:
-        jobs = self._held + self._waiting
-        return np.concatenate([jobs, self._held, self._periods[self._t]], dtype=np.float32), {
+        jobs = self._busy + self._waiting
+        return np.concatenate([jobs, self._busy, self._period_features[self._t]], dtype=np.float32), {
             "jobs": jobs,
-            "busy": self._held.copy(),
+            "busy": self._busy.copy(),
             "repaired": repaired,
-            "action_mask": self._split(self.action_masks().astype(np.int8)),
+            "action_mask": self._split_mask(self.action_masks().astype(np.int8)),
             "t": self._t,
             "first": self._first,
         }
 
     def _require_reset(self) -> None:
-        if self._status is None:
+        if not self._was_reset:
             raise gym.error.ResetNeeded("call reset() first")
 
     def action_masks(self) -> Flags:
         """sb3-contrib's flat mask: for each class in turn, the counts that some feasible action has."""
         self._require_reset()
-        return (self._held[self._class] <= self._count) & (self._count <= self._most[self._class])
+        k, count = self._mask_class, self._mask_count
+        return (self._busy[k] <= count) & (count <= self._most[k])
 
     def next_class_mask(self, chosen: Sequence[int] | Ints = ()) -> Flags:
         """The counts open to the next class, given the counts ``chosen`` for the classes before it."""
         self._require_reset()
         k = np.array(chosen, dtype=object).size
-        if k >= len(self._held):
-            raise InputError(f"chosen has {k} counts, so no class is left: there are {len(self._held)}")
-        asked = as_counts(chosen, (k,), "chosen") - self._held[:k]
+        if k >= len(self._busy):
+            raise InputError(f"chosen has {k} counts, so no class is left: there are {len(self._busy)}")
+        asked = as_counts(chosen, (k,), "chosen") - self._busy[:k]
         fit = self._fitting(np.minimum(np.append(asked, self._waiting[k:]), self._waiting), together=True)
         if (fit[:k] != asked).any():
-            raise InfeasibleActionError(f"the partial action {(asked + self._held[:k]).tolist()} is not feasible")
+            raise InfeasibleActionError(f"the partial action {(asked + self._busy[:k]).tolist()} is not feasible")
         counts = np.arange(self._model.max_served[k] + 1)
-        return (self._held[k] <= counts) & (counts <= self._held[k] + fit[k])
+        return (self._busy[k] <= counts) & (counts <= self._busy[k] + fit[k])
 
     def sample_feasible(self) -> Ints:
         """A random feasible action, from the action space's generator."""
         self._require_reset()
         most = np.minimum(self._most, self._model.max_served)
-        return self._held + self._fitting(self.action_space.np_random.integers(most - self._held + 1), together=True)
+        return self._busy + self._fitting(self.action_space.np_random.integers(most - self._busy + 1), together=True)
 
     def render(self) -> Any:
         """The decision just made, or before any, the start. Each job is drawn with its class's need."""
@@ -199,10 +208,10 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self._require_reset()
         decide = compiled_replayer(self._scenario, policy, once=True)
         if decide is None:
-            t = int(self._state.tally[engine.PERIOD]) % self._policy_lap
-            return self._held + asking(self._scenario, policy)(t, tuple(self._waiting), tuple(self._view.busy))
+            t = int(self._engine.counters[PERIOD]) % self._policy_lap
+            return self._busy + asking(self._scenario, policy)(t, tuple(self._waiting), tuple(self._view.busy))
         with watching():
-            decide(self._problem, self._state, self._view)
-        starts = np.clip(self._state.target - self._view.busy, 0, self._waiting)
+            decide(self._engine, self._view)
+        starts = np.clip(self._view.target - self._view.busy, 0, self._waiting)
         # With preemption, which jobs stop depends on what was asked for, so the step itself must repair it.
-        return self._held + (starts if self._scenario.preemptive else self._fitting(starts, together=True))
+        return self._busy + (starts if self._scenario.preemptive else self._fitting(starts, together=True))

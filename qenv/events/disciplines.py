@@ -1,30 +1,51 @@
-"""The two kinds of policy that the engine can run without returning to Python for each decision."""
+"""What `dispatch` needs of a policy, to run it without returning to Python for each decision."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
-from qenv.events.engine import Problem, State
-from qenv.events.view import View
+import numpy as np
+
+from qenv.events.counts import CountView
+from qenv.events.engine import Engine
+from qenv.events.queues import Queues, new_queues
 from qenv.scenario.model import Floats, Ints
 
-# Runs the engine and makes its decisions, until it is FINISHED or PAUSED. Returns which.
-Replayer = Callable[[Problem, State, View], int]
+# Each drives its engine until `advance` returns False, or sooner.
+Scheduler = Callable[[], object]
+Replayer = Callable[[Engine, CountView], object]
+
+
+class JobInfo(NamedTuple):
+    """What a discipline is told beside the engine's arrivals and needs. It is never told a duration."""
+
+    job_class: Ints
+    request: Floats  # per job: the time that was asked for, or NaN
+    unit_share: Floats  # per resource: a grid unit, as a share of the peak capacity. A job's size is need @ unit_share
 
 
 @dataclass(frozen=True)
 class Discipline:
-    """A policy that goes by each job's place in line. Counts of jobs do not show that, so only a replay can run it."""
+    """A policy that chooses single jobs. Counts of jobs do not show those, so only a replay can run it."""
 
     name: str
-    method: int  # the engine's IN_ORDER, FILLING or OWN
-    by_need: bool  # Jobs stand in one queue per need, and not all in one.
-    own: Callable[[Problem, Ints, Floats], Replayer] | None = None  # from each job's class and requested time
+    scheduler: Callable[[Engine, JobInfo], Scheduler]
+    preempts: bool = False  # where the scenario allows it
     reads_requests: bool = False
 
 
 @runtime_checkable
 class Replaying(Protocol):
+    """A count-based policy with a compiled loop over `next_decision`."""
+
     def _replayer(self, once: bool = False) -> Replayer | None:
-        """None if it must be asked through ``allocate``. With ``once``, it only sets the targets that are due."""
+        """None if it must be asked through ``allocate``. With ``once``, it only sets the target that is due."""
         ...
+
+
+def queues_by_need(engine: Engine, info: JobInfo) -> Queues:
+    """One queue per need, biggest first. With several resources, a job has its class's need."""
+    key = engine.need[:, 0] if engine.need.shape[1] == 1 else info.job_class
+    _, example, group = np.unique(key, return_index=True, return_inverse=True)
+    biggest_first = np.argsort(-engine.need[example] @ info.unit_share, kind="stable")
+    return new_queues(np.argsort(biggest_first)[group], len(example))

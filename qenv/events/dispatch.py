@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qenv.events import engine
-from qenv.events.disciplines import Discipline, Replayer, Replaying
-from qenv.events.engine import Problem, State, run_jobs
+from qenv.events.counts import CountView, count_waiting, new_view, next_decision
+from qenv.events.disciplines import Discipline, JobInfo, Replayer, Replaying, Scheduler
+from qenv.events.engine import ARRIVED, PERIOD, Engine, is_over, new_engine, service_times, waiting_times
 from qenv.events.remembering import Counts, Remembering
-from qenv.events.view import View, describe, reveal
 from qenv.periods.policy import BasePolicy, Policy, checked, feasible_only, is_as_built
 from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario
@@ -104,66 +103,63 @@ def dispatch(
 ) -> Schedule:
     """Run the jobs until all have finished, or the policy has stopped serving those that are left."""
     if isinstance(policy, Discipline):
-        problem, state, view = prepare(scenario, jobs, period, policy)
-        request = np.full(len(jobs.kind), np.nan) if jobs.request is None else jobs.request
-        replayer = policy.own(problem, jobs.kind, request) if policy.own else lambda p, s, _: run_jobs(p, s)
+        engine, run = _with_discipline(scenario, policy, jobs, period)
     else:
-        compiled = compiled_replayer(scenario, policy)
-        problem, state, view = prepare(scenario, jobs, period, every_period=compiled is None)
-        replayer = compiled or _python_replayer(scenario, policy, lap_of(whole_cycle(scenario), jobs, period))
+        engine, run = _with_counts(scenario, policy, jobs, period)
     with watching():
-        while replayer(problem, state, view) != engine.FINISHED:
+        run()
+        while not is_over(engine):
             if progress:
-                progress(state.tally[engine.ARRIVED] / len(jobs.kind))
-    served = jobs.duration - np.where(np.isnan(state.end), state.left, 0)
-    return Schedule(state.start, state.end, waits_of(state), served)
+                progress(engine.counters[ARRIVED] / len(jobs.kind))
+            run()
+    return Schedule(engine.start, engine.end, waiting_times(engine), service_times(engine, jobs.duration))
 
 
-def waits_of(state: State) -> Floats:
-    """At the end. A job that never finished has waited until then."""
-    return np.asarray(state.wait + np.where(np.isnan(state.end), state.now[0] - state.due, 0))
-
-
-def prepare(
-    scenario: Scenario, jobs: Jobs, period: float, discipline: Discipline | None = None, every_period: bool = False
-) -> tuple[Problem, State, View]:
-    """Without a discipline, each class has a queue."""
-    model, capacity = model_of(scenario), capacity_cycle(scenario)
-    grid = np.array([_units_per_server(scenario, r, jobs.need[:, r]) for r in range(model.n_resources)])
-    need, size = np.rint(jobs.need * grid).astype(np.int64), 1 / np.maximum(capacity.max(axis=0) * grid, 1)
-    method = discipline.method if discipline else engine.BY_CLASS
-    queue, queues = _queues(discipline, jobs.kind, need, size) if discipline else (jobs.kind, model.n_classes)
-    problem = Problem(
-        arrival=np.array(jobs.arrival, dtype=float),
-        queue=np.array(queue, dtype=np.int64),
-        need=np.ascontiguousarray(need),
-        capacity=np.floor(capacity * grid + 1e-6).astype(np.int64),
-        size=size,
-        period=float(period),
-        method=method,
-        preemptive=scenario.preemptive and method in (engine.FILLING, engine.BY_CLASS),
-        ticks=len(capacity) > 1 or every_period,
-        patience=max(len(capacity), scenario.horizon),
+def _with_discipline(scenario: Scenario, discipline: Discipline, jobs: Jobs, period: float) -> tuple[Engine, Scheduler]:
+    grid = _grid(scenario, jobs)
+    engine = _engine_for(scenario, jobs, period, grid, preempts=discipline.preempts, every_period=False)
+    info = JobInfo(
+        job_class=jobs.kind,
+        request=np.full(len(jobs.kind), np.nan) if jobs.request is None else jobs.request,
+        unit_share=1 / np.maximum(capacity_cycle(scenario).max(axis=0) * grid, 1),
     )
+    return engine, discipline.scheduler(engine, info)
+
+
+def _with_counts(scenario: Scenario, policy: Policy, jobs: Jobs, period: float) -> tuple[Engine, Scheduler]:
+    compiled = compiled_replayer(scenario, policy)
+    engine, view = engine_and_view(scenario, jobs, period, every_period=compiled is None)
+    replayer = compiled or _python_replayer(scenario, policy, lap_of(whole_cycle(scenario), jobs, period))
+    return engine, lambda: replayer(engine, view)
+
+
+def engine_and_view(scenario: Scenario, jobs: Jobs, period: float, every_period: bool) -> tuple[Engine, CountView]:
+    """For a count-based policy. With ``every_period``, it decides in each period even if the capacity is constant."""
+    grid = _grid(scenario, jobs)
+    engine = _engine_for(scenario, jobs, period, grid, preempts=True, every_period=every_period)
     unit = np.rint(grid * grid_units(scenario)).astype(np.int64)
-    view = View(
-        jobs=np.zeros(model.n_classes, dtype=np.int64),
-        present=np.zeros(model.n_classes, dtype=np.int64),
-        busy=np.zeros(model.n_classes, dtype=np.int64),
-        room=np.zeros_like(unit),
-        spare=np.zeros(len(unit)),
-        capacity=np.zeros_like(unit),
-        unit=np.maximum(unit, 1),
+    return engine, new_view(jobs.kind, len(scenario.classes), np.maximum(unit, 1))
+
+
+def _engine_for(
+    scenario: Scenario, jobs: Jobs, period: float, grid: Ints, *, preempts: bool, every_period: bool
+) -> Engine:
+    capacity = capacity_cycle(scenario)
+    return new_engine(
+        jobs.arrival,
+        jobs.duration,
+        need=np.rint(jobs.need * grid).astype(np.int64),
+        capacity_cycle=np.floor(capacity * grid + 1e-6).astype(np.int64),
+        period=period,
+        preemptive=scenario.preemptive and preempts,
+        periodic=len(capacity) > 1 or every_period,
+        max_idle_periods=max(len(capacity), scenario.horizon),
     )
-    return problem, engine.new_state(problem, jobs.duration, queues), view
 
 
-def _queues(discipline: Discipline, kind: Ints, need: Ints, size: Floats) -> tuple[Ints, int]:
-    """Each job's queue, and how many there are. Queues by need come biggest first."""
-    if not discipline.by_need:
-        return np.zeros(len(need), dtype=np.int64), 1
-    _, first, same = np.unique(need[:, 0] if need.shape[1] == 1 else kind, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(-need[first] @ size, kind="stable"))[same], len(first)
+def _grid(scenario: Scenario, jobs: Jobs) -> Ints:
+    """Per resource: the engine's units in one server. They make the classes' needs and the jobs' whole numbers."""
+    return np.array([_units_per_server(scenario, r, jobs.need[:, r]) for r in range(len(scenario.capacities))])
 
 
 def _units_per_server(scenario: Scenario, r: int, logged: Floats) -> int:
@@ -178,8 +174,9 @@ def _units_per_server(scenario: Scenario, r: int, logged: Floats) -> int:
 
 def lap_of(scenario: Scenario, jobs: Jobs, period: float) -> int:
     """When a policy's clock starts again. A log longer than the horizon wraps in its first half, away from its end."""
-    cycle, fits = cycle_of(scenario), jobs.arrival.max(initial=0) < scenario.horizon * period
-    usable = scenario.horizon if fits else scenario.horizon // 2
+    cycle = cycle_of(scenario)
+    within_horizon = jobs.arrival.max(initial=0) < scenario.horizon * period
+    usable = scenario.horizon if within_horizon else scenario.horizon // 2
     return cycle if scenario.long_run else min(max(usable // cycle, 1) * cycle, scenario.horizon)
 
 
@@ -222,15 +219,15 @@ def _starts(model: Model, allocate: Callable[[int, Ints, Ints], Ints], t: int, w
 
 
 def _python_replayer(scenario: Scenario, policy: Policy, lap: int) -> Replayer:
-    model, to_start = model_of(whole_cycle(scenario)), asking(scenario, policy)
+    model = model_of(whole_cycle(scenario))
+    to_start = asking(scenario, policy)
     decide = Remembering(to_start) if getattr(policy, "deterministic", True) else to_start
+    waiting = np.zeros(model.n_classes, dtype=np.int64)
 
-    def replay(problem: Problem, state: State, view: View) -> int:
-        while (status := run_jobs(problem, state)) == engine.DECIDE:
-            describe(problem, state, view)
-            reveal(model.need, model.max_served, view)
-            t, waiting = int(state.tally[engine.PERIOD]) % lap, view.jobs - view.busy
-            state.target[:] = view.busy + decide(t, tuple(waiting.tolist()), tuple(view.busy.tolist()))
-        return status
+    def replay(engine: Engine, view: CountView) -> None:
+        while next_decision(engine, view):
+            count_waiting(model.need, model.max_served, view, waiting)
+            t = int(engine.counters[PERIOD]) % lap
+            view.target[:] = view.busy + decide(t, tuple(waiting.tolist()), tuple(view.busy.tolist()))
 
     return replay

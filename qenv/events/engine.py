@@ -1,8 +1,13 @@
-"""Running given jobs in continuous time: a decision follows every arrival and every completion.
+"""A discrete-event simulation of given jobs. It knows no queueing discipline.
 
-Jobs stand in queues in order of arrival. A policy chooses how many of each queue to serve, and the oldest
-are served, so the jobs in service are always the front of their queue. What a queue holds depends on the
-policy: a class, all jobs of one need, or everyone.
+The engine keeps the clock, the capacity and the jobs in service. A discipline drives it:
+
+    while advance(engine):
+        for event in range(engine.counters[EVENTS]):
+            ...  # Note that engine.event_job[event] has arrived or finished, as engine.event_type[event] says.
+        ...  # Call `start` for waiting jobs that `fit`, and with preemption `stop` for running ones.
+
+Jobs are numbered in order of arrival. Which of them wait, and in what order, is the discipline's to remember.
 """
 
 import math
@@ -10,303 +15,228 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qenv.periods.feasibility import fitting, occupy
 from qenv.scenario.model import Floats, Ints
-from qenv.support.jit import helper, inlined, kernel
+from qenv.support.jit import inlined
 
-# Earliest head that fits; server filling; counts from outside; a discipline that starts the jobs itself.
-IN_ORDER, FILLING, BY_CLASS, OWN = range(4)
-FINISHED, DECIDE, PAUSED = 0, 1, 2
-ARRIVED, RUNNING, PRESENT, PERIOD, STALLED, RESUMING, MOMENTS, EDGE = range(8)  # Places in State.tally.
-_MOMENTS_TO_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
-NEXT, _PREVIOUS = 0, 1
+ARRIVAL, COMPLETION = range(2)  # Types of event.
+
+# Places in Engine.counters.
+ARRIVED = 0  # jobs so far
+PRESENT = 1  # jobs that wait or run
+RUNNING = 2
+EVENTS = 3  # those that the last `advance` reported
+PERIOD = 4  # the current one, counted from 0
+_IDLE_PERIODS = 5  # in a row, with no job running and none still to arrive
+_STEPS = 6  # calls of `advance`
+_OVER = 7  # 1 once the simulation has ended
+
+_STEPS_PER_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
 
 
-class Problem(NamedTuple):
-    arrival: Floats  # sorted, in seconds from the start of period 0
-    queue: Ints  # per job
-    need: Ints  # (job, resource), on a fine grid
-    capacity: Ints  # (period of the cycle, resource)
-    size: Floats  # per resource: the weight of a grid unit when needs are added up
+class Engine(NamedTuple):
+    """Times are in seconds from the start of period 0. Needs and capacities are on an integer grid."""
+
+    # What is given.
+    arrival: Floats  # per job, sorted
+    need: Ints  # (job, resource)
+    capacity_cycle: Ints  # (period of the cycle, resource)
     period: float
-    method: int
-    preemptive: bool
-    ticks: bool  # whether the start of a period can change a decision
-    patience: int  # periods of idling after which the policy is taken never to serve the rest
+    preemptive: bool  # whether the discipline may call `stop`
+    periodic: bool  # whether the start of a period can change a decision
+    max_idle_periods: int  # after which the discipline is taken never to serve the jobs that are left
 
-
-class State(NamedTuple):
+    # What a discipline may read.
     now: Floats  # one value
-    tally: Ints
-    used: Ints  # per resource
-    room: Ints
-    # Rings of the jobs present: (by queue or all together, next or previous, node).
-    # Node n + q is queue q's own, and the last is that of all jobs.
-    links: Ints
-    head: Ints  # per queue: the first waiting job, or the queue's own node
-    jobs: Ints  # per queue
-    busy: Ints
-    target: Ints
-    stayed: Floats  # per queue: the ends so far less the arrivals. With `jobs` × now, that is all time present
-    # Server filling looks at the oldest jobs present: those before the node tally[EDGE].
-    oldest: Ints  # per queue: how many of them it has
-    claimed: Ints  # per resource: what they need
-    heap: Ints  # jobs in service, by the time they are due, and behind them those that have just left
-    place: Ints  # per job: where it is in the heap
-    due: Floats  # per job: when it finishes if in service, else since when it waits
-    left: Floats  # the work that remains
-    wait: Floats
-    start: Floats
-    end: Floats
+    counters: Ints
+    capacity: Ints  # per resource, in this period
+    free: Ints  # per resource. Negative where the capacity has fallen below what is in use
+    event_type: Ints  # per event of the last `advance`: the completions, and then the arrivals
+    event_job: Ints
+    start: Floats  # per job: when it first started, or NaN
+    end: Floats  # or NaN
+    wait: Floats  # until it last started
+
+    # What it may not, since they give the durations away.
+    remaining: Floats  # per job: the service that it lacked when it last began to wait
+    due: Floats  # per job: when it finishes if it runs, else since when it waits
+    heap: Ints  # the running jobs, as a binary heap by `due`
+    heap_index: Ints  # per job
 
 
-def new_state(problem: Problem, duration: Floats, queues: int) -> State:
-    n, resources = problem.need.shape
-
-    def ints(size: int) -> Ints:
-        return np.zeros(size, dtype=np.int64)
-
-    tally = ints(8)
-    tally[EDGE] = n + queues
-    return State(
+def new_engine(
+    arrival: Floats,
+    duration: Floats,
+    need: Ints,
+    capacity_cycle: Ints,
+    *,
+    period: float,
+    preemptive: bool,
+    periodic: bool,
+    max_idle_periods: int,
+) -> Engine:
+    """An empty system at time 0."""
+    n_jobs = len(arrival)
+    return Engine(
+        arrival=np.array(arrival, dtype=float),
+        need=np.ascontiguousarray(need),
+        capacity_cycle=capacity_cycle,
+        period=float(period),
+        preemptive=preemptive,
+        periodic=periodic,
+        max_idle_periods=max_idle_periods,
         now=np.zeros(1),
-        tally=tally,
-        used=ints(resources),
-        room=ints(resources),
-        links=np.tile(np.arange(n + queues + 1), (2, 2, 1)),
-        head=n + np.arange(queues),
-        jobs=ints(queues),
-        busy=ints(queues),
-        target=ints(queues),
-        stayed=np.zeros(queues),
-        oldest=ints(queues),
-        claimed=ints(resources),
-        heap=ints(n),
-        place=ints(n),
-        due=problem.arrival.copy(),
-        left=np.array(duration, dtype=float),
-        wait=np.zeros(n),
-        start=np.full(n, np.nan),
-        end=np.full(n, np.nan),
+        counters=np.zeros(_OVER + 1, dtype=np.int64),
+        capacity=capacity_cycle[0].copy(),
+        free=capacity_cycle[0].copy(),
+        event_type=np.empty(n_jobs, dtype=np.int64),
+        event_job=np.empty(n_jobs, dtype=np.int64),
+        start=np.full(n_jobs, np.nan),
+        end=np.full(n_jobs, np.nan),
+        wait=np.zeros(n_jobs),
+        remaining=np.array(duration, dtype=float),
+        due=np.array(arrival, dtype=float),
+        heap=np.empty(n_jobs, dtype=np.int64),
+        heap_index=np.empty(n_jobs, dtype=np.int64),
     )
 
 
+def is_over(engine: Engine) -> bool:
+    """Whether all jobs have finished, or the discipline has stopped serving those that are left."""
+    return bool(engine.counters[_OVER])
+
+
+def waiting_times(engine: Engine) -> Floats:
+    """Per job, at the end. One that never finished has waited until then."""
+    return np.asarray(engine.wait + np.where(np.isnan(engine.end), engine.now[0] - engine.due, 0))
+
+
+def service_times(engine: Engine, duration: Floats) -> Floats:
+    """Per job, at the end: how much of its duration it was served for."""
+    return np.asarray(duration - np.where(np.isnan(engine.end), engine.remaining, 0))
+
+
 @inlined
-def _sift(heap: Ints, place: Ints, due: Floats, size: int, i: int, job: int) -> None:
-    """Put ``job`` in the hole at i, and restore the heap."""
-    while i and due[heap[(i - 1) // 2]] > due[job]:
-        heap[i] = heap[(i - 1) // 2]
-        place[heap[i]], i = i, (i - 1) // 2
-    while 2 * i + 1 < size:
-        child = 2 * i + 1
+def advance(engine: Engine) -> bool:
+    """Move the clock to the next event, and report all events at that time. A new period may come with none.
+
+    Returns False, without moving, at the end and for a pause. `is_over` tells which, and after a pause the
+    discipline's loop is simply entered again.
+    """
+    counters = engine.counters
+    counters[_STEPS] += 1
+    if counters[_STEPS] % _STEPS_PER_PAUSE == 0:
+        return False
+    now = _next_time(engine)
+    if now == math.inf:
+        counters[_OVER] = 1
+        return False
+
+    engine.now[0] = now
+    counters[PERIOD] = int(now / engine.period * (1 + 1e-15) + 1e-9)  # Rounding must not undo a period's start.
+    if len(engine.capacity_cycle) > 1:
+        row = counters[PERIOD] % len(engine.capacity_cycle)
+        for r in range(len(engine.capacity)):
+            engine.free[r] += engine.capacity_cycle[row, r] - engine.capacity[r]
+            engine.capacity[r] = engine.capacity_cycle[row, r]
+
+    events = 0
+    while counters[RUNNING] and engine.due[engine.heap[0]] <= now:
+        job = engine.heap[0]
+        _release(engine, job)
+        engine.end[job] = now
+        counters[PRESENT] -= 1
+        engine.event_type[events] = COMPLETION
+        engine.event_job[events] = job
+        events += 1
+    while counters[ARRIVED] < len(engine.arrival) and engine.arrival[counters[ARRIVED]] <= now:
+        engine.event_type[events] = ARRIVAL
+        engine.event_job[events] = counters[ARRIVED]
+        events += 1
+        counters[ARRIVED] += 1
+        counters[PRESENT] += 1
+    counters[EVENTS] = events
+    return True
+
+
+@inlined
+def fits(need: Ints, job: int, free: Ints) -> bool:
+    """An overdrawn resource does not hold up a job that needs none of it."""
+    enough = True
+    for r in range(len(free)):
+        enough &= need[job, r] <= max(free[r], 0)
+    return enough
+
+
+@inlined
+def is_overdrawn(free: Ints) -> bool:
+    """Whether the running jobs exceed the capacity, as they can when it falls."""
+    overdrawn = False
+    for r in range(len(free)):
+        overdrawn |= free[r] < 0
+    return overdrawn
+
+
+@inlined
+def start(engine: Engine, job: int) -> None:
+    """Start or resume a waiting job. The caller has made sure that it `fits`."""
+    now = engine.now[0]
+    if math.isnan(engine.start[job]):
+        engine.start[job] = now
+    engine.wait[job] += now - engine.due[job]
+    engine.due[job] = now + engine.remaining[job]
+    for r in range(len(engine.free)):
+        engine.free[r] -= engine.need[job, r]
+    size = engine.counters[RUNNING] = engine.counters[RUNNING] + 1
+    _sift(engine.heap, engine.heap_index, engine.due, size, size - 1, job)
+
+
+@inlined
+def stop(engine: Engine, job: int) -> None:
+    """Preempt a running job. It waits again, and later resumes where it left off."""
+    _release(engine, job)
+    engine.remaining[job] = engine.due[job] - engine.now[0]
+    engine.due[job] = engine.now[0]
+
+
+@inlined
+def _next_time(engine: Engine) -> float:
+    """That of the next arrival, completion, or start of a period that could matter. Infinite if there is none."""
+    counters = engine.counters
+    time = engine.arrival[counters[ARRIVED]] if counters[ARRIVED] < len(engine.arrival) else math.inf
+    if counters[RUNNING]:
+        time = min(time, engine.due[engine.heap[0]])
+    counters[_IDLE_PERIODS] = counters[_IDLE_PERIODS] + 1 if time == math.inf else 0
+    movable_jobs = counters[PRESENT] if engine.preemptive else counters[PRESENT] - counters[RUNNING]
+    if engine.periodic and movable_jobs and counters[_IDLE_PERIODS] <= engine.max_idle_periods:
+        time = min(time, (counters[PERIOD] + 1) * engine.period)
+    return time
+
+
+@inlined
+def _release(engine: Engine, job: int) -> None:
+    for r in range(len(engine.free)):
+        engine.free[r] += engine.need[job, r]
+    size = engine.counters[RUNNING] = engine.counters[RUNNING] - 1
+    if engine.heap_index[job] < size:
+        _sift(engine.heap, engine.heap_index, engine.due, size, engine.heap_index[job], engine.heap[size])
+
+
+@inlined
+def _sift(heap: Ints, heap_index: Ints, due: Floats, size: int, hole: int, job: int) -> None:
+    """Put the job into the hole, and move it up or down until the heap is in order."""
+    while hole and due[heap[(hole - 1) // 2]] > due[job]:
+        parent = (hole - 1) // 2
+        heap[hole] = heap[parent]
+        heap_index[heap[hole]] = hole
+        hole = parent
+    while 2 * hole + 1 < size:
+        child = 2 * hole + 1
         if child + 1 < size and due[heap[child + 1]] < due[heap[child]]:
             child += 1
         if due[heap[child]] >= due[job]:
             break
-        heap[i] = heap[child]
-        place[heap[i]], i = i, child
-    heap[i], place[job] = job, i
-
-
-@inlined
-def start_head(need: Ints, s: State, q: int) -> None:
-    job = s.head[q]
-    s.head[q] = s.links[0, NEXT, job]
-    start_job(need, s, q, job)
-
-
-@inlined
-def start_job(need: Ints, s: State, q: int, job: int) -> None:
-    """A discipline that starts jobs out of turn must not use the queues' heads."""
-    now = s.now[0]
-    s.busy[q] += 1
-    s.wait[job] += now - s.due[job]
-    s.due[job] = now + s.left[job]
-    if math.isnan(s.start[job]):
-        s.start[job] = now
-    occupy(need[job], s.used, -1)
-    occupy(need[job], s.room, 1)
-    s.tally[RUNNING] += 1
-    _sift(s.heap, s.place, s.due, s.tally[RUNNING], s.tally[RUNNING] - 1, job)
-
-
-@inlined
-def _release(need: Ints, s: State, q: int, job: int) -> None:
-    s.busy[q] -= 1
-    occupy(need[job], s.used, 1)
-    s.tally[RUNNING] -= 1
-    if s.place[job] < s.tally[RUNNING]:
-        _sift(s.heap, s.place, s.due, s.tally[RUNNING], s.place[job], s.heap[s.tally[RUNNING]])
-    s.heap[s.tally[RUNNING]] = job
-
-
-@inlined
-def find_room(p: Problem, s: State) -> bool:
-    """Returns whether the jobs in service exceed the capacity."""
-    over = False
-    for r in range(len(s.room)):
-        free = p.capacity[s.tally[PERIOD] % len(p.capacity), r] - s.used[r]
-        s.room[r], over = max(free, 0), over or free < 0
-    return over
-
-
-@inlined
-def head_fits(need: Ints, s: State, q: int) -> bool:
-    return s.head[q] < len(need) and fitting(need[s.head[q]], s.room, 1) == 1
-
-
-@helper
-def _apply_targets(p: Problem, s: State) -> bool:
-    """Bring each queue's jobs in service to its target, as far as they fit. Returns whether any started."""
-    if p.preemptive:
-        for shed in (False, True):  # Real needs can exceed their class's, so the targets may not be enough.
-            for q in range(len(s.head) - 1, -1, -1):
-                while s.busy[q] > s.target[q] or (shed and s.busy[q] and find_room(p, s)):
-                    job = s.head[q] = s.links[0, _PREVIOUS, s.head[q]]
-                    _release(p.need, s, q, job)
-                    s.left[job], s.due[job] = s.due[job] - s.now[0], s.now[0]
-        find_room(p, s)
-    running = s.tally[RUNNING]
-    for q in range(len(s.head)):
-        while s.busy[q] < s.target[q] and head_fits(p.need, s, q):
-            start_head(p.need, s, q)
-        if p.method == FILLING and s.busy[q] < s.target[q]:
-            break  # Smaller jobs must not take the room that this one waits for.
-    return s.tally[RUNNING] > running
-
-
-@inlined
-def _count_as_oldest(p: Problem, s: State, job: int, count: int) -> None:
-    s.oldest[p.queue[job]] += count
-    occupy(p.need[job], s.claimed, -count)
-
-
-@inlined
-def _find_oldest(p: Problem, s: State, capacity: Ints) -> None:
-    """Move the edge until the jobs before it are the fewest that could fill the capacity. It seldom moves far."""
-    everyone, edge = s.links.shape[2] - 1, s.tally[EDGE]
-    while not _could_fill(p.size, s.claimed, capacity) and edge != everyone:
-        _count_as_oldest(p, s, edge, 1)
-        edge = s.links[1, NEXT, edge]
-    while s.links[1, _PREVIOUS, edge] != everyone:
-        last = s.links[1, _PREVIOUS, edge]
-        _count_as_oldest(p, s, last, -1)
-        if not _could_fill(p.size, s.claimed, capacity):
-            _count_as_oldest(p, s, last, 1)
-            break
-        edge = last
-    s.tally[EDGE] = edge
-
-
-@helper
-def _could_fill(size: Floats, claimed: Ints, capacity: Ints) -> bool:
-    space = 0.0
-    for r in range(len(capacity)):
-        space += (capacity[r] * (1 - 1e-12) - claimed[r]) * size[r]
-    return space <= 0
-
-
-@helper
-def _fill_servers(p: Problem, s: State) -> None:
-    """Of the fewest oldest jobs that could fill the capacity, serve the biggest first. Queues are in that order."""
-    capacity = p.capacity[s.tally[PERIOD] % len(p.capacity)]
-    _find_oldest(p, s, capacity)
-    for r in range(len(capacity)):
-        s.room[r] = capacity[r]
-    full = False
-    for q in range(len(s.head)):
-        s.target[q] = s.oldest[q]
-        if p.preemptive and s.target[q]:
-            need, wanted = p.need[s.links[0, NEXT, len(p.need) + q]], s.target[q]
-            s.target[q] = 0 if full else fitting(need, s.room, wanted)
-            occupy(need, s.room, s.target[q])
-            full = full or s.target[q] < wanted
-    find_room(p, s)
-    _apply_targets(p, s)
-
-
-@inlined
-def next_moment(p: Problem, s: State) -> bool:
-    """Move to the next event, and take in all completions and arrivals at that time. False at the end."""
-    n, tally = len(p.arrival), s.tally
-    now = p.arrival[tally[ARRIVED]] if tally[ARRIVED] < n else math.inf
-    if tally[RUNNING]:
-        now = min(now, s.due[s.heap[0]])
-    tally[STALLED] = tally[STALLED] + 1 if now == math.inf else 0
-    if p.ticks and tally[PRESENT] > (0 if p.preemptive else tally[RUNNING]) and tally[STALLED] <= p.patience:
-        now = min(now, (tally[PERIOD] + 1) * p.period)
-    if now == math.inf:
-        return False
-    s.now[0], tally[PERIOD] = now, int(now / p.period * (1 + 1e-15) + 1e-9)
-    while tally[RUNNING] and s.due[s.heap[0]] <= now:
-        job = s.heap[0]
-        _release(p.need, s, p.queue[job], job)
-        s.end[job] = now
-        s.jobs[p.queue[job]] -= 1
-        s.stayed[p.queue[job]] += now
-        tally[PRESENT] -= 1
-        if p.method == FILLING and job < tally[EDGE]:
-            _count_as_oldest(p, s, job, -1)
-        elif job == tally[EDGE]:
-            tally[EDGE] = s.links[1, NEXT, job]
-        for ring in range(2):
-            after, before = s.links[ring, NEXT, job], s.links[ring, _PREVIOUS, job]
-            s.links[ring, NEXT, before], s.links[ring, _PREVIOUS, after] = after, before
-    while tally[ARRIVED] < n and p.arrival[tally[ARRIVED]] <= now:
-        job, q = tally[ARRIVED], p.queue[tally[ARRIVED]]
-        for ring, own in enumerate((n + q, s.links.shape[2] - 1)):
-            before = s.links[ring, _PREVIOUS, own]
-            s.links[ring, NEXT, before] = s.links[ring, _PREVIOUS, own] = job
-            s.links[ring, NEXT, job], s.links[ring, _PREVIOUS, job] = own, before
-        s.head[q] = min(s.head[q], job)
-        tally[EDGE] = min(tally[EDGE], job)
-        s.jobs[q] += 1
-        s.stayed[q] -= p.arrival[job]
-        tally[ARRIVED] += 1
-        tally[PRESENT] += 1
-    return True
-
-
-@helper
-def is_time_to_pause(tally: Ints) -> bool:
-    tally[MOMENTS] += 1
-    return tally[MOMENTS] % _MOMENTS_TO_PAUSE == 0
-
-
-@inlined
-def _earliest_that_fits(p: Problem, s: State) -> int:
-    """The queue whose head arrived first among those that fit, or −1."""
-    first = -1
-    for q in range(len(s.head)):
-        if (first < 0 or s.head[q] < s.head[first]) and head_fits(p.need, s, q):
-            first = q
-    return first
-
-
-@kernel
-def run_jobs(p: Problem, s: State) -> int:
-    """Run until FINISHED, PAUSED, or until the caller must DECIDE: fill in ``s.target``, and call again."""
-    # A decision is repeated while it starts jobs, since real needs may leave room that class needs would not.
-    again = False
-    if s.tally[RESUMING]:
-        again = _apply_targets(p, s) and not p.preemptive
-    s.tally[RESUMING] = 0
-    while True:
-        if not again:
-            if is_time_to_pause(s.tally):
-                return PAUSED
-            if not next_moment(p, s):
-                return FINISHED
-        again, over = False, find_room(p, s)
-        first = _earliest_that_fits(p, s)
-        while first >= 0 and p.method == IN_ORDER:
-            start_head(p.need, s, first)
-            first = _earliest_that_fits(p, s)
-        # Where the capacity changes, a rule that leaves room may have to stop a job although all of them fit.
-        unsettled = s.tally[PRESENT] > (0 if p.method == BY_CLASS and len(p.capacity) > 1 else s.tally[RUNNING])
-        if first >= 0 or (p.preemptive and (over or unsettled)):
-            if p.method == FILLING:
-                _fill_servers(p, s)
-            elif p.method == BY_CLASS:
-                s.tally[RESUMING] = 1
-                return DECIDE
+        heap[hole] = heap[child]
+        heap_index[heap[hole]] = hole
+        hole = child
+    heap[hole] = job
+    heap_index[job] = hole

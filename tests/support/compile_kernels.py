@@ -5,7 +5,7 @@ from samples import named
 
 import baselines
 import qenv
-from baselines.rules.site import easy, fcfs, quickswap
+from baselines.rules.site import easy, fcfs, quickswap, server_filling
 from qenv.events.dispatch import Jobs, dispatch
 
 
@@ -18,7 +18,7 @@ def main():
             qenv.simulate(scenario, policy, episodes=2)
     scenario = named("two-server")
     job = Jobs(np.zeros(1), np.ones(1), np.zeros(1, dtype=np.int64), np.ones((1, 1)))
-    sites = [make(scenario, "") for make in (fcfs, easy, quickswap)]
+    sites = [make(scenario, "") for make in (fcfs, server_filling, easy, quickswap)]
     for policy in (*sites, baselines.make_policy("cmu", scenario), baselines.solve(scenario).policy):
         dispatch(scenario, policy, job, 1.0)
     for env in (qenv.ResourceQueueEnv(scenario), qenv.ResourceQueueVectorEnv(2, scenario)):
