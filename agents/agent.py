@@ -13,7 +13,7 @@ import torch
 from pydantic import PlainValidator
 from torch import Tensor
 
-from agents.choice import LIKELIEST
+from agents.choice import GREEDY
 from agents.network import Network, States
 from agents.settings import Settings
 from qenv.periods.policy import BasePolicy, Policy
@@ -96,7 +96,7 @@ class Agent(BasePolicy):
         super().__init__(training.scenario, "ppo")
         self.training, self._weights = training, {name: value.clone() for name, value in weights.items()}
         self._network = Network(training.scenario, training.settings.width)
-        self._network.adopt(weights)
+        self._network.load_weights(weights)
         self._network.double()  # In single precision, rounding that depends on the batch could flip a near tie.
 
     @property
@@ -128,10 +128,11 @@ class Agent(BasePolicy):
         return None
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
-        network, states = self._network, States(np.full(len(jobs), t), jobs.copy(), busy.copy())
+        network = self._network
+        states = States(np.full(len(jobs), t), jobs.copy(), busy.copy())
         with torch.no_grad():
-            worth = network.worth(network.features(*network.tensors(network.within_experience(states))))
-        return busy + network.choose(worth, states, LIKELIEST).started
+            logits = network.logits(network.features(*network.tensors(network.clip_queues(states))))
+        return busy + network.choose(logits, states, GREEDY).started
 
     def save(self, path: PathLike) -> None:
         """Write the folder ``path``: JSON, safetensors and the learning curve as CSV. There is no pickle.

@@ -20,7 +20,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.agent import Agent, CurvePoint, Training, keep_earlier_agent, write_curve
 from agents.divergence import divergence
-from agents.learner import Learner, section
+from agents.ppo import PPO, under_prefix, with_prefix
 from agents.settings import Settings
 from qenv.periods.sampling import derived_seed
 from qenv.scenario.catalog import ScenarioLike, load_scenario
@@ -83,13 +83,13 @@ def train(
         done, saved = run.progress, time.monotonic()
         while done < 1:
             began = time.monotonic()
-            run.learner.update(done)
+            statistics = run.ppo.update(done)
             took = time.monotonic() - began
-            done = run.share_used(seconds, took) if steps is None else run.steps / steps
+            done = run.share_used(seconds, took) if steps is None else run.ppo.steps / steps
             due = done >= 1 or int(done * settings.evaluations) > int(run.progress * settings.evaluations)
             run.progress = done
             if due or not run.training.curve:
-                run.evaluate()
+                run.evaluate(statistics)
             if folder and done < 1 and (due or time.monotonic() - saved > _CHECKPOINT_SECONDS):
                 run.checkpoint(folder)
                 saved = time.monotonic()
@@ -107,14 +107,10 @@ def train(
 class _Run:
     def __init__(self, training: Training, logger: Logger) -> None:
         self.training, self._logger, self._clock = training, logger, time.monotonic()
-        self.learner = Learner(training.scenario, training.settings, training.seed, logger)
+        self.ppo = PPO(training.scenario, training.settings, training.seed)
         self.progress, self.evaluation_seconds = 0.0, 0.0
         self.best_weights: dict[str, torch.Tensor] = {}
         self._best_costs = np.zeros(0)
-
-    @property
-    def steps(self) -> int:
-        return self.learner.updates * self.learner.steps_per_update
 
     @property
     def seconds(self) -> float:
@@ -129,9 +125,10 @@ class _Run:
             return 1
         return done + (1 - done) * took / (took + left)
 
-    def evaluate(self) -> None:
+    def evaluate(self, statistics: dict[str, float]) -> None:
+        """Add a point to the learning curve, and log it with the latest update's ``statistics``."""
         began, training = time.monotonic(), self.training
-        weights = {name: value.clone() for name, value in self.learner.network.state_dict().items()}
+        weights = {name: value.clone() for name, value in self.ppo.network.state_dict().items()}
         costs = training.validation_costs(Agent(training, weights))
         cost, ci95 = float(costs.mean()), half_width(costs)
         best = not self.best_weights or not self._is_worse(costs)
@@ -139,12 +136,14 @@ class _Run:
             self.best_weights = weights
         if not self._best_costs.size or cost < self._best_costs.mean():
             self._best_costs = costs  # The bar stays at the lowest, or small slips could add up.
-        point = CurvePoint(steps=self.steps, seconds=round(self.seconds, 2), cost=cost, ci95=ci95, best=best)
+        point = CurvePoint(steps=self.ppo.steps, seconds=round(self.seconds, 2), cost=cost, ci95=ci95, best=best)
         self.training = training.model_copy(
-            update={"curve": (*training.curve, point), "repaired": self.learner.env.repaired}
+            update={"curve": (*training.curve, point), "repaired": self.ppo.envs.repaired}
         )
+        for name, value in statistics.items():
+            self._logger.record(f"train/{name}", value)
         self._logger.record("eval/cost", cost)
-        self._logger.dump(self.steps)
+        self._logger.dump(self.ppo.steps)
         took = time.monotonic() - began
         self.evaluation_seconds = min(self.evaluation_seconds or took, took)  # The first may compile.
 
@@ -159,7 +158,7 @@ class _Run:
         return bool(excess.mean() > allowed + 1.5 * half_width(excess))  # three standard errors
 
     def checkpoint(self, folder: Path) -> None:
-        tensors = self.learner.state() | {f"best.{name}": value for name, value in self.best_weights.items()}
+        tensors = self.ppo.state() | with_prefix("best", self.best_weights)
         tensors["best_costs"] = torch.from_numpy(self._best_costs)
         tensors["budget"] = torch.tensor([self.progress, self.seconds], dtype=torch.float64)
         metadata = {"training": json.dumps(self.training.to_dict())}
@@ -167,8 +166,8 @@ class _Run:
         write_curve(folder, self.training.curve)
 
     def restore(self, tensors: dict[str, torch.Tensor]) -> None:
-        self.learner.restore(tensors)
-        self.best_weights, self._best_costs = section(tensors, "best"), tensors["best_costs"].numpy()
+        self.ppo.restore(tensors)
+        self.best_weights, self._best_costs = under_prefix("best", tensors), tensors["best_costs"].numpy()
         self.progress, spent = tensors["budget"].tolist()
         self._clock -= spent
 

@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 import safetensors.torch
 from samples import DATA
-from stable_baselines3.common.logger import Logger
 
 import agents
 import baselines
 import qenv
-from agents.learner import Learner, section
+from agents.ppo import PPO, under_prefix
 from qbench import replay
 from qbench.studies.sweep.journal import open_journal
 
@@ -83,10 +82,10 @@ def test_the_call_that_left_a_checkpoint_resumes_it(version, tmp_path):
 def test_a_checkpoints_weights_carry_over(version):
     tensors = safetensors.torch.load_file(DATA / f"checkpoints/version-{version}.safetensors")
     settings = agents.Settings(width=8, envs=512 if version == 3 else 256)
-    learner = Learner(qenv.load_scenario("long-stays"), settings, 1, Logger(None, []))
-    learner.restore(tensors)
-    for name, saved in section(tensors, "network").items():
-        restored = learner.network.state_dict()[name]
+    ppo = PPO(qenv.load_scenario("long-stays"), settings, 1)
+    ppo.restore(tensors)
+    for name, saved in under_prefix("network", tensors).items():
+        restored = ppo.network.state_dict()[name]
         assert restored[..., : saved.shape[-1]].equal(saved) and not restored[..., saved.shape[-1] :].any()
 
 

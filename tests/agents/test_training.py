@@ -9,6 +9,7 @@ from samples import named
 import agents
 import baselines
 import qenv
+from agents.ppo import PPO
 
 TINY = agents.Settings(envs=32, rollout_steps=8, width=8, evaluations=4, evaluation_periods=2000)
 
@@ -87,16 +88,15 @@ def test_an_interrupted_run_resumes_to_the_same_agent(agent, tmp_path):
 
 
 def test_the_best_checkpoint_is_returned_rather_than_the_last(monkeypatch):
-    from agents.learner import Learner
-
-    update = Learner.update
+    update = PPO.update
 
     def spoil_the_end(self, progress):
-        update(self, progress)
+        statistics = update(self, progress)
         if progress > 0.9:
             self.network.actor[-1].bias.data[0] = -1e3  # It never starts a job again.
+        return statistics
 
-    monkeypatch.setattr(Learner, "update", spoil_the_end)
+    monkeypatch.setattr(PPO, "update", spoil_the_end)
     trained = tiny()
     assert not trained.curve[-1].best
     assert baselines.evaluate("long-stays", trained) < trained.curve[-1].cost / 2
