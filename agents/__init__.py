@@ -1,4 +1,4 @@
-"""Learned policies: PPO on Stable-Baselines3, and saved agents. This package needs the ``rl`` extra."""
+"""Learned policies: PPO, saved agents, and an environment for Stable-Baselines3. It needs the ``rl`` extra."""
 
 from importlib.util import find_spec
 

@@ -48,7 +48,7 @@ class CurvePoint(Record):
 
 
 def _recorded_settings(values: object) -> Settings:
-    """Before format 3 there were no challengers."""
+    """Before format 3 there was no ranking loss."""
     return Settings.parse({"challenge": 0.0, **values} if isinstance(values, Mapping) else values)
 
 
@@ -61,21 +61,21 @@ class Training(Record):
     seed: Count
     settings: Annotated[Settings, PlainValidator(_recorded_settings)]
     curve: tuple[CurvePoint, ...] = ()
-    repaired: Count = 0  # Actions that the environment had to repair.
-    versions: Annotated[Mapping[str, str], PlainValidator(v.table(v.name))] = (
-        v.Table()
-    )  # of the libraries that trained it
+    repaired: Count = 0  # infeasible actions that the environments had to repair
+    versions: Annotated[Mapping[str, str], PlainValidator(v.table(v.name))] = v.Table()  # of Python and the libraries
 
     def validation_costs(self, policy: Policy) -> Floats:
-        """On the episodes that checkpoints are compared on. Neither training nor any ranking uses them.
+        """The policy's costs on the episodes that checkpoints are compared on, which nothing else uses.
 
-        In the long run they are the second halves of short runs, which need not have settled.
+        In the long run they are the second halves of short runs, which need not be in steady state.
         """
-        periods, seed = self.settings.evaluation_periods, derived_seed(self.seed, 3)
+        periods = self.settings.evaluation_periods
+        seed = derived_seed(self.seed, 3)
         if not self.scenario.long_run:
             return simulate(self.scenario, policy, max(periods // self.scenario.horizon, 4), seed).costs
-        runs, length = Runs(self.scenario, policy, seed), max(periods // RUNS, self.scenario.cycle)
-        runs.play(length)
+        runs = Runs(self.scenario, policy, seed)
+        length = max(periods // RUNS, self.scenario.cycle)
+        runs.play(length)  # the warm-up
         return runs.play(length).costs
 
     def to_dict(self) -> dict[str, object]:
@@ -90,17 +90,31 @@ class Training(Record):
 
 
 class Agent(BasePolicy):
-    """A learned policy. It always takes its likeliest action, so `baselines.evaluate` applies."""
+    """A learned policy. It is deterministic, taking its greedy action, so `baselines.evaluate` applies.
+
+    Get one from `train` or `load`.
+
+    Args:
+        training: The scenario, seed, settings and learning curve of the run. It stays available as an attribute.
+        weights: The tensors of the actor and the critic, by name.
+
+    Example:
+        >>> agent = agents.train("two-server", steps=16_384)
+        >>> agent.allocate(0, jobs=[[1, 0]], busy=[[0, 0]])
+        array([[1, 0]])
+    """
 
     def __init__(self, training: Training, weights: dict[str, Tensor]) -> None:
         super().__init__(training.scenario, "ppo")
-        self.training, self._weights = training, {name: value.clone() for name, value in weights.items()}
+        self.training = training
+        self._weights = {name: value.clone() for name, value in weights.items()}
         self._network = Network(training.scenario, training.settings.width)
         self._network.load_weights(weights)
         self._network.double()  # In single precision, rounding that depends on the batch could flip a near tie.
 
     @property
     def curve(self) -> tuple[CurvePoint, ...]:
+        """The learning curve: a point for each evaluation, with its ``steps``, ``seconds``, ``cost`` and ``ci95``."""
         return self.training.curve
 
     @property
@@ -113,16 +127,33 @@ class Agent(BasePolicy):
 
         Rates, costs and initial jobs may differ, so that an agent can be tried outside its training conditions.
         An agent that was trained for the long run needs the same cycle, and suits any horizon.
+
+        Args:
+            scenario: A built-in name, a path, a dict or a `qenv.Scenario`.
+
+        Example:
+            >>> agent = agents.train("two-server", steps=1)
+            >>> agent.require_fit(agent.scenario.replace(cost=[5, 1]))
         """
         if misfit := self.misfit(load_scenario(scenario)):
             raise InputError(misfit)
 
     def misfit(self, scenario: Scenario) -> str | None:
-        wanted = _shape(scenario, self.scenario.long_run)
-        for key, had in _shape(self.scenario, self.scenario.long_run).items():
-            if had != wanted[key]:
+        """The message that `require_fit` would raise, or None if the agent fits.
+
+        Args:
+            scenario: A `qenv.Scenario`.
+
+        Example:
+            >>> agent = agents.train("two-server", steps=1)
+            >>> "horizon = 50" in agent.misfit(agent.scenario.replace(horizon=9))
+            True
+        """
+        wanted = _structure(scenario, self.scenario.long_run)
+        for key, trained_with in _structure(self.scenario, self.scenario.long_run).items():
+            if trained_with != wanted[key]:
                 return (
-                    f"the agent does not fit this scenario: it was trained with {key} = {shown(had)}, "
+                    f"the agent does not fit this scenario: it was trained with {key} = {shown(trained_with)}, "
                     f"and the scenario has {shown(wanted[key])}. Train one for it with qbench train"
                 )
         return None
@@ -139,8 +170,15 @@ class Agent(BasePolicy):
 
         Weights are named by their hash and the manifest is replaced last, so a failure leaves any earlier
         agent in the folder whole. That agent is kept in a subfolder, which a warning names.
+
+        Args:
+            path: The folder, which is made if it does not exist.
+
+        Example:
+            >>> agents.train("two-server", steps=1).save("runs/saved")
         """
-        folder, digest = Path(path), self.digest
+        folder = Path(path)
+        digest = self.digest
         manifest = json.dumps(self.training.to_dict() | {"weights_sha256": digest}).encode()
         keep_earlier_agent(folder, unless=manifest)
         write_atomically(folder / _weights_name(digest), safetensors.torch.save(self._weights))
@@ -181,7 +219,17 @@ def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
 
 
 def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
-    """The agent saved in a folder. With ``scenario``, it is an error if the agent does not fit it."""
+    """The agent saved in a folder. Loading runs no code from the files.
+
+    Args:
+        path: A folder that `Agent.save` or `train` wrote, or the ``agent.json`` in it.
+        scenario: If given, it is an error if the agent does not fit it. See `Agent.require_fit`.
+
+    Example:
+        >>> trained = agents.train("two-server", steps=1, out="runs/first")
+        >>> agents.load("runs/first", "two-server").digest == trained.digest
+        True
+    """
     manifest = Path(path) if Path(path).name == MANIFEST else Path(path) / MANIFEST
     if not manifest.is_file():
         raise InputError(f"{path} is not a saved agent: it must be a folder that holds {MANIFEST}")
@@ -206,8 +254,9 @@ def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
     return agent
 
 
-def _shape(scenario: Scenario, endless: bool) -> dict[str, object]:
-    time = {"cycle": scenario.cycle} if endless else {"objective": scenario.objective, "horizon": scenario.horizon}
+def _structure(scenario: Scenario, long_run: bool) -> dict[str, object]:
+    """What must be the same in training and in use."""
+    time = {"cycle": scenario.cycle} if long_run else {"objective": scenario.objective, "horizon": scenario.horizon}
     return {
         "classes": list(scenario.names),
         "needs": [" and ".join(map(str, needs)) for needs in scenario.needs],

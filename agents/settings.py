@@ -22,42 +22,55 @@ _FORMER_DEFAULTS = {
 
 @dataclass(frozen=True)
 class Settings:
-    """PPO's settings. Costs, inputs and values are scaled from the scenario, so one set serves all."""
+    """PPO's hyperparameters. Costs, inputs and values are scaled from the scenario, so one set serves all.
+
+    docs/ppo.md gives their symbols in the equations. Those that are annealed fall linearly over the budget, to 1%.
+
+    Args:
+        envs: Parallel environments.
+        rollout_steps: Periods that each environment plays between two updates.
+        minibatches: Gradient steps in one epoch.
+        epochs: Passes over each rollout.
+        learning_rate: For all three networks. It is annealed.
+        clip_range: PPO's ε. The probability ratio is clipped to 1 ± ε.
+        temperature: The entropy coefficient, in standard deviations of the advantage. It is annealed.
+        restraint: The logit penalty: the weight of the squared logits, which keeps the softmax from saturating. It is
+            annealed.
+        shake: Start-state randomisation, without preemption: the share of the environments in which some jobs in
+            service go back to wait before each rollout. It is annealed.
+        target_kl: The actor's update stops early once the approximate KL divergence passes 1.5 times this.
+        gae_lambda: The λ of generalised advantage estimation (GAE).
+        value_lambda: The λ of the critic's TD(λ) targets.
+        next_states: Next states sampled to estimate each action value. 1 counts as 2, which the control variate needs.
+        width: Units in each of the two hidden layers, for the actor and for the critic.
+        evaluations: Simulations after the first update's, for the learning curve and to pick the best checkpoint.
+        evaluation_periods: Episodes × horizon in each of those simulations.
+        challenge: The weight of the ranking loss, which ranks the policy's actions against distant candidates.
+            0 turns it off.
+
+    Example:
+        >>> settings = agents.Settings(envs=64, gae_lambda=0.9)
+        >>> settings.envs * settings.rollout_steps  # steps per update
+        1024
+    """
 
     envs: int = 512
-    """Episodes played side by side."""
     rollout_steps: int = 16
-    """Periods that each of them plays between two updates."""
     minibatches: int = 10
-    """Gradient steps in one pass over a rollout."""
     epochs: int = 1
-    """Passes over each rollout."""
     learning_rate: float = 8e-3
-    """The first step size. It falls linearly to zero over the budget."""
     clip_range: float = 0.2
-    """PPO's limit on the change in an action's probability."""
     temperature: float = 0.2
-    """Weight of the entropy bonus, in standard deviations of the advantage. It falls to zero too."""
     restraint: float = 1e-4
-    """Penalty on the actor's squared outputs. It keeps a mistaken choice from becoming too sure to unlearn."""
     shake: float = 0.5
-    """Without preemption: the share of episodes in which, before each rollout, some served jobs go back to wait."""
     target_kl: float = 0.05
-    """An update stops early once the policy has moved this far."""
     gae_lambda: float = 0.7
-    """How far advantages trust what followed, rather than the critic."""
     value_lambda: float = 0.9
-    """The same for the critic's targets."""
     next_states: int = 2
-    """Next states drawn to estimate the value of each decision. 1 counts as 2, which the control variate needs."""
     width: int = 64
-    """Units in each of the two hidden layers, for the actor and for the critic."""
     evaluations: int = 12
-    """Simulations after the first update's, for the learning curve and to pick the best checkpoint."""
     evaluation_periods: int = 100_000
-    """Episodes × horizon in each of those simulations."""
     challenge: float = 0.3
-    """Weight of the loss that ranks the policy's allocations against distant ones. With 0 there is only PPO's."""
 
     def __post_init__(self) -> None:
         most = {"width": 4096, "evaluation_periods": 10**9}
@@ -67,15 +80,26 @@ class Settings:
 
     def formerly_gave(self, earlier: Self) -> bool:
         """Whether the call that gives these settings gave ``earlier`` under the former defaults."""
-        usual, had = vars(Settings()), vars(earlier)
-        changed = {name for name, value in vars(self).items() if value != had[name]}
+        defaults = vars(Settings())
+        recorded = vars(earlier)
+        changed = {name for name, value in vars(self).items() if value != recorded[name]}
         if not changed > {"challenge"}:  # Then it is a run of today's, with other settings.
             return False
-        return all(getattr(self, name) == usual[name] and had[name] == _FORMER_DEFAULTS.get(name) for name in changed)
+        return all(
+            getattr(self, name) == defaults[name] and recorded[name] == _FORMER_DEFAULTS.get(name) for name in changed
+        )
 
     @classmethod
     def parse(cls, values: object) -> Self:
-        """Settings from a table of the ones to change."""
+        """Settings from a table of the ones to change.
+
+        Args:
+            values: A mapping from field names to values, or `Settings`.
+
+        Example:
+            >>> agents.Settings.parse({"epochs": 2}).epochs
+            2
+        """
         if isinstance(values, cls):
             return values
         if not isinstance(values, Mapping):

@@ -1,4 +1,4 @@
-"""Training to a budget: evaluation, the best checkpoint, and resuming."""
+"""Training to a budget: evaluation, the best checkpoint, and resuming. The update itself is in `agents.ppo`."""
 
 import contextlib
 import dataclasses
@@ -19,13 +19,18 @@ import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.agent import Agent, CurvePoint, Training, keep_earlier_agent, write_curve
-from agents.divergence import divergence
 from agents.ppo import PPO, under_prefix, with_prefix
 from agents.settings import Settings
+from qenv.periods.playing import PRESENT
+from qenv.periods.policy import Policy
+from qenv.periods.runs import Runs
 from qenv.periods.sampling import derived_seed
+from qenv.periods.steady_state import still_growing
 from qenv.scenario.catalog import ScenarioLike, load_scenario
+from qenv.scenario.keys import Scenario
+from qenv.scenario.load import longest_stay, rarest_arrivals
 from qenv.scenario.model import Floats
-from qenv.support.errors import InputError, ResultWarning
+from qenv.support.errors import InputError, ResultWarning, quoted
 from qenv.support.files import PathLike, write_atomically
 from qenv.support.statistics import half_width
 from qenv.support.validation import at, number, seed_value, whole
@@ -34,9 +39,14 @@ DEFAULT_SECONDS = 60.0
 CHECKPOINT = "checkpoint.safetensors"
 _CHECKPOINT_SECONDS = 10
 _AFRESH = "Delete it to start afresh, or choose another folder"
-_UNSETTLED = 0.1  # of the cost
+_LONG_RUN_MARGIN = 0.1  # of the cost: short runs are not in steady state, so a smaller excess proves nothing
 _LIBRARIES = ("resource-queue", "torch", "stable-baselines3", "sb3-contrib", "gymnasium", "numpy", "numba")
 _ONE_AT_A_TIME = threading.RLock()
+
+_DIVERGENCE_RUNS = 32
+_DIVERGENCE_PERIODS = 4096  # after which a queue that still grows gets a warning
+_DIVERGENCE_ARRIVALS = 8  # Growth may not show until a run has had so many arrivals of the rarest class,
+_DIVERGENCE_STAYS = 20  # and has lasted so many of the longest mean service time.
 
 
 def train(
@@ -52,12 +62,24 @@ def train(
 ) -> Agent:
     """Train PPO from scratch on one core, and return the best checkpoint.
 
-    The budget is ``seconds`` (60 by default) or ``steps``; the same steps and seed give the same agent.
-    With ``out``, checkpoints and the final agent go to that folder, and the same call resumes an interrupted
-    run. A finished agent there is kept in a subfolder, which a warning names. ``progress`` gets the share of the
-    budget used and the latest simulated cost.
+    In the long run it then takes some seconds to simulate the agent for longer, and warns if a queue grows there.
+    docs/ppo.md gives the method.
 
-    In the long run it then takes some seconds to try the agent on longer runs, and warns if a queue grows there.
+    Args:
+        scenario: A built-in name, a path, a dict or a `qenv.Scenario`.
+        seed: Of the initial weights and of every random draw.
+        seconds: The budget in wall-clock time. It is 60 unless this or ``steps`` is given.
+        steps: The budget in environment steps, in place of ``seconds``. The same steps and seed give the same agent.
+        settings: The hyperparameters.
+        out: A folder for checkpoints and the final agent. The same call resumes an interrupted run from it. A finished
+            agent there is kept in a subfolder, which a warning names.
+        tensorboard: A folder for TensorBoard's logs.
+        progress: Called after each update with the share of the budget used and the latest simulated cost.
+
+    Example:
+        >>> agent = agents.train("two-server", seed=0, steps=16_384)
+        >>> agent.curve[-1].steps
+        16384
     """
     if seconds is not None and steps is not None:
         raise InputError(f"seconds = {seconds} and steps = {steps}: give one budget, not both")
@@ -80,21 +102,23 @@ def train(
             run = _Run(training, logger)
         if folder:
             keep_earlier_agent(folder)  # Now, since the first checkpoint replaces its learning curve.
-        done, saved = run.progress, time.monotonic()
-        while done < 1:
+        checkpointed_at = time.monotonic()
+        while run.progress < 1:
+            before = run.progress
             began = time.monotonic()
-            statistics = run.ppo.update(done)
-            took = time.monotonic() - began
-            done = run.share_used(seconds, took) if steps is None else run.ppo.steps / steps
-            due = done >= 1 or int(done * settings.evaluations) > int(run.progress * settings.evaluations)
-            run.progress = done
-            if due or not run.training.curve:
+            statistics = run.ppo.update(before)
+            update_seconds = time.monotonic() - began
+            run.progress = run.share_used(seconds, update_seconds) if steps is None else run.ppo.steps / steps
+            finished = run.progress >= 1
+            evaluation_due = finished or int(run.progress * settings.evaluations) > int(before * settings.evaluations)
+            if evaluation_due or not run.training.curve:
                 run.evaluate(statistics)
-            if folder and done < 1 and (due or time.monotonic() - saved > _CHECKPOINT_SECONDS):
+            checkpoint_due = evaluation_due or time.monotonic() - checkpointed_at > _CHECKPOINT_SECONDS
+            if folder and checkpoint_due and not finished:
                 run.checkpoint(folder)
-                saved = time.monotonic()
+                checkpointed_at = time.monotonic()
             if progress:
-                progress(min(done, 1), run.training.curve[-1].cost if run.training.curve else None)
+                progress(min(run.progress, 1), run.training.curve[-1].cost)
         agent = Agent(run.training, run.best_weights)
         if folder:
             agent.save(folder)
@@ -105,37 +129,44 @@ def train(
 
 
 class _Run:
+    """PPO, with its learning curve, its best weights so far and its use of the budget."""
+
     def __init__(self, training: Training, logger: Logger) -> None:
-        self.training, self._logger, self._clock = training, logger, time.monotonic()
+        self._started_at = time.monotonic()
+        self.training = training
         self.ppo = PPO(training.scenario, training.settings, training.seed)
-        self.progress, self.evaluation_seconds = 0.0, 0.0
+        self.progress = 0.0  # the share of the budget used
         self.best_weights: dict[str, torch.Tensor] = {}
-        self._best_costs = np.zeros(0)
+        self._best_costs = np.zeros(0)  # per validation episode, of the evaluation with the lowest mean
+        self._evaluation_seconds = 0.0
+        self._logger = logger
 
     @property
     def seconds(self) -> float:
-        return time.monotonic() - self._clock
+        return time.monotonic() - self._started_at
 
-    def share_used(self, budget: float, took: float) -> float:
-        """Of a budget in seconds, after an update that ``took`` this long. Time is kept for the evaluations due."""
-        done = self.progress
-        evaluations_due = math.ceil((1 - done) * self.training.settings.evaluations)
-        left = budget - self.seconds - self.evaluation_seconds * evaluations_due
-        if left <= took:
+    def share_used(self, budget: float, update_seconds: float) -> float:
+        """The progress through a budget in seconds, after an update. Time is kept for the evaluations still due."""
+        remaining = 1 - self.progress
+        evaluations_due = math.ceil(remaining * self.training.settings.evaluations)
+        seconds_left = budget - self.seconds - self._evaluation_seconds * evaluations_due
+        if seconds_left <= update_seconds:
             return 1
-        return done + (1 - done) * took / (took + left)
+        return self.progress + remaining * update_seconds / (update_seconds + seconds_left)
 
     def evaluate(self, statistics: dict[str, float]) -> None:
         """Add a point to the learning curve, and log it with the latest update's ``statistics``."""
-        began, training = time.monotonic(), self.training
+        began = time.monotonic()
+        training = self.training
         weights = {name: value.clone() for name, value in self.ppo.network.state_dict().items()}
         costs = training.validation_costs(Agent(training, weights))
-        cost, ci95 = float(costs.mean()), half_width(costs)
+        cost = float(costs.mean())
+        ci95 = half_width(costs)
         best = not self.best_weights or not self._is_worse(costs)
         if best:
             self.best_weights = weights
         if not self._best_costs.size or cost < self._best_costs.mean():
-            self._best_costs = costs  # The bar stays at the lowest, or small slips could add up.
+            self._best_costs = costs  # The reference stays at the lowest, or small increases could add up.
         point = CurvePoint(steps=self.ppo.steps, seconds=round(self.seconds, 2), cost=cost, ci95=ci95, best=best)
         self.training = training.model_copy(
             update={"curve": (*training.curve, point), "repaired": self.ppo.envs.repaired}
@@ -145,16 +176,16 @@ class _Run:
         self._logger.record("eval/cost", cost)
         self._logger.dump(self.ppo.steps)
         took = time.monotonic() - began
-        self.evaluation_seconds = min(self.evaluation_seconds or took, took)  # The first may compile.
+        self._evaluation_seconds = min(self._evaluation_seconds or took, took)  # The first may compile.
 
     def _is_worse(self, costs: Floats) -> bool:
-        """Than the lowest so far, beyond doubt.
+        """Whether these costs are significantly above the lowest so far, in a paired comparison.
 
         Later policies tend to be better by less than the noise, and one of a dozen earlier ones is often lucky. In the
-        long run, runs this short also flatter a policy that lets a queue grow slowly.
+        long run, runs this short also favour a policy that lets a queue grow slowly.
         """
         excess = costs - self._best_costs
-        allowed = _UNSETTLED * self._best_costs.mean() if self.training.scenario.long_run else 0
+        allowed = _LONG_RUN_MARGIN * self._best_costs.mean() if self.training.scenario.long_run else 0
         return bool(excess.mean() > allowed + 1.5 * half_width(excess))  # three standard errors
 
     def checkpoint(self, folder: Path) -> None:
@@ -167,9 +198,36 @@ class _Run:
 
     def restore(self, tensors: dict[str, torch.Tensor]) -> None:
         self.ppo.restore(tensors)
-        self.best_weights, self._best_costs = under_prefix("best", tensors), tensors["best_costs"].numpy()
+        self.best_weights = under_prefix("best", tensors)
+        self._best_costs = tensors["best_costs"].numpy()
         self.progress, spent = tensors["budget"].tolist()
-        self._clock -= spent
+        self._started_at -= spent
+
+
+def divergence(scenario: Scenario, agent: Policy, seed: int) -> str:
+    """A warning if some queue grows, or else "". The learning curve's short runs stay flat while a rare class starves.
+
+    It doubles the length of its runs until no queue is longer in their second half than in their second quarter.
+    """
+    runs = Runs(scenario, agent, seed, count=_DIVERGENCE_RUNS)
+    enough_arrivals = _DIVERGENCE_ARRIVALS / rarest_arrivals(runs.model)
+    enough_stays = _DIVERGENCE_STAYS * longest_stay(runs.model)
+    shortest = min(max(enough_arrivals, enough_stays), _DIVERGENCE_PERIODS)
+    runs.play(scenario.cycle * math.ceil(shortest / 4 / scenario.cycle))
+    late = runs.play(runs.periods).means[PRESENT]
+    while True:
+        early = late
+        late = runs.play(runs.periods).means[PRESENT]
+        growing = np.flatnonzero(still_growing(runs.model, early, late)).tolist()
+        if not growing:
+            return ""
+        if runs.periods >= _DIVERGENCE_PERIODS:
+            queues = " and of ".join(quoted(scenario.names[k]) for k in growing)
+            return (
+                f"the agent does not seem to be stable: after {runs.periods:,} periods, the queue of {queues} was "
+                "still growing. Its learning curve comes from shorter runs, and is no long-run cost. "
+                "Compare it with tuned"
+            )
 
 
 def _resumed(wanted: Training, path: Path, logger: Logger) -> _Run:
@@ -212,7 +270,8 @@ def _own_process_state() -> Iterator[None]:
     Both belong to the whole process, so runs in different threads take turns.
     """
     with _ONE_AT_A_TIME, torch.enable_grad(), threadpoolctl.threadpool_limits(1, "blas"):
-        threads, numpy_state = torch.get_num_threads(), np.random.get_state()
+        threads = torch.get_num_threads()
+        numpy_state = np.random.get_state()
         torch.set_num_threads(1)
         try:
             yield

@@ -26,6 +26,17 @@ class SB3VecEnv(VecEnv):
     Options, attributes and methods reach single copies, as in ``DummyVecEnv``. Two things differ. A step's
     info holds ``repaired`` but not the state, and ``seed(s)`` gives copy i episode i of
     ``qenv.simulate(..., seed=s)``. The attribute ``repaired`` counts the actions repaired so far.
+
+    Args:
+        scenario: A built-in name, a path, a dict or a `qenv.Scenario`.
+        num_envs: The number of copies.
+        render_mode: ``"rgb_array"``, which ``get_images`` needs, ``"ansi"`` or None.
+
+    Example:
+        >>> from sb3_contrib import MaskablePPO
+        >>> envs = agents.SB3VecEnv("two-server", num_envs=8)
+        >>> MaskablePPO("MlpPolicy", envs, gamma=1, n_steps=8).learn(64).num_timesteps
+        64
     """
 
     def __init__(
@@ -36,7 +47,8 @@ class SB3VecEnv(VecEnv):
         self.envs = ResourceQueueVectorEnv(
             num_envs, self._original, render_mode=render_mode or "ansi", autoreset_mode=AutoresetMode.SAME_STEP
         )
-        count, model = self.envs.num_envs, model_of(self._original)
+        count = self.envs.num_envs
+        model = model_of(self._original)
         self.repaired = 0
         self._copies = [Copy(self.envs, i, render_mode) for i in range(count)]
         # What each copy last started with. Dicts are slow to build, so they wait until reset_infos is read.
@@ -79,7 +91,8 @@ class SB3VecEnv(VecEnv):
 
     def reset(self) -> np.ndarray:
         # Options are used once, even if they are refused.
-        options, self._options = self._options, [{} for _ in self._copies]
+        options = self._options
+        self._options = [{} for _ in self._copies]
         # SB3 offers seed + i to copy i, under which runs 0 and 1 would share all streams but one.
         observations, info = self.envs.reset(seed=self._seeds[0], options=self._merged(options))
         self._reset_seeds()

@@ -9,7 +9,7 @@ from torch import nn
 from agents.action_values import ActionValues
 from agents.network import Network, States
 from agents.optimizer import Soap
-from agents.ppo import PPO, ranking_loss, sample_candidates
+from agents.ppo import PPO, gae_tail, ranking_loss, sample_candidates
 from agents.settings import Settings
 from qenv.periods.feasibility import infeasible_rows
 
@@ -78,3 +78,17 @@ def test_the_critic_has_an_error_to_learn_from_at_each_step_of_a_single_environm
     np.random.seed(0)
     batch, _ = ppo.estimate_advantages(ppo.collect(randomised_share=0.5), entropy_coefficient=0.2)
     assert np.abs(batch.returns - batch.values).min() > 1e-4
+
+
+def test_the_tail_of_gae_sums_later_td_errors_up_to_the_end_of_the_episode():
+    td_errors = np.array([1.0, 2.0, 4.0, 8.0, 16.0])
+    dones = np.array([False, False, True, False, False])[:, None]
+    assert gae_tail(td_errors, dones, 0.5).tolist() == [2 / 2 + 4 / 4, 4 / 2, 0, 16 / 2, 0]
+
+
+@pytest.mark.parametrize(("target_kl", "steps"), [(1, 6), (1e-6, 1)])
+def test_the_actor_stops_once_the_policy_has_moved_too_far_and_the_critic_goes_on(target_kl, steps):
+    ppo = PPO(named("long-stays"), Settings(envs=32, width=8, epochs=2, minibatches=3, target_kl=target_kl), 0)
+    ppo.update(0)
+    assert ppo.actor_optimizer.tensors()["0.step"] == steps
+    assert ppo.critic_optimizer.tensors()["0.step"] == 6

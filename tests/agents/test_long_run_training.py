@@ -12,7 +12,7 @@ from stable_baselines3.common.env_checker import check_env
 import agents
 import baselines
 import qenv
-from agents.divergence import divergence
+from agents.training import divergence
 
 
 def test_an_agent_learns_to_hold_capacity_back_for_ever_and_suits_any_horizon(tmp_path):
@@ -59,6 +59,6 @@ def test_stock_ppo_trains_on_the_continuing_environment_and_is_told_of_truncatio
 
 def test_training_says_when_the_agent_lets_a_queue_grow():
     settings = {"envs": 8, "rollout_steps": 4, "evaluations": 1, "evaluation_periods": 1000}
-    with pytest.warns(qenv.ResultWarning, match="does not seem to keep up.*'n32'.*learning curve"):
+    with pytest.warns(qenv.ResultWarning, match="does not seem to be stable.*'n32'.*learning curve"):
         agents.train("two-sizes", steps=32, settings=settings)
     assert divergence(named("two-pool"), baselines.make_policy("cmu", "two-pool"), 0) == ""
