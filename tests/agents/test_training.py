@@ -1,9 +1,13 @@
+import contextlib
+import io
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from samples import named
 
 import agents
@@ -16,6 +20,11 @@ TINY = agents.Settings(envs=32, rollout_steps=8, width=8, evaluations=4, evaluat
 
 def tiny(scenario="long-stays", seed=0, **kwargs):
     return agents.train(scenario, seed, steps=4096, settings=TINY, **kwargs)
+
+
+def interrupt(share, cost):
+    if share > 0.6:
+        raise KeyboardInterrupt
 
 
 @pytest.fixture(scope="module")
@@ -59,9 +68,9 @@ def test_weights_stay_finite_with_nothing_to_decide_or_extreme_settings(change, 
 
 def test_the_same_steps_and_seed_give_the_same_agent_at_any_scale_of_costs(agent):
     scenario = named("long-stays")
-    dearer = scenario.replace(cost=[1000 * job.cost for job in scenario.classes])
+    costlier = scenario.replace(cost=[1000 * job.cost for job in scenario.classes])
     np.random.seed(5)
-    assert tiny().digest == tiny(dearer).digest == agent.digest != tiny(seed=1).digest
+    assert tiny().digest == tiny(costlier).digest == agent.digest != tiny(seed=1).digest
     assert np.random.random() == np.random.RandomState(5).random()
 
 
@@ -72,10 +81,6 @@ def test_training_never_calls_the_solver(monkeypatch):
 
 
 def test_an_interrupted_run_resumes_to_the_same_agent(agent, tmp_path):
-    def interrupt(share, cost):
-        if share > 0.6:
-            raise KeyboardInterrupt
-
     with pytest.raises(KeyboardInterrupt):
         tiny(out=tmp_path, progress=interrupt)
     with pytest.raises(qenv.InputError, match="seed differs"):
@@ -104,13 +109,70 @@ def test_the_best_checkpoint_is_returned_rather_than_the_last(monkeypatch):
 
 def test_tensorboard_gets_the_learning_curve(tmp_path):
     tiny(tensorboard=tmp_path)
-    assert b"eval/cost" in next(tmp_path.glob("events*")).read_bytes()
+    events = next(tmp_path.glob("events*")).read_bytes()
+    assert b"eval/cost" in events
+    for name in ("learning_rate", "value_loss", "policy_gradient_loss", "entropy_loss", "ranking_loss", "approx_kl"):
+        assert f"train/{name}".encode() in events
 
 
-def test_a_saved_agent_acts_as_before_and_loads_without_pickle(agent, tmp_path, monkeypatch):
-    agent.save(tmp_path)
-    monkeypatch.delattr(pickle, "Unpickler")
-    loaded = agents.load(tmp_path, "long-stays")
+@contextlib.contextmanager
+def no_pickle():
+    """Fails if any function of pickle runs. It watches calls, so it does not matter how the function was imported."""
+    calls = []
+
+    def watch(frame, event, function):
+        if event == "call":
+            module, name = frame.f_globals.get("__name__"), frame.f_code.co_name
+        elif event == "c_call":  # A method has no module, but its object's class has.
+            module, name = function.__module__ or type(function.__self__).__module__, function.__name__
+        else:
+            return
+        if module in ("pickle", "_pickle", "torch._weights_only_unpickler"):
+            calls.append(f"{module}.{name}")
+
+    earlier = sys.getprofile()
+    sys.setprofile(watch)
+    try:
+        yield
+    finally:
+        sys.setprofile(earlier)
+    assert not calls, "pickle was used"
+
+
+def saved_by_torch():
+    file = io.BytesIO()
+    torch.save({}, file)
+    return io.BytesIO(file.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("use", "argument"),
+    [
+        (pickle.dumps, 1),
+        (pickle.loads, pickle.dumps(1)),
+        (pickle.Unpickler.load, pickle.Unpickler(io.BytesIO(pickle.dumps(1)))),
+        (torch.load, saved_by_torch()),
+    ],
+    ids=["dumps", "loads", "Unpickler", "torch.load"],
+)
+def test_the_check_for_pickle_fails_when_pickle_is_used(use, argument):
+    with pytest.raises(AssertionError, match="pickle was used"), no_pickle():
+        use(argument)
+
+
+def test_a_checkpoint_is_written_and_resumed_without_pickle(agent, tmp_path):
+    """Training ``agent`` has loaded the kernels, which Numba's cache does keep as pickles."""
+    with no_pickle():
+        with pytest.raises(KeyboardInterrupt):
+            tiny(out=tmp_path, progress=interrupt)
+        assert (tmp_path / "checkpoint.safetensors").exists()
+        assert tiny(out=tmp_path).digest == agent.digest
+
+
+def test_a_saved_agent_acts_as_before_and_loads_without_pickle(agent, tmp_path):
+    with no_pickle():
+        agent.save(tmp_path)
+        loaded = agents.load(tmp_path, "long-stays")
     assert baselines.evaluate("long-stays", loaded) == baselines.evaluate("long-stays", agent)
     assert (tmp_path / "curve.csv").read_text().count("\n") == 1 + len(agent.curve)
 
