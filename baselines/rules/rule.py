@@ -22,9 +22,9 @@ from qenv.events.engine import Engine
 from qenv.periods.dynamics import Lanes, new_lanes
 from qenv.periods.playing import Player, Run
 from qenv.periods.policy import CompiledPolicy
-from qenv.periods.shortfall import report
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, grid_units, model_of, real_capacity
+from qenv.support.diagnostics import report
 
 
 def _parameters(

@@ -27,9 +27,9 @@ from qenv.periods import observation
 from qenv.periods.feasibility import as_counts
 from qenv.periods.observation import Observations
 from qenv.periods.policy import Policy
-from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints, model_of
+from qenv.support.diagnostics import collect
 from qenv.support.errors import InfeasibleActionError, InputError, ResultWarning
 from qenv.support.validation import at, one_of, whole
 
@@ -210,7 +210,7 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         if decide is None:
             t = int(self._engine.counters[PERIOD]) % self._policy_lap
             return self._busy + asking(self._scenario, policy)(t, tuple(self._waiting), tuple(self._view.busy))
-        with watching():
+        with collect(forward=True):
             decide(self._engine, self._view)
         starts = np.clip(self._view.target - self._view.busy, 0, self._waiting)
         # With preemption, which jobs stop depends on what was asked for, so the step itself must repair it.

@@ -14,9 +14,9 @@ from qenv.events.disciplines import Discipline, JobInfo, Replayer, Replaying, Sc
 from qenv.events.engine import ARRIVED, PERIOD, Engine, is_over, new_engine, service_times, waiting_times
 from qenv.events.remembering import Counts, Remembering
 from qenv.periods.policy import BasePolicy, Policy, checked, feasible_only, is_as_built
-from qenv.periods.shortfall import watching
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, Model, grid_units, model_of
+from qenv.support.diagnostics import collect
 from qenv.support.errors import InputError, ResultWarning
 
 
@@ -106,7 +106,7 @@ def dispatch(
         engine, run = _with_discipline(scenario, policy, jobs, period)
     else:
         engine, run = _with_counts(scenario, policy, jobs, period)
-    with watching():
+    with collect(forward=True):
         run()
         while not is_over(engine):
             if progress:

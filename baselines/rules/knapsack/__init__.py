@@ -18,8 +18,8 @@ from baselines.rules.knapsack.problem import Problem, new_problem
 from baselines.rules.knapsack.search import search_for_best
 from baselines.rules.knapsack.table import Table, new_table, table_effort, tabulate
 from qenv.periods.feasibility import fitting
-from qenv.periods.shortfall import Shortfall
 from qenv.scenario.model import Floats, Ints
+from qenv.support.diagnostics import Shortfall
 from qenv.support.jit import helper, inlined, kernel
 from qenv.support.threads import in_parallel
 
