@@ -5,6 +5,8 @@ TORCH ?= torch==2.13.0
 LOWEST_TORCH ?= $(TORCH)
 # More options for pytest, as in  make test PYTEST="--cov -n 4"
 PYTEST ?=
+# The tests to run. CI runs them all, with  make test MARKS=
+MARKS ?= not slow
 BIN := .venv/bin
 LOWEST := .venv-lowest
 
@@ -15,7 +17,7 @@ demo: .venv/ready
 
 test: .venv/ready
 	$(BIN)/python tests/support/compile_kernels.py
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal $(PYTEST)
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "$(MARKS)" $(PYTEST)
 
 # Another release of Numba would overwrite the usual cache's kernels.
 lowest: export NUMBA_CACHE_DIR := $(abspath $(LOWEST))/kernels

@@ -1,15 +1,15 @@
 import json
 import os
 
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Each core has a worker already, and these libraries' spare threads spin while they wait. They read this on import.
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
+
 import pytest
 from typer.testing import CliRunner
 
 from qbench.cli import app
 from qenv.support import budgets
-
-if "PYTEST_XDIST_WORKER" in os.environ:
-    # Each core has a worker already, and these libraries' spare threads spin while they wait.
-    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
 
 
 class Qbench:

@@ -1,4 +1,4 @@
-"""The design, held in place: which room imports which, and where a policy or a key is added."""
+"""The design, held in place: which subpackage imports which, and where a policy or a key is added."""
 
 import ast
 import graphlib
@@ -22,8 +22,8 @@ from qenv.scenario.keys import JobClass
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ["qenv", "baselines", "agents", "qbench"]
-# A room imports only from those on earlier floors. Rooms on one floor know nothing of each other.
-FLOORS = {
+# A subpackage imports only from earlier layers. Those in one layer know nothing of each other.
+LAYERS = {
     "qenv": ["support", "scenario", "periods", "events", "envs", "env vector wrappers"],
     "baselines": ["registry", "rules", "region fluid", "exact", "names", "grading", "tuning"],
     "qbench": ["support", "logs", "studies", "views", "api", "cli", "__main__"],
@@ -51,19 +51,19 @@ def imports(path):
 IMPORTS = {module: imports(path) for module, path in MODULES.items()}
 
 
-@pytest.mark.parametrize("package", FLOORS)
-def test_rooms_import_only_from_the_floors_below(package):
-    floor = {room: level for level, rooms in enumerate(FLOORS[package]) for room in rooms.split()}
-    room = {module: module.split(".")[1] for module in MODULES if module.startswith(f"{package}.")}
-    assert set(room.values()) == floor.keys()
+@pytest.mark.parametrize("package", LAYERS)
+def test_subpackages_import_only_from_the_layers_below(package):
+    layer = {part: level for level, parts in enumerate(LAYERS[package]) for part in parts.split()}
+    part = {module: module.split(".")[1] for module in MODULES if module.startswith(f"{package}.")}
+    assert set(part.values()) == layer.keys()
     upwards = [
         (module, other)
-        for module in room
-        for other in IMPORTS[module] & room.keys()
-        if room[other] != room[module] and floor[room[other]] >= floor[room[module]]
+        for module in part
+        for other in IMPORTS[module] & part.keys()
+        if part[other] != part[module] and layer[part[other]] >= layer[part[module]]
     ]
     assert upwards == []
-    through_the_front = [module for module in room if package in IMPORTS[module] and room[module] != "cli"]
+    through_the_front = [module for module in part if package in IMPORTS[module] and part[module] != "cli"]
     assert through_the_front == []
 
 

@@ -52,6 +52,7 @@ def test_the_wheel_ships_its_data(tmp_path):
     assert any(name.endswith("LICENSE") for name in names)
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_outside_the_install_and_notice_edits_to_what_they_call(tmp_path):
     package = shutil.copytree(ROOT / "qenv", tmp_path / "qenv", ignore=shutil.ignore_patterns("__pycache__"))
     (package / "inner.py").write_text("from qenv.support.jit import helper\n@helper\ndef one(): return 1")
@@ -81,6 +82,7 @@ def test_a_solve_past_a_memory_cap_is_refused_rather_than_killed():
     assert "this scenario is too large" in python("-c", code).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [("benchmark.py two-server", "0.08%  the optimum"), ("train.py backlog agent --steps 9000", "above optimal")],
@@ -91,14 +93,27 @@ def test_the_example_scripts_run(tmp_path, arguments, expected):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_examples_run_and_its_links_lead_somewhere(page, qbench, briefly):
+def test_the_manuals_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], anchor
+
+
+FULL_BUDGET = ("analysts.md", "commands.md", "long-run.md", "paper.md", "researchers.md")
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in FULL_BUDGET)) for page in PAGES]
+)
+def test_the_manuals_examples_run(page, qbench, briefly):
     """Python blocks run in order, TOML blocks that start with a file name are saved, and qbench lines run.
 
     In a console block, every line of output must appear in what the command prints.
     """
     text, names = page.read_text(encoding="utf-8"), {}
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
             exec(block, names)

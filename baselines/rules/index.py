@@ -41,7 +41,7 @@ def idle_avoid(scenario: Scenario, name: str) -> Rule:
             f"{name} may now and then miss its best packing here: several resources each hold over {_FINE_GRID:,} "
             "of the largest unit that divides their needs, and rounding then shows in its search. Round the needs",
             ResultWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return Rule(scenario, name, value=_cmu(scenario), first_objective=whole_sizes(scenario))
 

@@ -15,6 +15,7 @@ import qenv
 from agents.training import divergence
 
 
+@pytest.mark.slow
 def test_an_agent_learns_to_hold_capacity_back_for_ever_and_suits_any_horizon(tmp_path):
     scenario = for_ever("half-nurse")
     settings = agents.Settings(evaluations=2, evaluation_periods=20_000)
@@ -57,6 +58,7 @@ def test_stock_ppo_trains_on_the_continuing_environment_and_is_told_of_truncatio
     assert ends[2].all() and all(info["TimeLimit.truncated"] for info in ends[3])
 
 
+@pytest.mark.slow
 def test_training_says_when_the_agent_lets_a_queue_grow():
     settings = {"envs": 8, "rollout_steps": 4, "evaluations": 1, "evaluation_periods": 1000}
     with pytest.warns(qenv.ResultWarning, match="does not seem to be stable.*'n32'.*learning curve"):

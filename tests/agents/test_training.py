@@ -32,6 +32,7 @@ def agent():
     return tiny()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["long-stays", "shift-surge", "extended/abandonment"])
 def test_a_short_run_comes_within_one_percent_and_repairs_nothing(name):
     scenario = named(name)
@@ -40,6 +41,7 @@ def test_a_short_run_comes_within_one_percent_and_repairs_nothing(name):
     assert trained.training.repaired == 0
 
 
+@pytest.mark.slow
 def test_it_learns_when_to_drain_to_within_half_a_percent():
     scenario = named("one-or-all").replace(servers=12, need=[12, 1], arrival=[0.045, 0.4], horizon=80)
     trained = agents.train(scenario, steps=300_000, settings=agents.Settings(evaluations=1))
@@ -75,8 +77,7 @@ def test_the_same_steps_and_seed_give_the_same_agent_at_any_scale_of_costs(agent
 
 
 def test_training_never_calls_the_solver(monkeypatch):
-    monkeypatch.delattr("baselines.exact.caps.size_of")
-    monkeypatch.delattr("baselines.exact.solver.size_of")
+    monkeypatch.setattr("baselines.exact.space.Space.__init__", lambda *_, **__: pytest.fail("it made a state space"))
     assert tiny("icu-shifts").curve[-1].steps == 4096
 
 

@@ -40,6 +40,7 @@ def on_caps(scenario, caps, tail):
     return size, solve_on(size, initial_jobs(scenario), single_job_costs(model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CAPPED)
 def test_the_medium_scenarios_match_the_independent_solver(name):
     best = baselines.solve(name, tolerance=1e-4)
@@ -49,6 +50,7 @@ def test_the_medium_scenarios_match_the_independent_solver(name):
     assert run.mean == pytest.approx(best.cost, abs=2 * run.ci95)
 
 
+@pytest.mark.slow
 def test_the_whole_grids_optimum_lies_between_the_bounds_of_tight_caps():
     binding = 0
     for seed in range(90):
@@ -60,6 +62,7 @@ def test_the_whole_grids_optimum_lies_between_the_bounds_of_tight_caps():
     assert binding > 20
 
 
+@pytest.mark.slow
 def test_a_policys_exact_cost_lies_within_the_bound_of_a_loose_evaluation():
     binding = 0
     for seed in range(60):

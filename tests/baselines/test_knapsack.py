@@ -221,6 +221,7 @@ def test_past_the_budget_decisions_are_the_same_in_allocate_and_on_any_threads(c
         assert (policy.allocate(1, jobs, 0 * jobs) == runs[0].allocation_paths[::-1, 1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

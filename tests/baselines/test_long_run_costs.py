@@ -32,6 +32,7 @@ SHIFTS = qenv.load_scenario(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LONG_RUN)
 def test_the_optimum_matches_the_independent_solver(name):
     scenario = for_ever(name)
@@ -41,6 +42,7 @@ def test_the_optimum_matches_the_independent_solver(name):
     assert 0 < baselines.fluid_bound(scenario) < best.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [for_ever("two-server"), SHIFTS], ids=["preemptive", "shifts and abandonment"])
 def test_costs_per_period_are_the_growth_of_costs_over_a_horizon(scenario):
     endless = scenario.replace(objective="long-run")
@@ -100,6 +102,7 @@ def test_jobs_that_only_abandon_cost_their_mean_patience():
     assert baselines.solve(scenario).cost == pytest.approx(3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_queue_that_can_never_drain_is_refused():
     scenario = one_class(1, 5, {"objective": "long-run"}, arrival=1, service=1)
     with pytest.raises(qenv.TooLargeError, match="where the system starts"):
@@ -137,6 +140,7 @@ def test_a_policy_that_breaks_down_at_long_queues_is_given_no_cost():
     assert [(row["cost"] is None, row["stable"]) for row in result["policies"]] == [(True, None), (False, True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-4, 0.2])
 @pytest.mark.parametrize(("name", "cost"), [("cheap-class", 120_000.4), ("busy-pair", 6.38404)])
 def test_caps_neither_shed_a_cheap_class_nor_hide_a_heavy_load(name, cost, tolerance):
@@ -147,6 +151,7 @@ def test_caps_neither_shed_a_cheap_class_nor_hide_a_heavy_load(name, cost, toler
     assert qenv.simulate(scenario, best.policy, episodes=10).stable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("urgent", [10_000, 100])
 def test_a_drain_past_the_first_caps_counts(urgent):
     chain = Chain(1, (1, 1), (0.2, 0.04), (0.5, 0.1), (urgent, 1), box=(170, 40))

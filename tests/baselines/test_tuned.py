@@ -18,6 +18,7 @@ from baselines.tuning.search import best_rule
 from qbench.views.rules import sentence
 
 
+@pytest.mark.slow
 def test_it_finds_the_cap_that_long_stays_needs_and_names_it():
     result = qbench.compare("long-stays", "tuned")
     (row,) = result.to_dict()["policies"]
@@ -26,11 +27,13 @@ def test_it_finds_the_cap_that_long_stays_needs_and_names_it():
     assert f"tuned is {row['tuned']}" in str(result) and "In words: " in str(result)
 
 
+@pytest.mark.slow
 def test_it_finds_a_drain_that_helps_only_with_its_conditions():
     rule = baselines.make_policy("tuned", "awkward-fit")  # The best index rule is 4.3% above optimal.
     assert baselines.evaluate("awkward-fit", rule) < 1.003 * REFERENCE["awkward-fit"]["optimal"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_it_is_never_worse_than_a_plain_rule(seed, briefly):
     scenario = qenv.load_scenario(random_spec(seed, extended=seed % 2) | {"horizon": 5})
@@ -58,6 +61,7 @@ def test_every_order_is_read_back_when_one_class_is_named_like_two_others_in_tur
     )
 
 
+@pytest.mark.slow
 def test_in_the_long_run_it_holds_back_and_still_keeps_up():
     rule = baselines.make_policy("tuned", "half-nurse")
     assert baselines.evaluate("half-nurse", rule) < 1.01 * LONG_RUN["half-nurse"]  # The best plain rule is 10% above.

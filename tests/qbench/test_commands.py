@@ -36,7 +36,9 @@ def test_compare_is_paired_against_the_fluid_bound_where_it_does_not(qbench):
     assert pair["difference"] == pytest.approx(first["cost"] - second["cost"]) and 0 < pair["ci95"] < first["ci95"] / 2
 
 
-@pytest.mark.parametrize("name", qenv.builtin_scenarios())
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * named(name).long_run) for name in qenv.builtin_scenarios()]
+)
 def test_every_built_in_can_be_printed_and_compared(qbench, name):
     Path("copy.toml").write_text(qbench("scenarios", name).stdout)
     assert qenv.load_scenario("copy.toml") == named(name) and name in qbench("scenarios").stdout
@@ -70,6 +72,7 @@ def test_a_policy_that_is_over_budget_to_evaluate_is_simulated_against_the_optim
     assert qbench.json("compare", "two-server", "--policy", "cmu", "--exact")["policies"][0]["method"] == "exact"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), [("heavy-load", []), ("light-load", []), ("heavy-load", ["--simulate"])])
 def test_a_tuned_rule_is_as_good_as_the_untuned_ones_in_its_family(qbench, briefly, name, options):
     rows = qbench.json("compare", name, "--tune", *options)["policies"]
@@ -78,6 +81,7 @@ def test_a_tuned_rule_is_as_good_as_the_untuned_ones_in_its_family(qbench, brief
     assert cost["max-weight:tuned"] <= min(cost["cmu"], cost["max-weight"])
 
 
+@pytest.mark.slow
 def test_a_free_system_has_no_gap(qbench, briefly):
     Path("free.json").write_text(json.dumps(named("two-server").replace(cost=[0, 0]).to_dict()))
     assert {row["gap"] for row in qbench.json("compare", "free.json", "--tune", "--report", "r.html")["policies"]} == {
@@ -153,6 +157,7 @@ def without(packages, *arguments):
     return subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_rules_need_no_torch_and_ppo_says_how_to_get_it():
     assert "110.5247" in without(["torch", "pandas", "matplotlib"], "compare", "two-server").stdout
     assert "Commands" in without(["numpy"], "--help").stdout

@@ -57,6 +57,7 @@ def interrupt(*arguments, before="", whole_group=True):
     return len(children)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inside", "options"),
     [
@@ -74,6 +75,7 @@ def test_ctrl_c_ends_a_comparison_and_leaves_the_earlier_report(qbench, inside, 
     assert set(os.listdir()) == {"r.html", "begun", "out.txt", "errors.txt"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "whole_group"),
     [([], True), (["--workers", 1], True), (["--workers", 1], False)],

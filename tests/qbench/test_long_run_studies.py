@@ -28,6 +28,7 @@ def erlang_wait(beds, load, stay, patience=math.inf):
     return weights @ queue / (1 + weights.sum()) / (load / stay)
 
 
+@pytest.mark.slow
 def test_compare_and_solve_count_the_cost_per_period(qbench):
     result = qbench.json("compare", "two-server", "--long-run", "--policy", "cmu", "--policy", "idle-avoid")
     assert result["reference"]["cost"] == pytest.approx(LONG_RUN["two-server"], rel=1e-4)
@@ -35,6 +36,7 @@ def test_compare_and_solve_count_the_cost_per_period(qbench):
     assert qbench.json("solve", "two-server", "--long-run")["cost"] == result["reference"]["cost"]
 
 
+@pytest.mark.slow
 def test_a_policy_that_cannot_keep_up_has_no_cost_in_any_form(qbench):
     scenario = system([15], [[2], [1]], {"arrival_trials": 5}, arrival=[0.26, 1], service=[0.35, 0.7], cost=[1, 0.8])
     command = ["compare", saved(scenario), "--long-run", "--policy", "priority:c1>c0", "--policy", "idle-avoid"]
@@ -50,6 +52,7 @@ def test_a_policy_that_cannot_keep_up_has_no_cost_in_any_form(qbench):
     assert summary["cost"].isna().tolist() == [True, False] and not summary["failed"].any()
 
 
+@pytest.mark.slow
 def test_the_report_of_a_daily_cycle_shows_where_a_rule_loses(qbench):
     qbench("compare", "day-cycle", "--policy", "cmu", "--episodes", 50, "--report", "r.html")
     page = Path("r.html").read_text(encoding="utf-8")
@@ -69,6 +72,7 @@ def test_a_ranking_warns_only_if_the_winners_queue_grows_at_the_end(qbench):
         assert qbench.json("compare", name)["warnings"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "stay", "target", "today"), [(24, 144, 48, 30), (5.5, 48, 3, 2), (120, 72, 4, 100)])
 def test_a_ward_gets_erlang_cs_beds(load, stay, target, today):
     beds = next(beds for beds in range(1, 200) if erlang_wait(beds, load, stay) <= target)
@@ -120,6 +124,7 @@ def test_a_class_that_jobs_only_change_into_has_their_wait(qbench):
     assert (waits["new"]["mean"], waits["old"]["mean"]) == (1, 4)
 
 
+@pytest.mark.slow
 def test_the_answer_beside_a_horizon_is_the_one_that_long_run_gives(qbench):
     command = ["staff", CASES / "step-down.toml", "--max-wait", "worse=3", "--range", "8:15"]
     beside, own = qbench.json(*command)["long_run"], qbench.json(*command, "--long-run")

@@ -71,6 +71,7 @@ def test_figure_5_has_the_chains_ratios_for_each_gamma(figure):
             five.shows(f"N = {3 * eta}", series, k / 9, chain.cost_of(chain.cmu(), gamma) / chain.optimum())
 
 
+@pytest.mark.slow
 def test_figure_6_has_the_chains_ratios_over_the_same_draws(figure):
     six = figure(6)
     for m, mu, pieces, when in ((2, 0.01, 1, "constant arrivals"), (3, 0.09, 5, "arrivals redrawn every 10 periods")):
@@ -89,6 +90,7 @@ def test_figure_7_has_the_chains_queues_and_about_22_jobs_under_idle_avoid(figur
     assert seven.table.query("series == 'P2^I' and x > 1000")["y"].mean() == pytest.approx(22, abs=2)
 
 
+@pytest.mark.slow
 def test_figure_8_has_the_chains_queues_at_both_loads(figure):
     eight = figure(8)
     for k, load in ((1, "as printed (ρ = 0.125)"), (7.6, "λ × 7.6 (ρ = 0.95)")):
@@ -111,6 +113,7 @@ def test_figure_9_has_the_chains_costs_and_a_gap_that_closes_with_size(figure):
     assert small == pytest.approx(3.5, rel=0.1) and large == pytest.approx(1.02, abs=0.02)
 
 
+@pytest.mark.slow
 def test_figure_10_has_the_ratios_of_a_plain_simulation_on_two_servers(figure):
     ten, draws = figure(10), np.random.default_rng(0).random((50, 2))
 
@@ -181,6 +184,7 @@ def test_figure_14_has_the_chains_gaps_which_do_not_vanish_with_size(figure):
     assert fourteen.point("above the fluid bound", "fluid", 1000).y == pytest.approx(0, abs=0.3)
 
 
+@pytest.mark.slow
 def test_figure_15_starts_with_an_agent_near_the_optimum_where_small_first_is_far_from_it():
     point = next(point for point in EXPERIMENTS[15].points(True) if point.series == "ppo")
     chain = Chain(2, (2, 1), (0.33, 0), (0.35, 0.2), (1, 0.5), start=(2, 2))

@@ -28,6 +28,7 @@ def staff(qbench, scenario, *options):
     return qbench.json("staff", "s.json", "--episodes", 8000, *options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exhaustive", [True, False])
 def test_the_recommendation_is_the_best_plan_by_exact_evaluation(qbench, monkeypatch, exhaustive):
     def total(plan):

@@ -73,6 +73,7 @@ def test_the_table_is_tidy_and_the_summary_has_intervals_across_seeds(sweep):
     assert summary["cost_ci95"][1] == pytest.approx(stats.t.ppf(0.975, 2) * stats.sem(table["cost"][3:6]))
 
 
+@pytest.mark.slow
 def test_results_are_identical_in_process_on_workers_and_on_a_scheduler(sweep, tmp_path):
     agents.train("mine.json", steps=500, settings=agents.Settings(evaluation_periods=100)).save("agent")
     plan = (
@@ -120,6 +121,7 @@ def test_a_failing_cell_is_recorded_and_the_rest_go_on(sweep):
     assert sweep(PLAN.replace("[0.8, 0.5]", "[1.5]"), status=1)["computed"] == 12
 
 
+@pytest.mark.slow
 def test_the_sweep_finishes_after_a_worker_is_killed(qbench):
     Path("plan.toml").write_text(SLOW)
     Path("gate.py").write_text(GATE)

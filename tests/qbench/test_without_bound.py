@@ -29,6 +29,7 @@ def solves(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_a_very_long_horizon_is_ranked_without_gaps_and_without_fluid(qbench, solves):
     policies = ["--policy", "fluid", "--policy", "cmu"]
     result = qbench.json("compare", CASES / "very-long-horizon.json", *policies, "--episodes", 2)

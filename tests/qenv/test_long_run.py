@@ -57,6 +57,7 @@ def test_a_class_may_fit_only_after_the_first_episode_has_ended():
     assert simulate(scenario).served[:, 0] == pytest.approx([0, 0, 0.3], abs=0.01)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_mean_of_a_birth_and_death_chain():
     # One server: up by chance 0.3 · 0.6 and down by 0.4 · 0.7, so the mean is 0.3 · 0.7 / (0.4 − 0.3).
     scenario = one_class(1, 10, {"objective": "long-run"}, arrival=0.3, service=0.4, initial=40)
