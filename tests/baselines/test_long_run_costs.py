@@ -210,3 +210,15 @@ def test_costly_events_too_rare_for_the_simulation_do_not_contradict_the_solver(
     assert baselines.solve(scenario).cost > 1.05 * 0.3 * 0.7 / 0.6  # That is the cost without any change of class.
     rare = system([1], [[1], [1]], top, arrival=[0.2, 1e-8], service=[0.5, 0.5])
     assert baselines.solve(rare).cost == pytest.approx(0.2 * 0.8 / 0.3, rel=1e-4)
+
+
+def test_a_rare_and_costly_drain_counts_at_a_loose_tolerance():
+    classes = [
+        {"name": "rare", "need": 2, "arrival": 0.016, "service": 0.053, "cost": 1},
+        {"name": "costly", "need": 1, "arrival": 1.03, "service": 0.51, "cost": 29_000},
+    ]
+    keys = {"servers": 4, "horizon": 48, "objective": "long-run", "arrival_law": "poisson", "classes": classes}
+    rule = baselines.make_policy("cmu+drain:rare=8", keys)
+    loose, tight = (baselines.evaluate(keys, rule, tolerance=tolerance) for tolerance in (1e-3, 1e-5))
+    plain = baselines.evaluate(keys, baselines.make_policy("cmu", keys), tolerance=1e-5)
+    assert abs(loose - tight) <= loose.error_bound + tight.error_bound < tight - plain

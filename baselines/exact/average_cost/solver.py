@@ -18,6 +18,8 @@ from baselines.exact.optimal import OptimalPolicy
 from baselines.exact.repeats import repeatable
 from baselines.fluid.program import fluid_program
 from baselines.region import stability, why_not_defined
+from baselines.rules.modifiers import Drain
+from baselines.rules.rule import Rule
 from qenv.periods.long_run import measured_length, summary_of
 from qenv.periods.playing import PRESENT
 from qenv.periods.policy import Policy, is_as_built
@@ -34,6 +36,8 @@ from qenv.support.errors import TooLargeError, UnstableError
 
 _MEASURING = 0.3  # seconds, as `Runs` estimates them
 _PAST_CAPS = 0.01  # the share of a class's jobs that may lie past its cap
+_WITHIN_REACH = 4  # times the longest queue in simulation. A geometric tail leaves about 1e-16 past that.
+_PAST_THRESHOLD = 10  # jobs, for those that arrive while the drain lasts
 _RETRIES = 2  # with doubled caps, where the simulation disagrees
 
 # A figure may differ from the simulated one by the sum of these.
@@ -101,6 +105,7 @@ def evaluate(
     if not run.stable:
         raise (TooLargeError if run.stable is None else UnstableError)(run.verdict.about("this policy"))
     caps = np.maximum(caps, _caps_that_hold(run._queues, run.jobs[:-1].mean(axis=0)))
+    caps = np.maximum(caps, _caps_past_thresholds(scenario, policy, run._queues.max(axis=1)))
     verdict = run.verdict
     lowers: list[float] = []
 
@@ -158,6 +163,17 @@ def _caps_that_hold(queues: Ints, jobs: Floats) -> Ints:
         longer = 1 - np.bincount(samples).cumsum() / len(samples)
         caps.append((longer[::-1].cumsum() > _PAST_CAPS * mean + 1e-12).sum())
     return np.array(caps)
+
+
+def _caps_past_thresholds(scenario: Scenario, policy: Policy, longest_seen: Ints) -> Ints:
+    """A drain can be rare and costly. Caps below its threshold would hide that, and so would their error bound."""
+    caps = np.zeros_like(longest_seen)
+    for drain in policy.modifiers if isinstance(policy, Rule) else ():
+        if isinstance(drain, Drain) and drain.job in scenario.names:
+            k = scenario.names.index(drain.job)
+            if drain.waiting <= _WITHIN_REACH * (longest_seen[k] + 1):
+                caps[k] = max(caps[k], drain.waiting + min(drain.waiting, _PAST_THRESHOLD))
+    return caps
 
 
 def _noise(run: Simulation) -> float:
