@@ -55,6 +55,7 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
     if log.jobs["abandoned"].all():
         raise InputError("--abandoned: every job would have given up, so none shows how long service takes")
     labels.add_labels(log, raw)
+    labels.add_users(log, raw)
     log.notes += hints.hints(log, raw, paired)
     _sort(log)
     return log

@@ -1,4 +1,4 @@
-"""The columns that name each job's class."""
+"""The columns that name each job's class, and its user."""
 
 import re
 from collections.abc import Iterable
@@ -30,6 +30,21 @@ def add_labels(log: Log, raw: RawLog) -> None:
     log.jobs = log.jobs.assign(label=joined(column.labels for column in log.class_columns))
     if GUESSED_ENCODING in log.notes:
         _require_western(log.jobs["label"])
+
+
+def add_users(log: Log, raw: RawLog) -> None:
+    """Only a column that was named, or that the format has for them. Names keep their case, as logins do."""
+    given = log.options.user
+    name = Columns(raw, log.options).find("user") if given else raw.roles.get("user")
+    if name is None:
+        return
+    codes, distinct = pd.factorize(raw.cells(name)[log.jobs.index], use_na_sentinel=False)
+    written = cells.as_text(pd.Series(distinct), blanks=())
+    users = pd.Categorical([cells.tidy(cell) or None for cell in written])
+    if len(users.categories):
+        log.jobs = log.jobs.assign(user=users.take(codes))
+        if given:
+            log.columns["user"] = name
 
 
 def joined(parts: Iterable[pd.Series]) -> pd.Series:

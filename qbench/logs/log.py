@@ -31,7 +31,8 @@ class Log:
     """``jobs`` is sorted by arrival and indexed by row in the file. Times are in seconds.
 
     Its columns: arrival; wait, as logged or NaN; duration, so far if unfinished; unfinished; logged, whether the file
-    states that duration; abandoned, with a duration of 0; and need, estimate and label, where the file has them.
+    states that duration; abandoned, with a duration of 0; and need, estimate, label and user, where the file has
+    them. The user is categorical, and missing (code -1) where it is unknown.
     """
 
     jobs: pd.DataFrame

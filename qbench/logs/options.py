@@ -38,6 +38,7 @@ class Options:
     sheet: str | None = _option("NAME", "The sheet of a workbook.")
     wait: str | None = _option("COLUMN", "How long it waited, in place of --start.")
     estimate: str | None = _option("COLUMN", "The time that was requested for it.")
+    user: str | None = _option("COLUMN", "Who owns it, or none. Slurm and SWF need no option.")
     date: str | None = _option("COLUMN", "The date, where times give only the time of day.")
     id: str | None = _option("COLUMN", "What identifies a job: its rows are merged, or its events paired.")
     abandoned: str | None = _option("COLUMN=A,B", "The rows of those who gave up waiting.")
@@ -60,7 +61,7 @@ class Options:
     def columns(self) -> list[str]:
         """Those that are named."""
         named = (self.arrival, self.start, self.end, self.duration, self.need, self.wait, self.estimate, self.id)
-        return [name for name in (*named, self.date, *self.classes) if name]
+        return [name for name in (*named, self.user, self.date, *self.classes) if name]
 
     def to_remember(self) -> dict[str, str | tuple[str, ...]]:
         return {name.removesuffix("_"): value for name, value in vars(self).items() if value is not None}

@@ -52,6 +52,8 @@ def frame(log: Log) -> pd.DataFrame:
     columns |= {"wait_seconds": jobs["wait"], "duration_seconds": jobs["duration"], "censored": jobs["unfinished"]}
     if "estimate" in jobs:
         columns["estimate_seconds"] = jobs["estimate"]
+    if "user" in log.columns:
+        columns["user"] = jobs["user"]
     if log.options.abandoned:
         columns["abandoned"] = jobs["abandoned"]
     return pd.DataFrame(columns).reset_index(drop=True)

@@ -16,7 +16,7 @@ from qenv.support.errors import quoted
 KIND = "Slurm accounting"
 EXPORT = (
     "sacct --allusers --allocations --duplicates --parsable2 --starttime now-90days "
-    "--format JobID,Submit,Eligible,Start,End,Elapsed,Timelimit,State,NCPUS,AllocTRES,ReqTRES,Partition,NodeList "
+    "--format JobID,User,Submit,Eligible,Start,End,Elapsed,Timelimit,State,NCPUS,AllocTRES,ReqTRES,Partition,NodeList "
     "> jobs.txt"
 )
 _OWN_FIELDS = {"jobid", "jobidraw", "ncpus", "alloccpus", "reqcpus", "alloctres", "reqtres", "nnodes", "allocnodes"}
@@ -66,6 +66,7 @@ def apply_conventions(raw: RawLog, options: Options) -> None:
         "duration": raw.first_of("elapsedraw") or _elapsed(raw),
         "need": raw.first_of("ncpus", "alloccpus", "cpu", "reqcpus"),
         "estimate": raw.first_of("timelimit", "timelimitraw"),
+        "user": raw.first_of("user", "username", "uid", "userid"),
         "wait": None if _field(raw, "start") else raw.first_of("planned", "reserved"),
     }
     raw.roles |= {role: name for role, name in roles.items() if name}

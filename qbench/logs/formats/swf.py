@@ -46,7 +46,7 @@ def read(data: bytes, head: str) -> RawLog:
     allocated = fields[_ALLOCATED].where(fields[_ALLOCATED] > 0)
     columns = {"submit_s": fields[_SUBMIT], "run_s": fields[_RUN]}
     columns["processors"] = allocated.fillna(fields[_REQUESTED]).fillna(fields[_ALLOCATED])
-    raw.roles = {"arrival": "submit_s", "duration": "run_s", "need": "processors"}
+    raw.roles = {"arrival": "submit_s", "duration": "run_s", "need": "processors", "user": "user"}
     if fields[_WAIT].notna().any():
         columns["start_s"] = fields[_SUBMIT] + fields[_WAIT].fillna(0)
     if (fields[_ESTIMATE] > 0).any():
