@@ -4,10 +4,13 @@ import copy
 import json
 import os
 import random
+import shlex
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
+from misreads import MISREADS
 from samples import CASES, DATA, named
 
 import agents
@@ -145,3 +148,51 @@ def test_logs(tmp_path, kind):
         changed = json.dumps(mutated(json.loads(data), rng)).encode() if kind == "json" else garbled(data, rng)
         inputs.append((changed, options))
     assert refused_count(attempt, inputs) < len(inputs)
+
+
+PIECES = [b"\n", b"|", b'"', b",", b";", b"-", b":", b"0", b"", b" ", b"9" * 12, b"00:00:00", b"-1", b"UNLIMITED"]
+
+
+def test_logs_that_are_easy_to_misread(tmp_path):
+    def attempt(case):
+        content, options = case
+        (tmp_path / "log").write_bytes(content)
+        try:
+            result = qbench.fit(tmp_path / "log", "1h", servers=10**6, **options)
+        except qenv.InputError as error:
+            assert "cannot be read as a log" not in str(error) or content.startswith(b"{") or b'"' in content
+            raise
+        jobs = result.log.jobs
+        assert np.isfinite(jobs[["arrival", "duration"]]).all(axis=None) and str(result)
+        assert "estimate" not in jobs or not (jobs["estimate"] <= 0).any()
+
+    rng, inputs = random.Random(0), []
+    spellings = [each for case in MISREADS.values() for each in case[1:] if isinstance(each.content, str)]
+    for spelling in rng.choices(spellings, k=ROUNDS // 10):
+        data = bytearray(spelling.content.encode())
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(data))
+            data[at : at + rng.randint(0, 3)] = rng.choice(PIECES)
+        follows_the_hint = spelling.says.startswith("--") and "--class" not in spelling.says and rng.random() < 0.5
+        given = shlex.split(spelling.says if follows_the_hint else spelling.options)
+        options = {flag[2:].replace("-", "_"): value for flag, value in zip(given[::2], given[1::2], strict=True)}
+        options.pop("servers", None)
+        inputs.append((bytes(data), options))
+    assert refused_count(attempt, inputs) < len(inputs)
+
+
+def test_formulas_of_columns():
+    def attempt(options):
+        assert np.isfinite(qbench.read_log(table, **options).to_frame()[["duration_seconds", "need"]]).all(axis=None)
+
+    rng = random.Random(0)
+    table = pd.DataFrame({"submit_s": [0, 9], "run_s": [5, 1e19], "b": ["", "x"], "c_h": [0, -1], "gpus": [1, 2]})
+    terms = ["run_s", "run_s", "gpus", "gpus", "b", "c_h", "", "0", "1000", "0.5", "9" * 30]
+    inputs = [
+        {
+            role: rng.choice(terms)
+            + "".join(rng.choice(signs) + term for term in rng.choices(terms, k=rng.randint(1, 2)))
+        }
+        for role, signs in rng.choices([("duration", "+"), ("need", "*/")], k=ROUNDS // 20)
+    ]
+    assert 0 < refused_count(attempt, inputs) < len(inputs)

@@ -21,7 +21,7 @@ _OTHER_DIGIT = re.compile(r"[^\D0-9]")
 _SHAPES = {
     CLOCK: re.compile(CLOCK_SHAPE + "$"),
     SPAN: re.compile(
-        r"(?:\d+-)?\d+:\d\d[\d:.,]*$|\d+ days?\b|P[T\d]|(?:[\d.,]+ ?(?:[dhms]|hr|min|sec|hour)[a-z]* ?)+$"
+        r"(?:\d+-)?\d+:\d\d[\d:.,]*$|\d{1,3}-0\d$|\d+ days?\b|P[T\d]|(?:[\d.,]+ ?(?:[dhms]|hr|min|sec|hour)[a-z]* ?)+$"
     ),
     DATE: re.compile(rf"{PACKED_DATE}$|(?:[A-Za-z]+,? )?(?:{DATE_SHAPE})"),
     NUMBER: re.compile(r"[+-]?[\d.,][\d.,' /]*(?:[eE][+-]?\d+|K)?$"),

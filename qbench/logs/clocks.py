@@ -58,7 +58,7 @@ def _as_clock(text: pd.Series) -> pd.Series:
 
 
 def _punctuate_clocks(raw: RawLog) -> None:
-    """SecondOpinion a column of dates, moments such as 0930 are times of day. Seconds would not all stop at 59."""
+    """Beside a column of dates, moments such as 0930 are times of day. Seconds would not all stop at 59."""
     named = [name for name in raw.names if any(names.rank(name, role) is not None for role in MOMENTS)]
     counted = [name for name in named if not names.unit_in(name) and cells.kind_of(raw.cells(name)) == cells.NUMBER]
     if not counted:
@@ -72,9 +72,13 @@ def _punctuate_clocks(raw: RawLog) -> None:
 
 
 def moments(
-    raw: RawLog, text: dict[str, pd.Series], options: Options, duration_unit: float | None
+    raw: RawLog,
+    text: dict[str, pd.Series],
+    options: Options,
+    duration_unit: float | None,
+    markers: dict[str, pd.Series] | None = None,
 ) -> tuple[dict[str, pd.Series], bool]:
-    """As `values.times`, for roles in the order in which they happen.
+    """As `values.times`, for roles in the order in which they happen. Cells that are ``markers`` give no time.
 
     A time of day alone falls on the day of the moment before it, or past midnight on the next.
     """
@@ -92,8 +96,32 @@ def moments(
         if role in alone and before is not None:
             moment = before // DAY * DAY + seconds[role]
             parsed[role] = moment + DAY * (moment < before - HOUR)  # A little earlier is an error, and not tomorrow.
-        before = parsed[role] if before is None else parsed[role].fillna(before)
+        before = parsed[role] if before is None else before
+        if markers and role in markers:
+            parsed[role] = parsed[role].mask(markers[role])
+        before = parsed[role].fillna(before)
     return {role: parsed[role] for role in text}, calendar
+
+
+def midnight_markers(parsed: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """By role, the rows in which 00:00:00 stands for no time.
+
+    A real midnight is as near to its row's other times as any moment is. A marker is hours away, on the same day.
+    """
+    at_midnight = {role: moment % DAY == 0 for role, moment in parsed.items()}
+    found = {}
+    for role, zero in at_midnight.items():
+        others = [parsed[other].mask(at_midnight[other]) for other in parsed if other != role]
+        if others and 0.002 < zero.mean() < 1:
+            gap = pd.concat([(other - parsed[role]).abs() for other in others], axis=1).min(axis=1)
+            usual = gap[~zero].quantile(0.75)
+            if (
+                gap[zero].quantile(0.5) > max(4 * HOUR, 3 * usual)
+                and gap[zero].quantile(0.95) < DAY
+                and gap[~zero].count()
+            ):
+                found[role] = zero
+    return found
 
 
 def _dates(raw: RawLog, options: Options, clock: pd.Series) -> pd.Series:

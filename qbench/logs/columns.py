@@ -53,7 +53,8 @@ def _choose(columns: "Columns", raw: RawLog, options: Options) -> dict[str, str]
     if options.wait or options.abandoned or not found["start"]:
         wait = columns.find("wait", optional=True)
         found["wait"] = wait if options.wait or wait not in found.values() else None
-    found["estimate"] = columns.find("estimate", optional=True)
+    estimate = columns.find("estimate", optional=True)
+    found["estimate"] = estimate if options.estimate or estimate not in found.values() else None
     if not found["need"] and options.need is None:
         raw.notes += columns.doubted_needs()
     return {role: name for role in _ORDER if (name := found.get(role))}
@@ -140,21 +141,30 @@ class Columns:
 
     def _fits(self, i: int, role: str) -> bool:
         name, kind = self._raw.names[i], self._kind(i)
-        if role == "job_class":
-            return True
+        if role == "job_class":  # Triage Time is none.
+            return names.stem(name) == names.key(name) or kind not in (cells.DATE, cells.CLOCK)
         if role == "need":
             return self._counts_servers(i)
         # A name such as "completed" or "queue" may as well head flags or numbers of things.
-        says_time = names.stem(name) != names.key(name)
+        stem = names.stem(name)
+        says_time = stem != names.key(name)
         if role in MOMENTS and kind == cells.NUMBER:
             return not self._has_dates and (says_time or not set(self._numbers(i)) <= {0, 1})
-        if kind == cells.CLOCK and names.stem(name) in ("answer", "q"):  # "Answer Time" says when, or after how long.
+        if kind == cells.CLOCK and stem in ("answer", "q", "inqueue"):  # "Answer Time" says when, or after how long.
             is_short = pd.Series(cells.sample(self._raw.table.iloc[:, i])).str.match("0?0:").mean() > 0.8
             return bool(is_short) == (role == "wait")
         if role in MOMENTS:
             return kind in (cells.DATE, cells.CLOCK)
+        if stem in ("requested", "req"):  # It may say when. Requests are round, or repeat.
+            numbers = pd.Series(self._numbers(i), dtype=float)
+            are_requests = (numbers % 5 == 0).mean() > 0.8 or 2 * numbers.nunique() < len(numbers)
+            return kind == cells.SPAN or bool(
+                kind == cells.NUMBER and says_time and are_requests and numbers.max() < 1e8
+            )
         if kind == cells.NUMBER:
-            return role == "duration" or says_time or names.stem(name) not in ("queue", "q", "limit", "answer")
+            return role == "duration" or says_time or stem not in ("queue", "q", "inqueue", "limit", "answer")
+        if role == "estimate" and kind == cells.WORDS:  # Most may be UNLIMITED.
+            return any(re.fullmatch(r"\d[\d:-]*", cell) for cell in cells.sample(self._raw.table.iloc[:, i]))
         return kind in (cells.CLOCK, cells.SPAN)
 
     def _numbers(self, i: int) -> list[float]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from qbench.logs import outcomes
-from qbench.logs.ledger import NEVER_STARTED, NO_END
+from qbench.logs.ledger import NEVER_STARTED, NO_END, RUNAWAY
 from qbench.logs.log import Log
 from qbench.logs.raw import ENDED, RUNNING, UNKNOWN, RawLog
 from qenv import InputError
@@ -46,7 +46,7 @@ def measure(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
             "unfinished": (is_open | cut_off) & ~gave_up,
             "logged": duration.notna() & ~gave_up,
             "abandoned": gave_up,
-            **{role: jobs[role] for role in ("need", "estimate") if role in jobs},
+            **{role: jobs[role] for role in ("need", "estimate", "clock_shift") if role in jobs},
         }
     )
     _drop_backwards(log)
@@ -109,8 +109,6 @@ def _drop_false_stays(log: Log, raw: RawLog, is_open: pd.Series, status: pd.Seri
     said = status[is_open].where(status != UNKNOWN, outcomes.status_in_words(raw, jobs.index[is_open]))
     age, finished = jobs["duration"][is_open], jobs["duration"][~jobs["unfinished"] & ~jobs["abandoned"]]
     false = said == ENDED
-    if raw.is_slurm and "estimate" in jobs:  # Its database can lose a job's end, and Slurm would have stopped it.
-        false |= age > 2 * jobs["estimate"][is_open] + DAY
     doubtful = age[said == UNKNOWN]
     if len(doubtful) and finished.sum() > 0:
         too_old = doubtful > max(3 * finished.max(), 10 * finished.mean())
@@ -119,6 +117,8 @@ def _drop_false_stays(log: Log, raw: RawLog, is_open: pd.Series, status: pd.Seri
             too_old[:] = True
         false |= too_old.reindex(false.index, fill_value=False)
     log.drop(jobs.index.isin(false.index[false]), NO_END)
+    if raw.is_slurm and "estimate" in jobs:  # Its database can lose a job's end.
+        log.drop(log.jobs.index.isin(age.index[age > 2 * jobs["estimate"][is_open] + DAY]), RUNAWAY)
 
 
 def _are_spread_out(ages: pd.Series, finished: pd.Series, rate: float) -> bool:

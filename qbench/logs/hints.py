@@ -1,31 +1,26 @@
 """Options that would probably change the result, each in a form that can be pasted."""
 
-import dataclasses
+import contextlib
 import re
 
 import pandas as pd
 
-from qbench.logs import cells, clocks, merging, names, outcomes, values
+from qbench.logs import cells, merging, names, outcomes, values
 from qbench.logs.log import Log
 from qbench.logs.options import pasted
 from qbench.logs.raw import NEVER_RAN, RawLog
 from qenv import InputError
 from qenv.support.errors import quoted
-from qenv.support.units import spelled
 
 _JOB = "case|spell|stay|visit|encounter|admission|hadm|job|call|task|ticket|pod|request|episode|attendance|csn"
 _ID = "(id|no|nr|num|number|key|ref|conceptname)?"
 _PEOPLE = "patient|pat|subject|person|customer|caller|mrn"
 _POOLS = re.compile(r"partition|cluster|pool|ward|(first)?careunit|unit|site|hospital|facility|department")
 _MOST_POOLS = 30
-_IN_SERVICE = re.compile(r"(talk|handle|handling|service|run)(duration|length)?$")
-_SAMPLE = 1000
 
 
 def hints(log: Log, raw: RawLog, paired: bool) -> list[str]:
     found = [_about_needs(log, raw), _about_pools(log, raw), _about_giving_up(log, raw)]
-    if not paired and raw.status is None:
-        found.append(_about_a_later_start(log, raw) or _about_a_shorter_duration(log, raw))
     if not paired and log.options.id is None and raw.status is None:  # The formats deal with their own repeats.
         found.append(_about_ids(log, raw))
     return [hint for hint in found if hint]
@@ -36,6 +31,17 @@ def id_columns(raw: RawLog, people: bool = False) -> list[str]:
     shapes = [rf"\w*({_JOB}){_ID}|id", *([rf"({_PEOPLE}){_ID}"] if people else [])]
     found = [name for shape in shapes for name in raw.names if re.fullmatch(shape, names.key(name))]
     return [name for name in found if cells.kind_of(raw.cells(name)) not in (cells.CLOCK, cells.SPAN, cells.EMPTY)]
+
+
+def other_needs(log: Log, raw: RawLog) -> dict[str, float]:
+    """The largest value of each unused column that could be the need."""
+    found = {}
+    for name in raw.names:
+        if names.may_count_servers(name) and name != log.columns.get("need"):
+            distinct = cells.as_text(raw.cells(name)[log.jobs.index].drop_duplicates())
+            with contextlib.suppress(InputError):
+                found[name] = float(values.needs(distinct, log.options, raw.delimiter).max())
+    return {name: largest for name, largest in found.items() if largest > 0}
 
 
 def _about_needs(log: Log, raw: RawLog) -> str | None:
@@ -53,47 +59,6 @@ def _about_needs(log: Log, raw: RawLog) -> str | None:
             )
         if some and log.skipped["needs no server"]:
             return f"The need is GPUs. To count the jobs that have none, give {pasted('need', name)}."
-    return None
-
-
-def _about_a_later_start(log: Log, raw: RawLog) -> str | None:
-    """Without a start, a time between the arrival and the end may be one, whatever its name."""
-    if log.options.start or not log.calendar or log.columns.keys() & {"start", "duration", "wait"}:
-        return None
-    rows = log.jobs.index[:: len(log.jobs) // _SAMPLE + 1]
-    for name in raw.names:
-        if name in log.columns.values() or cells.kind_of(raw.cells(name)) not in (cells.DATE, cells.CLOCK):
-            continue
-        own = {"arrival": log.columns["arrival"], "start": name, "end": log.columns["end"]}
-        some = dataclasses.replace(raw, table=raw.table.loc[rows], notes=[])
-        try:
-            times = pd.DataFrame(clocks.moments(some, {r: some.text(n) for r, n in own.items()}, log.options, None)[0])
-        except InputError:
-            continue
-        between = times["start"].between(times["arrival"], times["end"], inclusive="left")
-        if between.mean() > 0.7 and (times["start"] > times["arrival"]).any():
-            return f"If the column {quoted(name)} says when service began, give {pasted('start', name)}."
-    return None
-
-
-def _about_a_shorter_duration(log: Log, raw: RawLog) -> str | None:
-    """A call's whole length includes its wait, and its talk time does not."""
-    if log.options.duration or log.options.end or names.stem(log.columns.get("duration", "")).startswith("handl"):
-        return None
-    jobs = log.jobs[log.jobs["logged"]]
-    for name in raw.names:
-        if name in log.columns.values() or not _IN_SERVICE.match(names.stem(name)):
-            continue
-        try:
-            unit = names.unit_in(name)
-            mean = values.durations(raw.text(name)[jobs.index], unit, log.options, raw.delimiter, slurm=False).mean()
-        except InputError:
-            continue
-        if 0 < mean < 0.95 * jobs["duration"].mean():
-            return (
-                f"Durations average {spelled(jobs['duration'].mean())}, and the column {quoted(name)} only "
-                f"{spelled(mean)}. If that is the time in service, give {pasted('duration', name)}."
-            )
     return None
 
 
@@ -143,7 +108,7 @@ def _about_ids(log: Log, raw: RawLog) -> str | None:
     for name in id_columns(raw, people=True):
         if name not in log.columns.values():
             ids = raw.text(name)[log.jobs.index]
-            parts = merging.parts_in_order(log.jobs, ids)
+            parts = merging.parts_in_order(log.jobs, ids.mask(merging.are_placeholders(ids), ""))
             # Few values, each with many rows, name kinds of job and not jobs.
             if len(parts) and merging.share_that_touch(parts) > 0.5 and 20 * ids.nunique() > len(ids):
                 repeats[name] = (merging.share_that_match(parts), parts["gap"].count())

@@ -1,10 +1,25 @@
 """From a log to one record per job, with every other row counted under its reason."""
 
+import functools
 from pathlib import Path
 
 import pandas as pd
 
-from qbench.logs import clocks, ends, hints, labels, ledger, merging, outcomes, selection, values
+from qbench.logs import (
+    checks,
+    clocks,
+    ends,
+    formulas,
+    hints,
+    labels,
+    ledger,
+    merging,
+    outcomes,
+    requests,
+    selection,
+    values,
+    window,
+)
 from qbench.logs.columns import MOMENTS, choose_columns
 from qbench.logs.events import pair_events
 from qbench.logs.formats import read_table
@@ -31,6 +46,7 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
     clocks.join_split_times(raw)
     paired = pair_events(raw, options)
     selection.choose_rows(raw, options)
+    formulas.add_columns(raw, options)
     columns = choose_columns(raw, options)
     text = {role: raw.text(name) for role, name in columns.items()}
     parsed, calendar = _parse(raw, text, options)
@@ -44,19 +60,28 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
         notes=raw.notes,
         path=source if isinstance(source, Path) else None,
         options=options,
+        capacity_field=raw.capacity_field,
     )
     log.jobs["status"] = UNKNOWN if raw.status is None else raw.status
     log.jobs["abandoned"] = selection.gave_up(raw, options)
-    _drop_unusable(log, text)
+    if raw.clock_shift is not None:
+        log.jobs["clock_shift"] = raw.clock_shift
+    arrivals = _first_moments(parsed, "arrival", "start") + raw.clock + log.jobs.get("clock_shift", 0.0)
+    _drop_unusable(log, raw, text)
     ends.measure(log, raw, text)
     if options.id and not paired:
         merging.merge_by_id(log, raw.text(raw.named(options.id, "--id")))
-    selection.choose_dates(log)
+    window.trim(log, arrivals, parsed.get("end"), raw.is_slurm)
+    selection.choose_dates(log, arrivals)
     if log.jobs["abandoned"].all():
         raise InputError("--abandoned: every job would have given up, so none shows how long service takes")
     labels.add_labels(log, raw)
     labels.add_users(log, raw)
+    if "estimate" in log.jobs:
+        requests.check(log, text["estimate"])
+    log.doubts += checks.doubts(log, raw)
     log.notes += hints.hints(log, raw, paired)
+    log.other_needs = hints.other_needs(log, raw)
     _sort(log)
     return log
 
@@ -64,27 +89,68 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
 def _parse(raw: RawLog, text: dict[str, pd.Series], options: Options) -> tuple[dict[str, pd.Series], bool]:
     """The values by role, and whether the times count from 1970."""
     unit = values.duration_unit_of(text["duration"].name if "duration" in text else "", options)
-    parsed, calendar = clocks.moments(raw, {role: text[role] for role in MOMENTS if role in text}, options, unit)
+    parsed, calendar = _moments(raw, text, options, unit)
     if "duration" in text:
         parsed["duration"] = values.durations(text["duration"], unit, options, raw.delimiter, raw.is_slurm)
     if "need" in text:
         parsed["need"] = values.needs(text["need"], options, raw.delimiter)
     for role in text.keys() & {"wait", "estimate"}:
-        own_unit = values.unit_in(text[role].name) or unit
         try:
-            seconds = values.durations(text[role], own_unit, options, raw.delimiter, raw.is_slurm)
+            if role == "estimate":
+                seconds = requests.read(raw, text[role], _lengths(parsed), unit, options)
+            else:
+                own_unit = values.unit_in(text[role].name) or unit
+                seconds = values.durations(text[role], own_unit, options, raw.delimiter, raw.is_slurm)
         except InputError:
             if getattr(options, role) or (role == "wait" and options.abandoned and "end" not in text):
                 raise
             continue  # Nobody asked for it.
         if getattr(options, role) and seconds.isna().all():
-            raise _unreadable(role, text[role])
+            raise _unreadable(role, text[role], options)
         parsed[role] = seconds.where(seconds >= 0)
     return parsed, calendar
 
 
-def _drop_unusable(log: Log, text: dict[str, pd.Series]) -> None:
+def _moments(
+    raw: RawLog, text: dict[str, pd.Series], options: Options, unit: float | None
+) -> tuple[dict[str, pd.Series], bool]:
+    """Cells that turn out to be markers are made blank in ``text``."""
+    own = {role: text[role] for role in MOMENTS if role in text}
+    parsed, calendar = clocks.moments(raw, own, options, unit)
+    if odd := next(filter(None, (values.against_the_order(column, options) for column in own.values())), None):
+        raw.notes.append(f"{odd}. Dates that fit both orders may be misread too, so write them all again in one.")
+    markers = clocks.midnight_markers(parsed) if calendar and raw.status is None else {}
+    if not markers:
+        return parsed, calendar
+    parsed = clocks.moments(raw, own, options, unit, markers)[0]
+    for role, which in markers.items():
+        text[role] = text[role].mask(which, "")
+        note = f"In {which.sum():,} rows the column {quoted(text[role].name)} has 00:00, hours from their other times."
+        if role == "arrival" and "start" in parsed:
+            parsed[role] = parsed[role].mask(which, parsed["start"])
+            raw.notes.append(f"{note} It was read as no wait, so they arrive at their start.")
+        else:
+            raw.notes.append(f"{note} It was read as no {role} time.")
+    return parsed, calendar
+
+
+def _first_moments(parsed: dict[str, pd.Series], *roles: str) -> pd.Series:
+    """In each row, that of the first of these roles that has one."""
+    return functools.reduce(pd.Series.fillna, (parsed[role] for role in roles if role in parsed))
+
+
+def _lengths(parsed: dict[str, pd.Series]) -> pd.Series:
+    """The durations, roughly."""
+    if "duration" in parsed:
+        return parsed["duration"]
+    lengths = parsed["end"] - _first_moments(parsed, "start", "arrival")
+    return lengths.where(lengths < _DECADE)
+
+
+def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
     """The order matters: a row is counted under the first reason that applies."""
+    for reason, rows in raw.unusable.items():
+        log.drop(log.jobs.index.isin(rows), reason)
     log.drop((log.jobs["status"] == NEVER_RAN) & ~log.jobs["abandoned"], ledger.NEVER_STARTED)
     for role in (*MOMENTS, "duration", "need"):
         if role in text:
@@ -119,11 +185,13 @@ def _drop_unreadable(log: Log, role: str, text: pd.Series) -> None:
     if role == "end" and bad.any():
         bad &= ~outcomes.say_in_service(text[bad.index[bad]]).reindex(bad.index, fill_value=False)
     if bad.mean() > 0.5:
-        raise _unreadable(role, text[log.jobs.index][bad])
+        raise _unreadable(role, text[log.jobs.index][bad], log.options)
     log.drop(bad, f"unreadable {role}")
 
 
-def _unreadable(role: str, text: pd.Series) -> InputError:
+def _unreadable(role: str, text: pd.Series, options: Options) -> InputError:
+    if role in MOMENTS and (odd := values.against_the_order(text, options)):
+        return InputError(f"--dates {options.dates}: {odd}")
     forms = _FORMS["time"] if role in MOMENTS else _FORMS.get(role, _FORMS["duration"])
     return InputError(
         f"cannot read most of the column {quoted(text.name)} as the {role}; row {text.index[0]} holds "

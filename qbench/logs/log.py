@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from qbench.logs.ledger import NOT_WHEN, Ledger
+from qbench.logs.ledger import REMEDIES, Ledger
 from qbench.logs.options import Options
 from qenv import InputError
 from qenv.support.diagnostics import Diagnostic, Severity
@@ -32,7 +32,8 @@ class Log:
 
     Its columns: arrival; wait, as logged or NaN; duration, so far if unfinished; unfinished; logged, whether the file
     states that duration; abandoned, with a duration of 0; and need, estimate, label and user, where the file has
-    them. The user is categorical, and missing (code -1) where it is unknown.
+    them. The user is categorical, and missing (code -1) where it is unknown. Arrivals keep their true distances when
+    summer time moves the clock; a column clock_shift then has what `local_arrivals` adds.
     """
 
     jobs: pd.DataFrame
@@ -46,6 +47,9 @@ class Log:
     options: Options
     end: float = 0.0  # the last moment that the log knows of
     class_columns: tuple[ClassColumn, ...] = ()
+    doubts: tuple[Diagnostic, ...] = ()  # where the file contradicts this reading of it
+    capacity_field: str = ""  # of the header, which states the servers
+    other_needs: dict[str, float] = field(default_factory=dict)  # the largest value of each column that could be one
 
     @property
     def name(self) -> str:
@@ -57,11 +61,17 @@ class Log:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.ledger.warnings(len(self.jobs)), *self.notes]
+        return [each.text for each in self.diagnostics]
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        return [Diagnostic("reading", Severity.NOTE, text) for text in self.warnings]
+        notes = (*self.ledger.warnings(len(self.jobs)), *self.notes)
+        return [*self.doubts, *(Diagnostic("reading", Severity.NOTE, text) for text in notes)]
+
+    @property
+    def local_arrivals(self) -> pd.Series:
+        """By the clock on the wall."""
+        return self.jobs["arrival"] + self.jobs.get("clock_shift", 0.0)
 
     def copy(self) -> "Log":
         """One whose rows can be dropped without a trace in this one."""
@@ -78,12 +88,7 @@ class Log:
             self.jobs = self.jobs[~which]
         if self.jobs.empty:
             used = ", ".join(f"{role.removeprefix('job_')} = {quoted(name)}" for role, name in self.columns.items())
-            cause = (
-                "To lift those, give --from none --to none"
-                if reason == NOT_WHEN
-                else f"The columns were taken as {used}"
-            )
-            raise no_jobs(self.ledger, cause)
+            raise no_jobs(self.ledger, REMEDIES.get(reason, f"The columns were taken as {used}"))
 
 
 def no_jobs(ledger: Ledger, advice: str) -> InputError:

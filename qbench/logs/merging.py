@@ -4,8 +4,14 @@ import pandas as pd
 
 from qbench.logs.ledger import PART
 from qbench.logs.log import Log
+from qenv.support.errors import quoted
 
 _TOUCHING = 60.0  # seconds
+
+
+def are_placeholders(ids: pd.Series) -> pd.Series:
+    """Such as the 0 of all anonymous callers."""
+    return ids.str.lower().str.fullmatch(r"\+?0+(\.0)?|-1(\.0)?|9{4,}|anon\w*|withheld|private|restricted|guest")
 
 
 def parts_in_order(jobs: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
@@ -33,6 +39,14 @@ def share_that_match(parts: pd.DataFrame) -> float:
 
 def merge_by_id(log: Log, ids: pd.Series) -> None:
     """A job is its first row, and lasts as long as any of its rows is in service."""
+    ids = ids[log.jobs.index]
+    shared = are_placeholders(ids)
+    most = max(ids[~shared & (ids != "")].value_counts(), default=1)
+    if shared.sum() > 4 * most:  # Otherwise 0 may be an id like any other.
+        log.notes.append(
+            f"{shared.sum():,} rows have the id {quoted(ids[shared].iloc[0])}. Each stays a job of its own."
+        )
+        ids = ids.mask(shared, "")
     parts = parts_in_order(log.jobs, ids)
     if parts.empty:
         return

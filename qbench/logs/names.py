@@ -38,7 +38,10 @@ _NAMES = {
         "wait waiting waited waitlength waitduration queue queuewait queueing queuing q",
         "answer toanswer speedanswer",
     ),
-    "estimate": ("limit timelimit estimate estimated requestedwall reqwall walltimereq walltimerequested walllimit",),
+    "estimate": (
+        "limit timelimit estimate estimated requestedwall reqwall walltimereq walltimerequested walllimit",
+        "requested req",
+    ),
     "job_class": (
         "class jobclass patientclass",
         "acuity acuitylevel triage triagelevel severity carelevel levelcare",
@@ -47,6 +50,23 @@ _NAMES = {
 }
 # A moment's name may follow one of these, as in bed_in. That ranks below every name above.
 _SETTING = re.compile(r"^(?:ed|icu|hospital|hosp|bed|ward|unit|patient|consultation|consult|call|task|job|visit)")
+# Wordier names of lengths of time, such as "Duration of Stay" or "minutes_in_queue". They too rank below the rest.
+_LEADING_UNITS = ("seconds", "secs", "minutes", "mins", "hours", "hrs", "days")
+_PLACE = "(?:hospital|hosp|icu|ed|ward|unit|bed|room)"
+_RUN = "(?:run(?:time)?|wall(?:time|clock)?|duration|time)"
+_ASKED_TIME = "(?:req|requested|request|estimated|estimate|est|expected|max|limit)"
+_WORDY = {
+    role: re.compile(
+        rf"(?:{'|'.join(_LEADING_UNITS)}|total|actual|job|task|call|patient|customer|time|duration|length|spent|of)*"
+        rf"(?:{core})(?:time|duration|length|total|actual)*"
+    )
+    for role, core in {
+        "duration": rf"{_PLACE}?(?:stay(?:ed)?|los|lengthstay)(?:in)?{_PLACE}?|in(?:{_PLACE}|service)|{_PLACE}duration"
+        "|(?:visit|treatment|procedure|session|case)(?:duration|length)|duration|run|service|execution|handle|talk",
+        "wait": "(?:queue)?wait(?:ing|ed)?(?:inqueue|tobeseen)?|inqueue|queue?(?:ing|d)?(?:duration|delay)",
+        "estimate": f"{_ASKED_TIME}{_RUN}|{_RUN}{_ASKED_TIME}|{_ASKED_TIME}{_RUN}?limit",
+    }.items()
+}
 ANSWERS = ("answer", "answered", "callanswered", "connected")
 _COUNT = r"(?:num(?:ber)?(?:of)?|no?(?:of)?|count|alloc(?:ated)?|assigned|needed|required)*"
 _ASKED = r"(?:req|request(?:ed|s)?)"
@@ -99,6 +119,8 @@ def unit_in(name: object) -> float | None:
         return 1.0 if key(name) == "elapsedraw" else SECONDS["min"]
     if parts[-2:] in (["hh", "mm"], ["mm", "ss"]):
         return SECONDS["h" if parts[-2] == "hh" else "min"]
+    if len(parts) > 1 and parts[-1] not in SECONDS and parts[0] in _LEADING_UNITS:
+        return SECONDS[parts[0]]
     return SECONDS.get(parts[-1]) if len(parts) > 1 else None
 
 
@@ -111,13 +133,22 @@ def stem(name: object) -> str:
 
 
 def rank(name: object, role: str, loosely: bool = False) -> int | None:
-    """How usual the name is for this role, from 0; None if it is not a name for it. ``loosely`` allows a setting."""
+    """How usual the name is for this role, from 0; None if it is not a name for it.
+
+    ``loosely`` allows a setting, and the wordier names of a duration.
+    """
     if role == "need":
         return next((i for i, shape in enumerate(_NEEDS) if re.fullmatch(shape, key(name)[:60])), None)
     whole = stem(name)
     spellings = [whole, _SETTING.sub("", whole)] if loosely and role in ("arrival", "start", "end") else [whole]
     found = (spelling in line.split() for spelling in spellings for line in _NAMES[role])
-    return next((i for i, is_there in enumerate(found) if is_there), None)
+    is_wordy = role in _WORDY and (loosely or role != "duration") and _WORDY[role].fullmatch(whole[:60])
+    return next((i for i, is_there in enumerate(found) if is_there), len(_NAMES[role]) if is_wordy else None)
+
+
+def may_count_servers(name: object) -> bool:
+    """Also node_num, which is too often a node's own number to be taken unasked."""
+    return rank(name, "need") is not None or bool(re.fullmatch(_counted("node|core"), key(name)[:60]))
 
 
 def counts_gpus(name: object) -> bool:

@@ -25,11 +25,13 @@ class Options:
     arrival: str | None = _option("COLUMN", "When each job arrived.")
     start: str | None = _option("COLUMN", "When its service began.")
     end: str | None = _option("COLUMN", "When its service ended.")
-    duration: str | None = _option("COLUMN", "How long it was served, in place of --end.")
+    duration: str | None = _option("COLUMN", "How long it was served, in place of --end. A+B adds columns.")
     job_class: str | tuple[str, ...] | None = _option(
         "COLUMN", "Its class, or none to go by the need. Repeat it to combine columns.", many=True
     )
-    need: str | None = _option("COLUMN", "The servers that it needs, or none. For Slurm's GPUs: gpu.")
+    need: str | None = _option(
+        "COLUMN", "The servers that it needs, or none. A*B multiplies columns. For Slurm's GPUs: gpu."
+    )
     duration_unit: str | None = _option("UNIT", "For durations that are plain numbers: ms, s, min, h or d.")
     time_unit: str | None = _option("UNIT", "For times that are plain numbers.")
     dates: str | None = _option("ORDER", "day-first, month-first or year-first.")

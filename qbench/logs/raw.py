@@ -24,7 +24,10 @@ class RawLog:
     status: pd.Series | None = None  # per row, if the format tells
     is_slurm: bool = False
     servers: int | None = None
+    capacity_field: str = ""  # of the header, which states the servers
     clock: float = 0.0  # Add this to the file's times to get local time since 1970.
+    clock_shift: pd.Series | None = None  # and this per row, where summer time moves the clock
+    unusable: dict[str, pd.Index] = field(default_factory=dict)  # rows by reason, to drop once their dates are read
     notes: list[str] = field(default_factory=list)
 
     @property

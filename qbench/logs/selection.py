@@ -72,8 +72,13 @@ def _values(raw: RawLog, option: str, condition: str) -> str:
     return choices(listed, values)
 
 
-def choose_dates(log: Log) -> None:
-    """By arrival. A last day that has no time counts whole."""
+def choose_dates(log: Log, arrivals: pd.Series) -> None:
+    """By arrival. ``arrivals`` has those of the skipped rows too."""
+    keep_between(log, arrivals, *bounds(log), NOT_WHEN)
+
+
+def bounds(log: Log) -> tuple[float, float]:
+    """Of --from and --to. A last day that has no time counts whole."""
     options = log.options
     first = -np.inf if options.from_ is None else _moment(log, "--from", options.from_)
     last = np.inf if options.to is None else _moment(log, "--to", options.to)
@@ -81,7 +86,19 @@ def choose_dates(log: Log) -> None:
         last += DAY - 1e-3
     if first > last:
         raise InputError(f"--from {options.from_} is after --to {options.to}")
-    log.drop(~log.jobs["arrival"].between(first, last), NOT_WHEN)
+    return first, last
+
+
+def keep_between(log: Log, arrivals: pd.Series, first: float, last: float, reason: str) -> None:
+    log.ledger.excuse(arrivals.index[(arrivals < first) | (arrivals > last)], reason)
+    log.drop(~log.local_arrivals.between(first, last), reason)
+
+
+def written(log: Log, moment: float) -> str:
+    """As --from and --to take it."""
+    if not log.calendar:
+        return f"{moment:.0f}"
+    return str(np.datetime64(int(moment), "s")).removesuffix("T00:00:00")
 
 
 def _moment(log: Log, option: str, text: str) -> float:

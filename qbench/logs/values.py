@@ -89,6 +89,9 @@ def _durations(text: pd.Series, unit: float | None, options: Options, delimiter:
         raise InputError(f"{_example(text[seconds > 0])} has no unit. Give --duration-unit: ms, s, min, h or d")
     seconds *= unit or 1
     rest = text[seconds.isna() & (text != "")].str.replace(",", ".").str.lower()
+    if slurm or rest.str.contains(r":|-0\d").any():  # Slurm's days-hours. Elsewhere, 5-10 may be a range.
+        rest = rest.str.replace(r"^(\d+-(?:[01]?\d|2[0-3]))$", r"\1:00", regex=True)
+        rest = rest.str.replace(r"^(\d+-\d\d?:\d\d)$", r"\1:00", regex=True)
     short = rest.str.fullmatch(r"\d+:\d\d(\.\d+)?")
     if short.any():
         if unit is None and not slurm:
@@ -199,13 +202,27 @@ def _date_order(columns: Mapping[str, pd.Series], options: Options) -> str:
     if third.max() <= 31 and not month_first and first.nunique() <= third.nunique():
         cause = "its year has two digits"
     elif day_first == month_first and (first != second).any():
-        cause = "the file has both orders" if day_first else "no date in the file settles it"
+        cause = "no date in the file settles it"
+        if day_first:
+            cause = "the file has both orders, so it is best to write its dates again in one"
     else:
         return "day-first" if day_first else "month-first"
     raise InputError(
         f"cannot tell the order of day, month and year in {_example(dated[0])}: {cause}. "
         "Give --dates day-first, month-first or year-first"
     )
+
+
+def against_the_order(text: pd.Series, options: Options) -> str:
+    """A sentence about the dates that only another order than that of --dates can read, if there are any."""
+    other = {"day-first": "month-first", "month-first": "day-first"}.get(options.dates or "")
+    if other is None:
+        return ""
+    month, day = r"(?:0?[1-9]|1[0-2])[./-] ?", r"(?:1[3-9]|2\d|3[01])[./-] ?"
+    odd = text[text.str.match(day + month if other == "day-first" else month + day)]
+    if odd.empty:
+        return ""
+    return f"{len(odd):,} of the dates can only be {other}, such as {_example(odd)}"
 
 
 def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.Series]:

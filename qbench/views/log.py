@@ -17,7 +17,7 @@ def reading(log: Log) -> list[str]:
     chosen = ", ".join(f"{flag(role)} {quoted(name)}" for role, name in columns)
     abandoned = int(log.jobs["abandoned"].sum())
     jobs = f"{len(log.jobs) - abandoned:,} jobs" + (f" and {abandoned:,} that gave up" if abandoned else "")
-    first, last = log.jobs["arrival"].iloc[[0, -1]]
+    first, last = log.local_arrivals.iloc[[0, -1]]
     span = f"over {spelled(last - first)}"
     if log.calendar:
         span = "from {} to {}".format(*np.array([first, last]).astype("datetime64[s]").astype("datetime64[D]"))
@@ -47,7 +47,7 @@ def frame(log: Log) -> pd.DataFrame:
     if "need" in jobs:
         columns["need"] = jobs["need"]
     if log.calendar:
-        columns["arrival"] = (jobs["arrival"].to_numpy() * 1e3).round().astype("datetime64[ms]")
+        columns["arrival"] = (log.local_arrivals.to_numpy() * 1e3).round().astype("datetime64[ms]")
     columns["arrival_seconds"] = jobs["arrival"] - jobs["arrival"].iloc[0]
     columns |= {"wait_seconds": jobs["wait"], "duration_seconds": jobs["duration"], "censored": jobs["unfinished"]}
     if "estimate" in jobs:

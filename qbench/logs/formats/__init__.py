@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from qbench.logs.cells import as_text
+from qbench.logs.cells import TEXT, as_text
 from qbench.logs.formats import decoding, foreign, slurm, slurm_json, swf, tables, text
-from qbench.logs.ledger import HEADER
+from qbench.logs.ledger import HEADER, SWALLOWED
 from qbench.logs.options import Options
 from qbench.logs.raw import RawLog
 from qenv import InputError, TooLargeError
@@ -16,6 +16,8 @@ from qenv import InputError, TooLargeError
 def read_table(source: Path | pd.DataFrame, options: Options) -> RawLog:
     raw = _read_file(source, options) if isinstance(source, Path) else tables.from_frame(source)
     _drop_layout(raw)
+    if raw.kind != slurm.KIND:
+        _count_swallowed_rows(raw)
     if slurm.is_sacct(raw.names) or slurm.is_renamed(raw):
         slurm.apply_conventions(raw, options)
     return raw
@@ -28,9 +30,8 @@ def _read_file(path: Path, options: Options) -> RawLog:
             raw = tables.parquet(data)
         elif data.startswith(b"PK\x03\x04"):
             raw = tables.excel(data, options)
-        elif data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("this is an old .xls or a password-protected workbook. Save it as .xlsx or CSV")
         else:
+            foreign.refuse_binary(data, path.suffix)
             data, notes = decoding.as_utf8(data, options)
             raw = _read_text(data, options)
             raw.notes += notes
@@ -69,3 +70,17 @@ def _drop_layout(raw: RawLog) -> None:
     if len(empty):
         raw.table = raw.table.drop(empty.index)
     raw.drop(raw.table.index.isin(headers.index), HEADER)
+
+
+def _count_swallowed_rows(raw: RawLog) -> None:
+    """Two stray quotes make one cell of all that lies between them. It then has a row's delimiters for each line."""
+    for i, dtype in enumerate(raw.table.dtypes):
+        if not pd.api.types.is_string_dtype(dtype):
+            continue
+        column = raw.table.iloc[:, i].astype(TEXT)
+        broken = column[column.str.contains("\n", regex=False, na=False)].str.replace(r"\n\s*\n", "\n", regex=True)
+        for mark in map(re.escape, raw.delimiter or ",;\t") if len(broken) else ():
+            lines = broken.str.count("\n")
+            as_rows = (broken.str.count(mark) / lines / max(len(raw.names) - 1, 1)).between(0.9, 1.1)
+            as_rows &= broken.str.count(rf"\d{mark}") >= lines
+            raw.ledger.add(broken.index[as_rows].repeat(lines[as_rows]), SWALLOWED)

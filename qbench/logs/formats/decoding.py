@@ -15,6 +15,7 @@ from qenv.support.errors import quoted
 from qenv.support.files import marked_encoding, read_bytes
 
 GUESSED_ENCODING = "What is not UTF-8 in the file was read as Windows-1252. If names look wrong, give --encoding."
+_NOT_TEXT = "this is not text, Excel or Parquet. Of compressed files, only gzip is read"
 
 
 def require_size(size: int, what: object = "it") -> None:
@@ -60,12 +61,14 @@ def as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
             f"--encoding {quoted(encoding)} is unknown; examples are utf-8, cp1252 and shift-jis"
         ) from None
     except UnicodeDecodeError as error:
-        if options.encoding or encoding != "utf-8":
+        if options.encoding:
             raise InputError(
                 f"byte {error.start} is not valid {encoding}. Name the right one with --encoding"
             ) from None
+        if encoding != "utf-8":
+            raise InputError(f"{_NOT_TEXT}. If it is text, name its encoding with --encoding") from None
         text, notes = data.decode(errors="qbench.cp1252"), [GUESSED_ENCODING]
-    if len(re.findall("[\0-\b]", text[:4096])) > len(text[:4096]) / 16:
-        raise InputError("this is not text, Excel or Parquet. Of compressed files, only gzip is read")
+    if len(re.findall("[\0\2-\b]", text[:4096])) > len(text[:4096]) / 16:  # \1 can be a delimiter.
+        raise InputError(_NOT_TEXT)
     text = text.replace("\0", "")  # Fixed-width exports pad with it.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").encode(), notes

@@ -42,6 +42,27 @@ FORMATS = (
     ),
 )
 
+_FROM_R = "this is a data file of R. Open it there with load() or readRDS(), and save the table with write.csv()"
+_SAVE = "Save the table as CSV or Parquet"
+_BINARY = {  # by how the file begins
+    rb"RD[ABX][23]\n|[BX]\n\x00*[\x02\x03]\x00|A\n[23]\n\d+\n": _FROM_R,
+    rb"\xd0\xcf\x11\xe0": "this is an old .xls or a password-protected workbook. Save it as .xlsx or CSV",
+    rb"<stata_dta>|[q-s][\x01\x02]\x01\x00": f"this is a data file of Stata. {_SAVE}",
+    rb"\$FL[23]@": f"this is a data file of SPSS. {_SAVE}",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": f"this is a data file of SAS. {_SAVE}",
+    rb"SQLite format 3\0": f"this is an SQLite database. {_SAVE}",
+    rb"ARROW1\0": f"this is a Feather file. {_SAVE}",
+    rb"\x80[\x02-\x05]": f"this is a pickle, which could run code. {_SAVE}",
+}
+
+
+def refuse_binary(data: bytes, suffix: str) -> None:
+    for start, message in _BINARY.items():
+        if re.match(start, data):
+            raise InputError(message)
+    if suffix.lower() in (".rdata", ".rda", ".rds") and data.startswith((b"BZh", b"\xfd7zXZ")):
+        raise InputError(_FROM_R)
+
 
 def refuse_text(head: list[str]) -> None:
     for each in FORMATS:

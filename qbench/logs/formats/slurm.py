@@ -25,8 +25,8 @@ _COMMON_FIELDS = {"submit", "eligible", "start", "end", "elapsed", "state", "par
 _UNMISTAKABLE = {"jobidraw", "alloctres", "reqtres", "elapsedraw", "timelimitraw"}
 _RENAMED = {field: (f"{field}time", f"time{field}") for field in ("submit", "eligible", "start", "end")}
 _RENAMED |= {"state": ("jobstate", "status")}
-_OF_JOBS_ONLY = ("user", "partition", "timelimit", "timelimitraw", "qos", "uid", "group", "priority")
-_IN_SERVICE = ("RUNNING", "SUSPENDED", "RESIZING", "R", "S")
+_OF_JOBS_ONLY = ("user", "partition", "qos", "uid", "group", "priority")
+_IN_SERVICE = ("RUNNING", "SUSPENDED", "R", "S")
 _WAITING = ("PENDING", "PD", "REQUEUE_HOLD")
 _OVER = (
     r"(?:BOOT_F|CANCEL|COMPLET|DEADLINE|FAILED|NODE_F|OUT_OF|PREEMPT|REQUEUE|REVOKED|TIMEOUT"
@@ -39,6 +39,17 @@ def is_sacct(names: Iterable[str]) -> bool:
     found = {folded(name) for name in names}
     own, common = found & _OWN_FIELDS, found & _COMMON_FIELDS
     return (bool(own) and len(own | common) >= 3) or {"submit", "elapsed", "state"} <= common
+
+
+def delimiter_of(head: list[str]) -> str | None:
+    """``--delimiter`` takes any text: it is what stands between the fields of the header."""
+    field = "|".join(sorted(_OWN_FIELDS | _COMMON_FIELDS, key=len, reverse=True))
+    for line in (line for line in head if '"' not in line and len(line) < 5000):
+        for match in re.finditer(rf"(?i)(?>{field})(?=(.{{1,20}}?)(?:{field}))", line):
+            names = line.removesuffix(match[1]).split(match[1])
+            if all(name.isalnum() for name in names) and is_sacct(names):
+                return match[1]
+    return None
 
 
 def is_renamed(raw: RawLog) -> bool:
@@ -138,17 +149,22 @@ def _drop_steps(raw: RawLog, options: Options) -> None:
 
 
 def _look_like_steps(raw: RawLog, options: Options, ids: pd.Series | None) -> pd.Series:
-    """Without their ids. A step has no user, partition or time limit, and was submitted when it started."""
+    """Without their ids. A step has no user or partition, seldom a time limit, and was submitted when it started."""
     fields = [text for name in _OF_JOBS_ONLY if (text := _column(raw, name)) is not None and (text != "").any()]
     if fields:
         return pd.concat([text == "" for text in fields], axis=1).all(axis=1)
     names, submit, start = (_column(raw, name) for name in ("jobname", "submit", "start"))
     steps = pd.Series(False, raw.table.index) if names is None else names.isin(("batch", "extern", "interactive"))
+    limit = _column(raw, "timelimit", "timelimitraw")
+    no_limit = steps & False if limit is None or (limit == "").all() else limit == ""
     if start is not None and submit is not None:
         follows = (submit == start) & (start == start.shift(fill_value=""))
         waited = (submit != start) & (start != "")
-        if steps.any() or follows.shift(-1, fill_value=False)[waited].mean() > 0.5:
+        if no_limit.any():  # From 25.05, a step has the limit that srun was given.
+            steps = (steps & (submit == start)) | _within_the_job_above(raw, options, waited)
+        elif steps.any() or follows.shift(-1, fill_value=False)[waited].mean() > 0.5:
             steps = (steps & (submit == start)) | follows | _within_the_job_above(raw, options, waited)
+    steps |= no_limit
     if ids is None and steps.any():
         raw.notes.append(f"With no JobID, steps were told from jobs by guesswork. To be sure, run: {EXPORT}")
     elif ids is not None and names is None and ids.str.endswith("+").any():
@@ -235,8 +251,13 @@ def _status(raw: RawLog) -> pd.Series:
     state, start, end, elapsed, nodes = (blank if text is None else text for text in found)
     state = state.str.upper()
     no_time = elapsed.str.fullmatch(r"[0:.]+") | ((elapsed == "") & (start == end) & (start != ""))
-    never = state.isin(_WAITING) | nodes.str.lower().str.startswith("none ") | (state.isin(_WITHDRAWN) & no_time)
+    ran = (start != "") & (end != "") & ~no_time  # A run that was requeued can show the state of the next.
+    never = (
+        (state.isin(_WAITING) & ~ran) | nodes.str.lower().str.startswith("none ") | (state.isin(_WITHDRAWN) & no_time)
+    )
     never &= ~(no_time & (nodes != "") & ~nodes.str.lower().str.startswith("none") & ~state.isin(_WAITING))
     if _field(raw, "start"):
         never |= start == ""
-    return status.mask(state.str.match(_OVER), ENDED).mask(state.isin(_IN_SERVICE), RUNNING).mask(never, NEVER_RAN)
+    resized = state.isin(("RESIZING", "RS"))  # The run ends, and the job goes on in another row.
+    over, in_service = state.str.match(_OVER) | resized, state.isin(_IN_SERVICE) | (resized & (end == ""))
+    return status.mask(over, ENDED).mask(in_service, RUNNING).mask(never, NEVER_RAN)

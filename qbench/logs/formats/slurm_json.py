@@ -56,6 +56,9 @@ def _at(record: Any, path: str) -> Any:
 
 def _row(job: Any) -> dict[str, str]:
     row = {name: _cell(_at(job, path)) for name, path in _PATHS.items()}
+    state = _at(job, "state current")
+    if isinstance(state, list):  # From 23.11, a run that was requeued or resized is PENDING, with a flag.
+        row["State"] = next((flag for flag in ("REQUEUED", "RESIZING") if flag in state), row["State"])
     row |= {name: "" for name in _ZERO_IS_UNSET if row[name] == "0"}
     return row | {"AllocTRES": _tres(_at(job, "tres allocated")), "ReqTRES": _tres(_at(job, "tres requested"))}
 
@@ -71,7 +74,7 @@ def _cell(value: Any) -> str:
 
 def _tres(entries: Any) -> str:
     def spelled(entry: Any) -> str:
-        kind, name, count = (_cell(_at(entry, part)) for part in ("type", "name", "count"))
+        kind, name, count = (_cell(_at(entry, part)).strip().lower() for part in ("type", "name", "count"))
         return f"{kind}/{name}={count}" if name else f"{kind}={count}"
 
     return ",".join(map(spelled, entries)) if isinstance(entries, list) else ""

@@ -2,13 +2,13 @@
 
 import io
 import re
-from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from qbench.logs import ledger
 from qbench.logs.raw import NEVER_RAN, UNKNOWN, RawLog
+from qenv.support.units import HOUR
 
 KIND = "Standard Workload Format"
 _ROW = re.compile(rb"\s*((?:-?[\d.]+(?:[eE][+-]?\d+)?\s+){17}-?[\d.]+)(?:\s|$)")
@@ -29,20 +29,17 @@ def is_swf(head: list[str]) -> bool:
 
 
 def read(data: bytes, head: str) -> RawLog:
-    def stated(name: str) -> int | None:
-        match = re.search(rf"^\s*;\s*{name}:\s*(-?\d{{1,12}})", head, re.MULTILINE | re.IGNORECASE)
-        return int(match[1]) if match else None
-
-    raw = RawLog(_fields(data), KIND, servers=stated("MaxProcs") or stated("MaxNodes"))
-    began = stated("UnixStartTime") or 0
-    raw.clock = began + (stated("TimeZone") or _zone_offset(head, began))
+    raw = RawLog(_fields(data), KIND)
+    raw.capacity_field = "MaxProcs" if _number(head, "MaxProcs") else "MaxNodes"
+    raw.servers = _number(head, raw.capacity_field) or None
     raw.drop(raw.table.isna().all(axis=1), "not a line of 18 numbers")
     raw.table = raw.table.where(raw.table >= 0)
     _join_parts(raw)
     never = ((raw.table[_STATUS] == _CANCELLED) | (raw.table[_ALLOCATED] == 0)) & ~(raw.table[_RUN] > 0)
-    raw.drop(raw.table[_RUN].isna() & ~never, "no run time")
     fields = raw.table
-    raw.status = never[fields.index].map({True: NEVER_RAN, False: UNKNOWN})
+    raw.unusable["no run time"] = fields.index[fields[_RUN].isna() & ~never]
+    _set_clock(raw, head, fields[_SUBMIT])
+    raw.status = never.map({True: NEVER_RAN, False: UNKNOWN})
     allocated = fields[_ALLOCATED].where(fields[_ALLOCATED] > 0)
     columns = {"submit_s": fields[_SUBMIT], "run_s": fields[_RUN]}
     columns["processors"] = allocated.fillna(fields[_REQUESTED]).fillna(fields[_ALLOCATED])
@@ -56,16 +53,38 @@ def read(data: bytes, head: str) -> RawLog:
     return raw
 
 
-def _zone_offset(head: str, began: int) -> float:
-    """By the zone's name, which replaced the offset in version 2.2 of the format."""
-    match = re.search(r"^\s*;\s*TimeZoneString:[ \t]*([\w/+-]{1,60})", head, re.MULTILINE | re.IGNORECASE)
-    if not match or not began:
-        return 0.0
+def _stated(head: str, name: str, shape: str) -> str:
+    match = re.search(rf"^\s*;\s*{name}:[ \t]*({shape})", head, re.MULTILINE | re.IGNORECASE)
+    return match[1] if match else ""
+
+
+def _number(head: str, name: str) -> int:
+    return int(_stated(head, name, r"-?\d{1,12}") or 0)
+
+
+def _set_clock(raw: RawLog, head: str, submit: pd.Series) -> None:
+    """By TimeZoneString, or else by StartTime. TimeZone is deprecated: it knows no summer time, and can be stale."""
+    began = _number(head, "UnixStartTime")
+    offsets = _zone_offsets(_stated(head, "TimeZoneString", r"[\w/+-]{1,60}"), began + submit.dropna())
+    if began and len(offsets):
+        usual = float(offsets.mode().iloc[0])
+        raw.clock = began + usual
+        raw.clock_shift = (offsets - usual).reindex(submit.index, fill_value=0.0) if offsets.nunique() > 1 else None
+        return
+    written = re.sub(r" [A-Za-z]+ (?=\d{4}$)", " ", _stated(head, "StartTime", r"\w+ +\w+ +\d+ [\d:]+ (?:\w+ )?\d{4}"))
+    local = pd.to_datetime(written, format="%a %b %d %H:%M:%S %Y", errors="coerce")
+    agrees = pd.notna(local) and abs(local.timestamp() - began) <= 14 * HOUR
+    raw.clock = local.timestamp() if agrees else began + _number(head, "TimeZone")
+
+
+def _zone_offsets(name: str, unix: pd.Series) -> pd.Series:
+    """Local time less UTC, in seconds. Empty for an unknown zone."""
     try:
-        offset = datetime.fromtimestamp(began, ZoneInfo(match[1])).utcoffset()
-    except (KeyError, ValueError, OSError, OverflowError):  # An unknown zone or an impossible date.
-        return 0.0
-    return offset.total_seconds() if offset else 0.0
+        zone = ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return unix.iloc[:0]
+    utc = pd.to_datetime(unix.clip(0, 4e9).round(), unit="s")
+    return (utc.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None) - utc).dt.total_seconds()
 
 
 def _fields(data: bytes) -> pd.DataFrame:

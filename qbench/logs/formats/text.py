@@ -15,6 +15,8 @@ from qbench.logs.raw import RawLog
 from qenv import InputError
 
 HEAD_ROWS = 50
+_DELIMITERS = ",;\t|"
+_ANY_DELIMITER = "\x1e"  # It stands for one of several bytes, which pandas splits slowly.
 _RULE = r" *-+(?: +-+)+ *"
 _COMMAND = re.compile(r"^[^|,;]*\bsacct +-")  # Copied from a terminal with its output, it names the columns too.
 _TOO_MANY = "more fields than the header"
@@ -29,7 +31,13 @@ def read(data: bytes, head: list[str], options: Options) -> RawLog:
     above = max((i for i in range(rule) if head[i].strip()), default=0)
     if rule and len(head[above].split()) > 1 and not re.search(r"[,;\t|]", head[above]):
         return _fixed_width(data, above, rule)
-    splits = {d: [next(csv.reader([line], delimiter=d, skipinitialspace=True), []) for line in head] for d in ",;\t|"}
+    delimiters = _DELIMITERS
+    if (own := slurm.delimiter_of(head)) and own.strip(" ") not in list(_DELIMITERS):
+        delimiters = own if len(own.encode()) == 1 else _ANY_DELIMITER
+        data, head = data.replace(own.encode(), delimiters.encode()), [line.replace(own, delimiters) for line in head]
+    splits = {
+        d: [next(csv.reader([line], delimiter=d, skipinitialspace=True), []) for line in head] for d in delimiters
+    }
     headers = {delimiter: header_of(rows, options) for delimiter, rows in splits.items()}
     delimiter = max(headers, key=lambda delimiter: headers[delimiter].merit)
     header = headers[delimiter]
@@ -41,15 +49,22 @@ def read(data: bytes, head: list[str], options: Options) -> RawLog:
     names = [name.strip() for name in splits[delimiter][header.row]]
     raw = RawLog(pd.DataFrame(), "TSV" if delimiter == "\t" else "CSV", delimiter=delimiter)
     # sacct itself never quotes, so a quotation mark there is part of a name.
-    as_printed = slurm.is_sacct(names) and '"' not in head[header.row] and (delimiter == "|" or b'"' not in data)
+    only_sacct = delimiter not in ",;\t"  # A spreadsheet does not save with it.
+    as_printed = slurm.is_sacct(names) and '"' not in head[header.row] and (only_sacct or b'"' not in data)
     source = io.BytesIO(data)
     for _ in range(header.row):
         source.readline()
     if as_printed:
         source = slurm_lines.mended(source, names, raw, first_row=header.row + 1)
-    if as_printed and delimiter == "|":
+    if as_printed and only_sacct:
         raw.kind = slurm.KIND
-    _read_rows(source, raw, names, header.row + 1, quotes=not as_printed)
+    try:
+        _read_rows(source, raw, names, header.row + 1, quotes=not as_printed)
+    except pd.errors.ParserError as error:
+        if not (unclosed := re.search(r"EOF inside string starting at row (\d+)", str(error))):
+            raise
+        row = int(unclosed[1]) + header.row + 1
+        raise InputError(f"a quote in row {row} is never closed. Remove it, or close it") from None
     if as_printed:
         slurm_lines.restore(raw)
     return raw
@@ -67,7 +82,7 @@ def _read_rows(source: io.BytesIO, raw: RawLog, names: list[str], first_row: int
             dtype=TEXT,
             na_filter=False,
             skip_blank_lines=False,
-            skipinitialspace=True,
+            skipinitialspace=raw.delimiter != " ",
             quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
             on_bad_lines="warn",
             chunksize=100_000,

@@ -77,7 +77,7 @@ def _about_sizes(fit: Fit) -> list[Diagnostic]:
     named = [column.name for column in log.class_columns]
     if not named or "need" not in log.jobs or log.columns["need"] in named:
         return []
-    mixed = [job.name for job in fit.classes if job.jobs["need"].quantile(0.9) >= 3 * job.jobs["need"].quantile(0.1)]
+    mixed = [job.name for job in fit.classes if _mixes_sizes(job)]
     options = " ".join(pasted("job_class", name) for name in (*named, log.columns["need"]))
     return (
         [
@@ -90,6 +90,13 @@ def _about_sizes(fit: Fit) -> list[Diagnostic]:
         if mixed
         else []
     )
+
+
+def _mixes_sizes(job: FittedClass) -> bool:
+    """Whether a tenth of the work comes from jobs three times the size of the small ones, however few they are."""
+    need = job.jobs["need"]
+    work = need * (job.jobs["duration"] + 1e-9)
+    return bool(work[need >= 3 * need.quantile(0.1)].sum() >= 0.1 * work.sum())
 
 
 def _about_patience(fit: Fit) -> list[Diagnostic]:

@@ -12,6 +12,7 @@ import pandas as pd
 from qbench.logs.classes import form_classes
 from qbench.logs.log import Log
 from qbench.logs.names import folded
+from qbench.logs.options import pasted
 from qbench.studies.fit.cycles import Rates, fit_rates
 from qenv import InputError, Scenario, load_scenario
 from qenv.scenario.model import Ints
@@ -77,10 +78,10 @@ def fit(
     if servers is None and not log.servers:
         raise InputError("the log does not state its capacity. Give it with --servers")
     capacity = at("--servers", amount, log.servers if servers is None else servers)
-    arrival = log.jobs["arrival"].to_numpy()
-    origin = arrival[0] // DAY * DAY
+    arrival = log.local_arrivals.to_numpy()
+    origin = arrival.min() // DAY * DAY
     periods = pd.Series(np.floor((arrival - origin) / period + 1e-9).astype(np.int64), log.jobs.index)
-    first, last = int(periods.iloc[0]), int(periods.iloc[-1])
+    first, last = int(periods.min()), int(periods.max())
     priced = [name for given in (costs, needs) if isinstance(given, Mapping) for name in given]
     names, how, ranges = form_classes(log, max_classes, priced)
     groups = dict(list(log.jobs.groupby(names)))
@@ -90,11 +91,7 @@ def fit(
         name: at("--class-need", amount, needs[name]) if name in needs else _typical_need(jobs)
         for name, jobs in groups.items()
     }
-    largest = max(map(float, sizes.values()))
-    if "need" in log.jobs and not needs:
-        largest = max(largest, log.jobs["need"].max())
-    if largest > capacity:
-        raise InputError(f"--servers = {capacity}: some jobs need {largest:g} servers, so it must be at least that")
+    _require_room(log, capacity, servers is None, sizes, needs)
 
     order = sorted(groups, key=lambda name: (-sizes[name], folded(name)))
     own = [periods[groups[name].index].to_numpy() for name in order]
@@ -133,6 +130,28 @@ def fit(
     )
 
 
+def _require_room(
+    log: Log, capacity: Fraction, from_header: bool, sizes: Mapping[str, Fraction], given: Mapping[str, Any]
+) -> None:
+    """The error says where both numbers came from, since either may be the wrong one."""
+    biggest = max(sizes, key=sizes.__getitem__)
+    largest, source, ways = float(sizes[biggest]), "", []
+    if biggest in given:
+        source = ", by --class-need"
+    elif "need" in log.jobs:
+        largest = largest if given else max(largest, log.jobs["need"].max())
+        source = f", by the column {quoted(log.columns['need'])}"
+        fitting = [name for name, most in log.other_needs.items() if most <= capacity]
+        ways = [f". If it counts {quoted(name)}, give {pasted('need', name)}" for name in fitting[:3]]
+    if largest <= capacity:
+        return
+    need = f"some jobs need {largest:g} servers{source}"
+    if from_header:
+        stated = f"the header's {log.capacity_field} is {capacity}"
+        raise InputError(f"{stated}, and {need}. Give the true capacity with --servers")
+    raise InputError(f"--servers = {capacity}: {need}, so it must be at least that{''.join(ways)}")
+
+
 def _fitted_class(name: str, jobs: pd.DataFrame, periods: Ints, rates: Rates) -> FittedClass:
     served, abandoned = jobs[~jobs["abandoned"]], jobs[jobs["abandoned"]]
     if served.empty:
@@ -143,8 +162,8 @@ def _fitted_class(name: str, jobs: pd.DataFrame, periods: Ints, rates: Rates) ->
     if len(abandoned) and not abandoned["wait"].count():
         raise InputError(
             f"the log does not say how long the jobs of {quoted(name)} waited before they gave up, such as in row "
-            f"{abandoned.index[0]}. That takes an end time or a column of waits. Without one, leave them out with "
-            "--where COLUMN!=VALUE in place of --abandoned"
+            f"{abandoned.index[0]}. That takes an end time, or a column of waits with its unit (--duration-unit). "
+            "Without one, leave them out with --where COLUMN!=VALUE in place of --abandoned"
         )
     return FittedClass(name, served, abandoned, periods, rates)
 
