@@ -16,6 +16,8 @@ from baselines.exact.solver import USUAL_TOLERANCE, Solution, evaluate_within, s
 from baselines.fluid.program import fluid_bound
 from baselines.names import make_policy
 from baselines.rules.knapsack import worst_effort
+from qenv.events.disciplines import Discipline
+from qenv.events.episodes import JobRuns, simulate_jobs
 from qenv.periods.long_run import simulate_long_run, with_verdict
 from qenv.periods.policy import Policy
 from qenv.periods.simulation import Simulation, simulate
@@ -83,8 +85,9 @@ class Grade:
         """The difference in cost and its 95% half-width, paired by episode where both were simulated."""
         if not math.isfinite(self.cost + other.cost):
             return math.nan, math.nan
-        paired = half_width(self.run.costs - other.run.costs) if self.run and other.run else self.ci95 + other.ci95
-        return self.cost - other.cost, paired
+        if self.run and other.run and len(self.run.costs) == len(other.run.costs):
+            return self.cost - other.cost, half_width(self.run.costs - other.run.costs)
+        return self.cost - other.cost, self.ci95 + other.ci95
 
 
 def is_exact_quick(scenario: Scenario, policies: int = 1, share: float = 1.0) -> bool:
@@ -139,7 +142,7 @@ def reference_for(
 
 def grade(
     scenario: Scenario,
-    policy: Policy,
+    policy: Policy | Discipline,
     *,
     exact: bool,
     episodes: int,
@@ -155,6 +158,8 @@ def grade(
     With ``if_quick``, it is also simulated if evaluating it would take more than some seconds.
     In the long run a simulation comes first, to see whether it is stable. See `simulate_long_run` for ``bounded``.
     """
+    if isinstance(policy, Discipline):
+        return _grade_job_by_job(scenario, policy, episodes, seed, seconds, bounded, progress)
     if tolerance is not None:  # An evaluation errs low, and a tight one takes hardly longer.
         tolerance = min(tolerance, USUAL_TOLERANCE)
     run, over_budget = None, False
@@ -184,6 +189,19 @@ def grade(
     if run is None:
         run = simulate(scenario, policy, episodes, seed, progress=progress)
     return Grade(run.mean, run, run.shortfall, over_budget=over_budget, verdict=run.verdict)
+
+
+def _grade_job_by_job(
+    scenario: Scenario, policy: Discipline, episodes: int, seed: int, seconds: float, bounded: bool, progress: Progress
+) -> Grade:
+    if scenario.long_run:
+        run = simulate_long_run(
+            scenario, policy, episodes, seed, seconds=seconds, bounded=bounded, progress=progress, new_runs=JobRuns
+        )
+    else:
+        limit = seconds if bounded and not policy.compiled else math.inf
+        run = simulate_jobs(scenario, policy, episodes, seed, limit, progress)
+    return Grade(run.mean, run, verdict=run.verdict)
 
 
 def exact_if_quick(scenario: Scenario, policy: Policy, seconds: float, run: Simulation | None) -> float | None:

@@ -15,6 +15,8 @@ from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.support.errors import InputError, choices, shown
 from qenv.support.validation import at, seed_value
 
+JOB_LEVEL_ONLY = "It chooses single jobs, so it runs only in qbench compare, replay and staff --log"
+
 
 class PolicySpec(NamedTuple):
     """A policy's name, parsed."""
@@ -104,7 +106,7 @@ def _arguments(name: str, base: str, family: Family, scenario: Scenario) -> list
 def unknown_policy(name: object, *places: str) -> InputError:
     family = registry.family_of(str(name))
     hints = {
-        registry.REPLAY: "It runs in replays only: qbench replay, or qbench staff --log. ",
+        registry.REPLAY: f"{JOB_LEVEL_ONLY}. ",
         registry.STUDIES: "Use agents.train for it. ",
     }
     hint = hints.get(family.runs, "") if family else ""

@@ -1,6 +1,6 @@
 """The model: scenarios, the Gymnasium environments and the simulator.
 
-Importing this package registers ``ResourceQueue-v0`` and ``ResourceQueueReplay-v0``.
+Importing this package registers ``ResourceQueue-v0``, ``ResourceQueueJobs-v0`` and ``ResourceQueueReplay-v0``.
 """
 
 import gymnasium
@@ -9,6 +9,7 @@ from qenv.envs.adapter import as_policy
 from qenv.envs.single import ResourceQueueEnv
 from qenv.envs.vector import ResourceQueueVectorEnv
 from qenv.envs.wrappers import ConfigurationActions
+from qenv.events.job_state import JobPolicy, JobState
 from qenv.periods.observation import observe
 from qenv.periods.policy import Policy
 from qenv.periods.simulation import Simulation, simulate
@@ -21,6 +22,8 @@ __all__ = [
     "ConfigurationActions",
     "InfeasibleActionError",
     "InputError",
+    "JobPolicy",
+    "JobState",
     "Policy",
     "ResourceQueueEnv",
     "ResourceQueueVectorEnv",
@@ -49,6 +52,12 @@ gymnasium.register(
 gymnasium.register(
     "ResourceQueueReplay-v0",
     entry_point="qbench.api.log_env:LogEnv",
+    order_enforce=False,
+    disable_env_checker=True,
+)
+gymnasium.register(
+    "ResourceQueueJobs-v0",
+    entry_point="qbench.api.log_env:LogJobsEnv",
     order_enforce=False,
     disable_env_checker=True,
 )

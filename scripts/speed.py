@@ -78,6 +78,7 @@ def peers(_: Path) -> None:
     table("Work", "Ours per second", "Peer", "Peer per second", "Ratio (range)", "Peak MB, ours / peer")
     for work, ours, peer_name, peer, same in (
         ("Single environment steps", f"single {OURS}", "CartPole", f"single {CARTPOLE}", False),
+        ("Steps of `ResourceQueueJobs-v0`", "jobs_env", "CartPole", f"single {CARTPOLE}", False),
         ("Vector steps, 4,096 copies", f"vector {OURS}", "Vector CartPole", f"vector {CARTPOLE}", False),
         ("Simulated periods", "simulate", "Vector CartPole", f"vector {CARTPOLE}", False),
         *(
@@ -88,6 +89,7 @@ def peers(_: Path) -> None:
         ("Solves without preemption", "capped", "QuantEcon", "capped_quantecon", True),
         ("Jobs replayed, `fcfs`", "replay ours", "Ciw", "replay peer", True),
         ("Jobs replayed, `easy`", "easy ours", "Its twin in Python", "easy peer", True),
+        ("Jobs replayed, a policy in Python", "own_policy ours", "A plain event loop", "own_policy peer", True),
     ):
         rounds = [(case(ours), case(peer)) for _ in range(ROUNDS)]
         if same and not all(agree(own.answer, other.answer) for own, other in rounds):

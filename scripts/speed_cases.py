@@ -222,7 +222,8 @@ def replay(who: str) -> Result:
     gaps, durations = rng.exponential(1 / 18, count), rng.lognormal(-0.5, 1, count)
     if who == "ours":
         from baselines.rules.site import fcfs
-        from qenv.events.dispatch import Jobs, dispatch
+        from qenv.events.dispatch import dispatch
+        from qenv.events.jobs import Jobs
 
         job = {"name": "all", "need": 1, "arrival": 0, "service": 1, "cost": 1}
         scenario = qenv.load_scenario({"servers": 20, "horizon": 1, "preemptive": False, "classes": [job]})
@@ -244,30 +245,96 @@ def replay(who: str) -> Result:
     return rate, [record.waiting_time for record in sorted(simulation.get_all_records(), key=lambda r: r.id_number)]
 
 
-def easy(who: str) -> Result:
-    """A busy cluster of 128 servers, whose users ask for up to five times what they use."""
+def busy_cluster() -> tuple[Any, ...]:
+    """Arrivals, durations, needs and requests on 128 servers, whose users ask for up to five times what they use."""
     rng, count = np.random.default_rng(0), 30_000
-    need, duration = (
-        2 ** rng.choice(8, count, p=[0.3, 0.2, 0.15, 0.12, 0.1, 0.07, 0.04, 0.02]),
-        rng.lognormal(7, 1.5, count),
+    need = 2 ** rng.choice(8, count, p=[0.3, 0.2, 0.15, 0.12, 0.1, 0.07, 0.04, 0.02])
+    duration = rng.lognormal(7, 1.5, count)
+    arrival = rng.exponential((need * duration).mean() / 128 / 0.8, count).cumsum()
+    return arrival, duration, need, duration * rng.uniform(1, 5, count)
+
+
+def cluster_log() -> tuple[Any, qenv.Scenario]:
+    import pandas as pd
+
+    import qbench
+
+    log = qbench.read_log(
+        pd.DataFrame(dict(zip(("submit_s", "run_s", "cpus", "limit_s"), busy_cluster(), strict=True)))
     )
-    arrival, request = (
-        rng.exponential((need * duration).mean() / 128 / 0.8, count).cumsum(),
-        duration * rng.uniform(1, 5, count),
-    )
+    return log, qbench.fit(log, "10min", servers=128).scenario
+
+
+def jobs_env() -> Result:
+    """It starts the oldest job that fits, and reads the mask at each step to find it."""
+    log, scenario = cluster_log()
+    env = gym.make("ResourceQueueJobs-v0", scenario=scenario, log=log)
+
+    def work() -> None:
+        _, info = env.reset(seed=0)
+        for _ in range(2_000):
+            _, _, ended, _, info = env.step(info["action_mask"].argmax())
+            if ended:
+                _, info = env.reset()
+
+    return fastest(work, 2_000, 100)
+
+
+def own_policy(who: str) -> Result:
+    """Shortest request first, in Python: against ``start``, or in the twin's event loop."""
+    arrival, _, need, _ = busy_cluster()
+    if who == "ours":
+        import qbench
+
+        class ShortestFirst:
+            def start(self, state: qenv.JobState) -> list[int]:
+                free, chosen = state.free[0], []
+                needs = state.waiting.need[:, 0].tolist()
+                for job in np.argsort(state.waiting.request, kind="stable").tolist():
+                    if needs[job] <= free:
+                        free -= needs[job]
+                        chosen.append(job)
+                return chosen
+
+        log, scenario = cluster_log()
+        return fastest(
+            lambda: qbench.replay(log, scenario, ShortestFirst()).outcomes[0].schedule.wait.tolist(), len(need), 3
+        )
+
+    def decide(now: float, queue: list[Any], running: list[Any], finished: list[Any]) -> Any:
+        free = 128 - sum(job["need"] for job in running)
+        for job in sorted(queue, key=lambda job: job["request"]):
+            if job["need"] <= free:
+                free -= job["need"]
+                yield job
+
+    return fastest(lambda: (twin()["replay"](listed_jobs(), decide) - arrival).tolist(), len(need), 1)
+
+
+def twin() -> dict[str, Any]:
+    return runpy.run_path(str(Path(__file__).parent.parent / "tests/support/backfill_twin.py"))
+
+
+def listed_jobs() -> list[dict[str, float]]:
+    rows = zip(*(column.tolist() for column in busy_cluster()), strict=True)
+    return [{"arrival": a, "duration": d, "need": n, "request": r, "cost": 1} for a, d, n, r in rows]
+
+
+def easy(who: str) -> Result:
+    arrival, duration, need, request = busy_cluster()
+    count = len(need)
     if who == "ours":
         from baselines.rules import site
-        from qenv.events.dispatch import Jobs, dispatch
+        from qenv.events.dispatch import dispatch
+        from qenv.events.jobs import Jobs
 
         job = {"name": "all", "need": 1, "arrival": 0, "service": 1, "cost": 1}
         scenario = qenv.load_scenario({"servers": 128, "horizon": 1, "preemptive": False, "classes": [job]})
         jobs = Jobs(arrival, duration, np.zeros(count, dtype=np.int64), need[:, None].astype(float), request)
         rate, starts = fastest(lambda: dispatch(scenario, site.easy(scenario, "easy"), jobs, 1.0).start, count, 20)
         return rate, starts.tolist()
-    twin = runpy.run_path(str(Path(__file__).parent.parent / "tests/support/backfill_twin.py"))["backfill"]
-    rows = zip(arrival.tolist(), duration.tolist(), need.tolist(), request.tolist(), strict=True)
-    listed = [{"arrival": a, "duration": d, "need": n, "request": r, "cost": 1} for a, d, n, r in rows]
-    return fastest(lambda: twin(listed, 128), count, 1)
+    listed = listed_jobs()
+    return fastest(lambda: twin()["backfill"](listed, 128), count, 1)
 
 
 if __name__ == "__main__":

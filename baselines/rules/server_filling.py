@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.events.disciplines import JobInfo, Scheduler, queues_by_need
-from qenv.events.engine import ARRIVAL, EVENTS, PRESENT, RUNNING, Engine, advance, is_overdrawn
+from qenv.events.engine import EVENTS, PRESENT, RUNNING, Engine, advance, is_overdrawn, joins
 from qenv.events.queues import (
     NEXT,
     PREVIOUS,
     Queues,
-    append,
     head_fits,
+    insert,
     new_links,
     oldest_present,
     preempt_down_to,
@@ -58,10 +58,10 @@ def _run(engine: Engine, queues: Queues, prefix: Prefix, target: Ints, room: Int
         if engine.counters[PRESENT] == engine.counters[RUNNING] and not is_overdrawn(engine.free):
             continue
         _resize_prefix(prefix, engine.need, queues.queue_of, engine.capacity)
-        if engine.preemptive:
+        if engine.options.preemptive:
             _pack_biggest_first(engine, queues, prefix.jobs, target, room)
             preempt_down_to(engine, queues, target)
-        _start_biggest_first(engine, queues, target if engine.preemptive else prefix.jobs)
+        _start_biggest_first(engine, queues, target if engine.options.preemptive else prefix.jobs)
 
 
 @inlined
@@ -69,8 +69,8 @@ def _update_prefix(engine: Engine, queue_of: Ints, prefix: Prefix) -> None:
     """Take in the events that the engine has just reported. A new job stays outside the prefix."""
     for event in range(engine.counters[EVENTS]):
         job = engine.event_job[event]
-        if engine.event_type[event] == ARRIVAL:
-            append(prefix.links, len(queue_of), job)
+        if joins(engine.event_type[event]):
+            insert(prefix.links, job, len(queue_of))
             prefix.end[0] = min(prefix.end[0], job)
         else:
             if job < prefix.end[0]:

@@ -1,12 +1,12 @@
-"""``tuned`` in a replay: the rule under which given jobs wait least, within a limit on the longest wait.
+"""``tuned`` in a replay: the rule under which such jobs wait least, within a limit on the longest wait.
 
-It tries the site policies, a grid of backfilling orders, and the class rules with their modifiers. All scales come from
-the jobs, and nothing here is random.
+The finalists are a backfilling rule with fitted settings, the best site policy, and the best class rule with modifiers.
+They are ranked on resampled windows, and the winner is the first that also does well on the jobs as they were logged.
 """
 
-import itertools
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,31 +14,26 @@ import numpy as np
 from baselines import names, registry
 from baselines.rules.backfill.order import Order
 from baselines.tuning.neighbourhood import Candidate, Neighbourhood, local_search
-from qenv.events.dispatch import Jobs, Schedule, dispatch
+from baselines.tuning.order_fit import GENERATIONS, POPULATION, fit_order
+from baselines.tuning.resampling import Limit, Samples
+from qenv.events.disciplines import Discipline
+from qenv.events.dispatch import dispatch
+from qenv.events.jobs import Jobs, Schedule
+from qenv.periods.policy import Policy
 from qenv.scenario import Scenario
-from qenv.scenario.model import Floats, model_of
+from qenv.scenario.model import model_of
 from qenv.support.diagnostics import collect
-from qenv.support.units import DAY, HOUR
 
 MOST_JOBS = 60_000
-_STRETCHES = 4
-_MARGIN = 0.75  # The longest wait is the noisiest of figures, so the search uses only this much of its limit.
-_CLASS_RULE_JOBS, _CLASS_RULES = 4_000_000, 300  # The class rules get so many jobs replayed, in so many replays.
-_BETTER = 0.99  # A later, more complex rule must save 1%.
-_PER_SETTING = 1.02  # Among hundreds of orders some win by luck, so each setting must save 2%.
-_NEVER = 1e300  # the wait of a job that is never served
-_STEPS = (1, 2, 5, 10, 15, 20, 30, 45)
-_ROUND_TIMES = np.array([*_STEPS, *(60 * n for n in _STEPS), *(HOUR * n for n in (1, 2, 3, 4, 6, 8, 12, 18))])
+SLURM_DEFAULT = Order(reservations=math.inf)
+_CLASS_RULES = 120  # tried, each on one sample
+_BETTER = 0.99  # A rule must save 1%, on the baseline and on a simpler rule.
 
 
-class Limit(NamedTuple):
-    """On the longest wait: so many times the baseline's, or so many seconds."""
+class Slurm(NamedTuple):
+    """Asks for a rule that Slurm can run."""
 
-    times: float | None = 2.0
-    seconds: float = math.inf
-
-    def given(self, baseline: float) -> float:
-        return self.seconds if self.times is None else self.times * baseline
+    knows_needs: bool  # whether a job's need in the log is something that Slurm knows at submission
 
 
 class Found(NamedTuple):
@@ -48,129 +43,88 @@ class Found(NamedTuple):
     limit: float = math.inf
 
 
-class _Score(NamedTuple):
-    """Less is better, and keeping the limit comes first."""
-
-    excess: float  # of the longest wait over its limit
-    cost: float  # of waiting
-
-    def beats(self, other: "_Score") -> bool:
-        return self < _Score(other.excess, _BETTER * other.cost)
-
-
-class _Trials:
-    """Each stretch of the jobs has a limit of its own. Otherwise one bad week would excuse long waits all year."""
-
-    def __init__(self, scenario: Scenario, jobs: Jobs, period: float, baseline: Schedule, limit: Limit) -> None:
-        self._scenario, self._jobs, self._period = scenario, jobs, period
-        self._weights = model_of(scenario).cost[jobs.kind]
-        self._edges = np.unique(np.arange(_STRETCHES) * len(jobs.kind) // _STRETCHES)
-        self.baseline = self._figures(baseline)
-        longest, _ = self.baseline
-        limits = np.array([limit.given(wait) for wait in longest])
-        self._limits = np.clip(longest, _MARGIN * limits, limits)
-        self.tried: dict[str, tuple[Floats, float]] = {}
-
-    def _figures(self, schedule: Schedule) -> tuple[Floats, float]:
-        if np.isnan(schedule.end).any():
-            return np.full(len(self._edges), _NEVER), math.inf
-        return np.maximum.reduceat(schedule.wait, self._edges), float(self._weights @ schedule.wait)
-
-    def figures(self, name: str | None) -> tuple[Floats, float]:
-        """The longest wait in each stretch, and the cost of waiting. None stands for the baseline."""
-        if name is None:
-            return self.baseline
-        if name not in self.tried:
-            policy = names.make(name, self._scenario, 0, registry.EVERYWHERE, registry.REPLAY)
-            self.tried[name] = self._figures(dispatch(self._scenario, policy, self._jobs, self._period))
-        return self.tried[name]
-
-    def score(self, name: str | None) -> _Score:
-        longest, cost = self.figures(name)
-        return _Score(max(float((longest - self._limits).max()), 0.0), cost)
-
-    def admit_best(self, rules: list[str]) -> None:
-        """Of a few standard rules, only the limit over all the jobs is asked. Others may wait as long as the best."""
-        keeping = [name for name in rules if self.figures(name)[0].max() <= self._limits.max()]
-        best = min([None, *keeping], key=lambda name: self.score(name).cost)
-        if best is not None:
-            self._limits = np.maximum(self._limits, self.figures(best)[0])
-
-
 def best_by_replay(
     scenario: Scenario,
     jobs: Jobs,
     period: float,
-    baseline: Schedule,
+    baseline: Callable[[Jobs], Schedule],
     limit: Limit,
+    seed: int = 0,
+    slurm: Slurm | None = None,
     progress: Callable[[float], object] = lambda share: None,
 ) -> Found:
-    """``baseline`` is the schedule of these jobs that is to be beaten."""
-    if not baseline.wait.any():
+    """``baseline`` replays jobs under the policy that is to be beaten."""
+    today = baseline(jobs)
+    if not today.wait.any():
         return Found(None, 0)
-    trials = _Trials(scenario, jobs, period, baseline, limit)
-    sites = [f.name for f in registry.FAMILIES.values() if f.runs == registry.REPLAY and f.argument is None]
-    orders = list(_orders(scenario, jobs, baseline.wait))
+    rng = np.random.default_rng(seed)
 
-    def merit(order: Order) -> _Score:
-        progress(len(trials.tried) / (len(orders) + len(sites)) / 2)
-        excess, cost = trials.score(order.name)
-        return _Score(excess, cost * _PER_SETTING ** len(order.changed))
+    def make(name: str) -> Discipline | Policy:
+        return names.make(name, scenario, 0, registry.EVERYWHERE, registry.REPLAY)
 
     with collect():  # The winner will raise its own.
-        trials.admit_best(sites)
-        finalists = [min(sites, key=trials.score), min(orders, key=merit).name]
-        if len(scenario.classes) > 1:
-            budget = min(_CLASS_RULE_JOBS // len(jobs.kind), _CLASS_RULES)
-            finalists.append(_best_class_rule(scenario, trials, budget, lambda share: progress(0.5 + share / 2)))
-    best = None
-    for name in finalists:
-        if trials.score(name).beats(trials.score(best)):
-            best = name
-    longest, _ = trials.figures(best)
-    return Found(best, len(trials.tried), float(longest.max()), limit.given(float(baseline.wait.max())))
+        samples = Samples(scenario, jobs, period, baseline, limit, rng)
+        sites = [f.name for f in registry.FAMILIES.values() if f.runs == registry.REPLAY and f.argument is None]
+        finalists = [SLURM_DEFAULT.name] if slurm else sites
+        tried = len(finalists)
+        base, settings = _settings(scenario, jobs, slurm)
+        if settings and samples.typical_longest:
+            mean_wait = float(today.wait.mean())
+            order = fit_order(scenario, samples, base, settings, mean_wait, rng, lambda share: progress(0.8 * share))
+            finalists.append(order.name)
+            tried += GENERATIONS * POPULATION
+        if len(scenario.classes) > 1 and not slurm:
+            score = functools.cache(lambda name: samples.score(make(name), 0))
+            finalists.append(_best_class_rule(scenario, score, lambda share: progress(0.8 + 0.2 * share)))
+            tried += score.cache_info().currsize
+        scores = {name: samples.mean_score(make(name)) / (1 if name in sites else _BETTER) for name in finalists}
+        ranked = sorted((name for name in scores if scores[name] < math.inf), key=scores.__getitem__)
+        schedules = {name: dispatch(scenario, make(name), jobs, period) for name in ranked}
+
+    # Keeping the limit comes first. If the baseline misses it too, the rule that misses it least wins.
+    most = limit.given(float(today.wait.max()))
+    longest = {name: float(schedule.wait.max()) for name, schedule in schedules.items()}
+    weights = model_of(scenario).cost[jobs.kind]
+    to_beat = (max(today.wait.max(), most), _BETTER * weights @ today.wait)
+    better = [name for name in ranked if (max(longest[name], most), weights @ schedules[name].wait) < to_beat]
+    best = min(better, key=lambda name: max(longest[name], most), default=None)
+    return Found(best, tried, longest[best] if best else float(today.wait.max()), most)
 
 
-def _orders(scenario: Scenario, jobs: Jobs, waits: Floats) -> Iterator[Order]:
-    """Without the settings that cannot matter for these jobs."""
-    sizes_differ = jobs.needs_differ
-    times_differ = len(scenario.classes) > 1 or jobs.has_requests
-    costs_differ = len({job.cost for job in scenario.classes}) > 1
-    ages = dict.fromkeys(_round(waits.max() * share) for share in (1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1, 1.5))
-    reserves = dict.fromkeys(_round(waits.max() * share) for share in (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2))
-    settings = itertools.product(
-        (0, 0.5, 1) if sizes_differ else (0,),
-        (0, 1) if times_differ else (0,),
-        (0, 1) if costs_differ else (0,),
-        (math.inf, *ages),
-        (0, *reserves) if sizes_differ else (math.inf,),
-    )
-    for order in itertools.starmap(Order, settings):
-        if (order.reserve <= order.age or not sizes_differ) and not (order.by_arrival and order.age < math.inf):
-            yield order
+def _settings(scenario: Scenario, jobs: Jobs, slurm: Slurm | None) -> tuple[Order, list[str]]:
+    """The rule to start from, and those of its settings that can matter for these jobs."""
+    if slurm:
+        base = SLURM_DEFAULT
+        keys = {"need": jobs.needs_differ and slurm.knows_needs, "time": jobs.has_requests}
+        others = {"halving": any(keys.values()), "reserve": jobs.needs_differ}
+    else:
+        base = Order() if jobs.needs_differ else Order(reserve=math.inf)
+        keys = {
+            "need": jobs.needs_differ,
+            "time": jobs.has_requests or len(scenario.classes) > 1,
+            "cost": len({job.cost for job in scenario.classes}) > 1,
+        }
+        others = dict.fromkeys(("halving", "age"), any(keys.values()))
+        others |= dict.fromkeys(("reserve", "blocked", "scale"), jobs.needs_differ)
+    return base, [key for key, matters in (keys | others).items() if matters]
 
 
-def _round(seconds: float) -> float:
-    """A time that people would write."""
-    if seconds > 21 * HOUR:
-        return DAY * (round(2 * seconds / DAY) / 2 if seconds < 3 * DAY else round(seconds / DAY))
-    return float(_ROUND_TIMES[np.abs(np.log(_ROUND_TIMES / seconds)).argmin()])
-
-
-def _best_class_rule(scenario: Scenario, trials: _Trials, budget: int, progress: Callable[[float], object]) -> str:
-    """From the best plain rule, it takes the best small change until none helps or the replays are used up."""
-    moves, before = Neighbourhood(scenario, has_deadline=False), len(trials.tried)
+def _best_class_rule(scenario: Scenario, score: Callable[[str], float], progress: Callable[[float], object]) -> str:
+    """From the best plain rule, it takes the best small change until none helps or the budget is used up."""
+    moves = Neighbourhood(scenario, has_deadline=False)
+    tried: set[str] = set()
 
     def best_of(rules: list[Candidate]) -> Candidate:
-        left = max((budget - len(trials.tried) + before) // 2, 1)
+        left = max((_CLASS_RULES - len(tried)) // 2, 1)
         rules = rules[:: math.ceil(len(rules) / left)]
         for rule in rules:
-            trials.score(rule.name)
-            progress(min((len(trials.tried) - before) / budget, 1))
-        return min(rules, key=lambda rule: (trials.score(rule.name), rule.complexity))
+            score(rule.name)
+            tried.add(rule.name)
+            progress(min(len(tried) / _CLASS_RULES, 1))
+        return min(rules, key=lambda rule: (score(rule.name), rule.complexity))
 
     def step(rule: Candidate) -> Candidate | None:
         best = best_of([rule, *moves.neighbours(rule, ())])
-        return best if trials.score(best.name).beats(trials.score(rule.name)) else None
+        return best if score(best.name) < _BETTER * score(rule.name) else None
 
-    return local_search(best_of(moves.bases(())), step, lambda: len(trials.tried) - before < budget)[-1].name
+    return local_search(best_of(moves.bases(())), step, lambda: len(tried) < _CLASS_RULES)[-1].name

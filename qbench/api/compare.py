@@ -11,7 +11,7 @@ from baselines.names import usual_policies
 from qbench.api.result import Result, checked_episodes, in_real_time, scenario_and_source
 from qbench.studies import compare as study
 from qbench.studies.diagnosed import check_by_replay, from_the_fit
-from qbench.studies.policies import labelled, resolve_policies
+from qbench.studies.policies import JOB_BY_JOB, labelled, resolve_policies
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
 from qbench.views import compare as view
@@ -70,7 +70,8 @@ def compare(
     Args:
         scenario: A built-in name, a path, a dict, a `qenv.Scenario` or the result of `fit`.
         policies: One, a list, or a mapping from labels; by default, the usual rules. Each is a name as on the command
-            line, an object with ``allocate`` or ``predict``, or a callable that takes the scenario and returns one.
+            line, an object with ``allocate``, ``predict`` or ``start``, or a callable that takes the scenario and
+            returns one.
         tune: Whether to add the searches ``tuned``, ``idle-aware:tuned`` and ``max-weight:tuned``.
         exact: True to solve however long that takes, False to simulate, and None to choose.
         tolerance: For exact costs, as in `baselines.solve`.
@@ -95,7 +96,7 @@ def compare(
         wanted |= labelled(registry.SEARCHES)
     result = study.compare(
         scenario,
-        resolve_policies(wanted, scenario),
+        resolve_policies(wanted, scenario, JOB_BY_JOB),
         exact=None if exact is None else at("exact", flag, exact),
         tolerance=checked_tolerance(tolerance),
         episodes=checked_episodes(episodes),

@@ -7,21 +7,25 @@ from typing import Any
 import pandas as pd
 
 from baselines import registry
-from baselines.tuning.by_replay import Limit
+from baselines.tuning.by_replay import SLURM_DEFAULT
+from baselines.tuning.resampling import Limit
 from qbench.api.read_log import log_of
 from qbench.api.result import Result, required_period, scenario_and_source, with_period
-from qbench.studies.policies import IN_REPLAYS, resolve_policies
+from qbench.studies.policies import JOB_BY_JOB, labelled, resolve_policies
 from qbench.studies.replay import study
 from qbench.support.export import write_csv
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
 from qbench.views import replay as view
+from qbench.views import slurm as slurm_files
 from qbench.views.text import Block
 from qenv import InputError
 from qenv.support.budgets import TrainingBudget
 from qenv.support.files import PathLike
 from qenv.support.units import length_of_time
 from qenv.support.validation import BadValue, at, number, seed_value
+
+_SLURM_HOLDOUT = 0.4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +67,7 @@ def replay(
     holdout: float | None = None,
     baseline: Any = None,
     wait_limit: Any = "2x",
+    slurm: PathLike | None = None,
     period: Any = None,
     seconds: float | None = None,
     steps: int | None = None,
@@ -76,10 +81,12 @@ def replay(
     Args:
         log: A path, a DataFrame, or the result of `read_log`.
         scenario: A built-in name, a path, a dict, a `qenv.Scenario` or the result of `fit`.
-        policies: As in `compare`, and also those that go by the order of arrival, such as ``"fcfs"`` and ``"easy"``.
+        policies: As in `compare`. By default, the site policies and the usual rules.
         holdout: The share of the jobs, at the end of the log, to report on. ``tuned`` searches on those before them.
         baseline: The policy in use today. By default it is ``"easy"``, or ``"fcfs"`` if all needs are equal.
         wait_limit: On the longest wait: a multiple of the baseline's such as ``"2x"``, a time, or None.
+        slurm: A folder for the winner's ``slurm.conf`` and ``job_submit.lua``. ``tuned`` then searches only rules that
+            Slurm can run. The defaults become a holdout of 0.4 and the baseline ``"backfill:reservations=all"``.
         period: The length of a period, such as ``"1h"``, if the scenario lacks it.
         seconds: How long ``ppo`` trains.
         steps: The same, in steps.
@@ -95,21 +102,41 @@ def replay(
     """
     scenario, source = scenario_and_source(scenario, long_run)
     length = required_period(with_period(scenario, period), source)
+    searches = [family.name for family in registry.FAMILIES.values() if family.searches_jobs]
+    if slurm is not None:
+        check_output(Path(slurm), folder=True)
+        slurm_files.check_folder(Path(slurm))
+        holdout = _SLURM_HOLDOUT if holdout is None else holdout
+        baseline = SLURM_DEFAULT.name if baseline is None else baseline
+        policies = {} if policies is None else labelled(policies)
+        policies |= {name: name for name in searches if name not in policies.values()}
     holdout = None if holdout is None else at("--holdout", number(0.01, 0.99, "a share"), holdout)
     limit = at("--wait-limit", _limit, wait_limit)
-    rival = None if baseline is None else resolve_policies([baseline], scenario, IN_REPLAYS)[0]
+    rival = None if baseline is None else resolve_policies([baseline], scenario, JOB_BY_JOB)[0]
     if rival and rival.family.searches_jobs:
         raise InputError("--baseline tuned: the baseline is what the search must beat, so name a fixed policy")
     if policies is None:
         policies = [family.name for family in registry.FAMILIES.values() if family.usual_in_replay]
-        policies += [family.name for family in registry.FAMILIES.values() if family.searches_jobs and holdout]
-    checked, seed = resolve_policies(policies, scenario, IN_REPLAYS), at("seed", seed_value, seed)
+        policies += searches if holdout else []
+    checked, seed = resolve_policies(policies, scenario, JOB_BY_JOB), at("seed", seed_value, seed)
     progress("Reading the log", None)
     jobs = log_of(log, options, scenario.log)
     budget = TrainingBudget(seconds, steps)
     result = study.replay(
-        jobs, scenario, length, checked, seed, budget, progress, holdout=holdout, baseline=rival, limit=limit
+        jobs,
+        scenario,
+        length,
+        checked,
+        seed,
+        budget,
+        progress,
+        holdout=holdout,
+        baseline=rival,
+        limit=limit,
+        for_slurm=slurm is not None,
     )
+    if slurm is not None:
+        slurm_files.write(Path(slurm), result)
     return Replay(**vars(result), source=source)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from qbench.api.result import Result, checked_episodes, in_real_time, required_period, scenario_and_source
 from qbench.logs.options import Options
 from qbench.studies.diagnosed import check_by_replay, from_the_fit
-from qbench.studies.policies import IN_PERIODS, IN_REPLAYS, PolicyRef, resolve_policies
+from qbench.studies.policies import IN_PERIODS, JOB_BY_JOB, PolicyRef, resolve_policies
 from qbench.studies.staff import plans, results, study, targets
 from qbench.studies.staff.long_run import with_long_run
 from qbench.studies.staff.shares import about_resolution, require_single_jobs
@@ -127,7 +127,7 @@ def staff(
         "overtime": at("--overtime", number(0, 1000), overtime),
         "progress": progress,
     }
-    ref = None if policy is None else resolve_policies([policy], scenario, IN_PERIODS if log is None else IN_REPLAYS)[0]
+    ref = None if policy is None else resolve_policies([policy], scenario, IN_PERIODS if log is None else JOB_BY_JOB)[0]
 
     def study_of(scenario: Scenario, ref: PolicyRef | None) -> study.Study:
         if shares:

@@ -24,7 +24,8 @@ from qbench.cli.options import (
 def compare(
     source: Source,
     policy: Annotated[
-        list[str] | None, typer.Option(metavar="P", help=f"Repeat for each; the rules by default. {policy_help()}")
+        list[str] | None,
+        typer.Option(metavar="P", help=f"Repeat for each; the rules by default. {policy_help(job_level=True)}"),
     ] = None,
     tune: Annotated[bool, typer.Option("--tune", help="Add tuned, idle-aware:tuned and max-weight:tuned.")] = False,
     exact: Annotated[

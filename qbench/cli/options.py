@@ -44,10 +44,10 @@ def _registry() -> dict[str, Any]:
     return runpy.run_path(str(Path(package.origin).with_name("registry.py")))
 
 
-def policy_help(replay: bool = False) -> str:
+def policy_help(job_level: bool = False) -> str:
     registry = _registry()
     places = [registry["EVERYWHERE"], registry["STUDIES"]]
-    if replay:
+    if job_level:
         places.append(registry["REPLAY"])
     names = ", ".join(f"{name} ({description})" for name, description in registry["spellings"](*places).items())
     return (

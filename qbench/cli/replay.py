@@ -24,7 +24,7 @@ from qbench.cli.options import (
 def replay(
     log: LogFile,
     source: Annotated[str, option("S", "The classes, costs and capacity; usually from qbench fit.", "--scenario")],
-    policy: Annotated[list[str] | None, option("P", f"Repeat for each. {policy_help(replay=True)}")] = None,
+    policy: Annotated[list[str] | None, option("P", f"Repeat for each. {policy_help(job_level=True)}")] = None,
     holdout: Annotated[
         float | None, option("0.4", "Report on this last share of the jobs, and let tuned search on the earlier ones.")
     ] = None,
@@ -34,6 +34,10 @@ def replay(
     wait_limit: Annotated[
         str, option("2x", "On the longest wait: a multiple of the baseline's, a time such as 48h, or none.")
     ] = "2x",
+    slurm: Annotated[
+        Path | None,
+        option("DIR", "Search only rules that Slurm can run, and write the winner's slurm.conf and job_submit.lua."),
+    ] = None,
     period: Period = None,
     out: Annotated[Path | None, option("JOBS.csv", "Also write one record per job and policy.")] = None,
     report: Report = None,
@@ -62,6 +66,7 @@ def replay(
             holdout=holdout,
             baseline=baseline,
             wait_limit=wait_limit,
+            slurm=slurm,
             period=period,
             seconds=seconds,
             steps=steps,
@@ -75,4 +80,4 @@ def replay(
             result.save(out)
         if report:
             result.report(report)
-    terminal.show_result(result, json, out, report)
+    terminal.show_result(result, json, out, report, slurm)

@@ -13,6 +13,7 @@ from qbench.studies.diagnosed import Diagnosed
 from qbench.studies.policies import PolicyRef, StudiedPolicy
 from qbench.support.progress import Progress, quiet
 from qenv import Scenario, Simulation, TooLargeError, UnstableError
+from qenv.events.disciplines import Discipline
 from qenv.periods.policy import is_as_built
 from qenv.support import budgets
 from qenv.support.budgets import TrainingBudget
@@ -25,10 +26,14 @@ _MORE_EFFORT = " To give a slow policy more time, run qbench compare with --epis
 @dataclass(frozen=True, eq=False)
 class Entry:
     name: str  # as it was asked for
-    policy: StudiedPolicy
+    policy: StudiedPolicy | Discipline
     grade: Grade
     gap: float | None
     tuned: str | None = None  # the rule that won, if the policy is a search
+
+    @property
+    def is_job_level(self) -> bool:
+        return isinstance(self.policy, Discipline)
 
     @property
     def label(self) -> str:
@@ -76,7 +81,7 @@ def compare(
             entries.append(Entry(ref.label, solution.policy, Grade(solution.cost), 0.0))
             continue
         with collect() as building:  # Apart, since a user's file may turn warnings off as it loads.
-            policy = ref.build(scenario, seed, budget, progress)
+            policy = ref.build_any(scenario, seed, budget, progress)
         grading_progress = functools.partial(progress, f"Grading {ref.label}")
         grading_progress(None)
         with collect() as running:
@@ -93,7 +98,8 @@ def compare(
             )
         entries.append(Entry(ref.label, policy, grade, reference.gap(grade.cost), ref.winner(policy)))
         diagnostics += [*building.about(ref.label), *running.about(ref.label)]
-        diagnostics += _about_grade(entries[-1], bool(solution), timed=bounded and not is_as_built(policy, scenario))
+        compiled = policy.compiled if isinstance(policy, Discipline) else is_as_built(policy, scenario)
+        diagnostics += _about_grade(entries[-1], bool(solution), episodes, timed=bounded and not compiled)
     if not scenario.long_run and len(entries) > 1:
         winner = min(entries, key=lambda entry: entry.grade.rank)
         run = _run_of(scenario, winner, min(episodes, _EPISODES_FOR_QUEUES), seed)
@@ -101,12 +107,16 @@ def compare(
     return Comparison(tuple(diagnostics), scenario, reference, tuple(entries), episodes, seed)
 
 
-def _about_grade(entry: Entry, beside_optimum: bool, timed: bool) -> list[Diagnostic]:
+def _about_grade(entry: Entry, beside_optimum: bool, episodes: int, timed: bool) -> list[Diagnostic]:
     grade, verdict = entry.grade, entry.grade.verdict
     if verdict and not verdict.stable:
         advice = _MORE_EFFORT if timed and verdict.stable is None and not verdict.reason else ""
         return [Diagnostic("not-stable", Severity.CRITICAL, f"{verdict.about(entry.name)}.{advice}")]
-    if beside_optimum and grade.run and entry.policy.deterministic and not grade.over_budget:
+    if isinstance(entry.policy, Discipline):
+        if grade.run and not verdict and len(grade.run.costs) < episodes:
+            text = f"{entry.name} is slow, so it played only {len(grade.run.costs):,} episodes.{_MORE_EFFORT}"
+            return [Diagnostic("fewer-episodes", Severity.NOTE, text)]
+    elif beside_optimum and grade.run and entry.policy.deterministic and not grade.over_budget:
         text = f"{entry.name} answered differently when asked again, so its cost is simulated."
         return [Diagnostic("not-deterministic", Severity.WARNING, text)]
     return []

@@ -1,5 +1,6 @@
 """The user's own object as a policy, with its failures put in words."""
 
+import dataclasses
 import functools
 import inspect
 import re
@@ -11,14 +12,18 @@ import numpy as np
 import qenv
 from qbench.studies.sources import PolicyError, users_code
 from qenv.envs.adapter import ModelPolicy
+from qenv.envs.job_adapter import JobModelPolicy
+from qenv.events.disciplines import Discipline, JobInfo, Scheduler
+from qenv.events.engine import Engine
+from qenv.events.job_policies import as_discipline
 from qenv.periods.feasibility import as_counts, checked_states, require_feasible
 from qenv.periods.policy import BasePolicy, Policy
 from qenv.scenario.model import Ints, model_of
 from qenv.support.errors import ResultWarning, quoted, shown
 
 _WANTED = (
-    "a policy with a method allocate(t, jobs, busy), a model with Stable-Baselines3's predict, or a callable that "
-    "takes the scenario and returns one of those. For a function of observations, use qenv.as_policy"
+    "a policy with a method allocate(t, jobs, busy) or start(state), a model with Stable-Baselines3's predict, or a "
+    "callable that takes the scenario and returns one of those. For a function of observations, use qenv.as_policy"
 )
 _REPAIRED = "some actions were infeasible, and were repaired as in the environment"
 
@@ -54,7 +59,11 @@ class OwnPolicy:
 
 def is_ready(thing: Any) -> bool:
     """Whether it is a policy or a model, rather than something that makes one."""
-    return not isinstance(thing, type) and any(callable(getattr(thing, m, None)) for m in ("allocate", "predict"))
+    return not isinstance(thing, type) and any(_has(thing, method) for method in ("allocate", "predict", "start"))
+
+
+def _has(thing: Any, method: str) -> bool:
+    return callable(getattr(thing, method, None))
 
 
 def check_own(label: str, thing: Any) -> None:
@@ -62,7 +71,7 @@ def check_own(label: str, thing: Any) -> None:
         raise PolicyError(f"policy {quoted(label)} is {shown(thing)}. It must be {_WANTED}")
 
 
-def own_policy(label: str, thing: Any, scenario: qenv.Scenario, seed: int = 0) -> BasePolicy | OwnPolicy:
+def own_policy(label: str, thing: Any, scenario: qenv.Scenario, seed: int = 0) -> BasePolicy | OwnPolicy | Discipline:
     check_own(label, thing)
     if not is_ready(thing):
         with users_code(f"policy {quoted(label)} raised while it was being made{_hint(thing)}"):
@@ -70,12 +79,32 @@ def own_policy(label: str, thing: Any, scenario: qenv.Scenario, seed: int = 0) -
             thing = thing(*given.args, **given.kwargs)
         if not is_ready(thing):
             raise PolicyError(f"policy {quoted(label)} returned {shown(thing)}. It must be {_WANTED}")
-    if not callable(getattr(thing, "allocate", None)):
+    if _has(thing, "predict") and not _has(thing, "allocate"):
         thing = qenv.as_policy(thing, scenario)
-    if isinstance(thing, BasePolicy) and thing.scenario.names != scenario.names:
+    if isinstance(thing, BasePolicy | JobModelPolicy) and thing.scenario.names != scenario.names:
         made_for = ", ".join(thing.scenario.names)
         raise PolicyError(f"policy {quoted(label)} was made for another scenario, with the classes {made_for}")
+    if not _has(thing, "allocate"):
+        return _job_level(label, thing)
     return thing if is_ours(thing) else OwnPolicy(label, thing, scenario)
+
+
+def _job_level(label: str, policy: qenv.JobPolicy) -> Discipline:
+    plain = as_discipline(label, policy)
+
+    def scheduler(engine: Engine, info: JobInfo) -> Scheduler:
+        run = plain.scheduler(engine, info)
+
+        def guarded() -> None:
+            repaired = _repairs(policy)
+            with users_code(f"policy {quoted(label)} failed"):
+                run()
+            if _repairs(policy) > repaired:
+                warnings.warn(_REPAIRED, ResultWarning, stacklevel=2)
+
+        return guarded
+
+    return dataclasses.replace(plain, scheduler=scheduler)
 
 
 def is_ours(policy: Any) -> bool:
@@ -89,9 +118,9 @@ def _hint(maker: Any) -> str:
     return " (it got the scenario; for a function of observations, use qenv.as_policy)" if "obs" in name else ""
 
 
-def _repairs(policy: Policy) -> int:
+def _repairs(policy: object) -> int:
     """How many of a model's actions were infeasible."""
-    return policy.repaired if isinstance(policy, ModelPolicy) else 0
+    return policy.repaired if isinstance(policy, ModelPolicy | JobModelPolicy) else 0
 
 
 def takes_scenario(thing: Any) -> bool:

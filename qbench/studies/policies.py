@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from baselines import names, registry
-from qbench.studies.own import OwnPolicy, check_own, own_policy
+from qbench.studies.own import OwnPolicy, check_own, is_ready, own_policy
 from qbench.studies.sources import find_source, is_spelled_as_source
 from qbench.support.progress import Progress, quiet
 from qenv import InputError, Scenario
+from qenv.events.cycles import whole_cycle
 from qenv.events.disciplines import Discipline
-from qenv.events.dispatch import whole_cycle
 from qenv.periods.policy import BasePolicy
 from qenv.support.budgets import TrainingBudget
-from qenv.support.errors import shown
+from qenv.support.errors import quoted, shown
 
 IN_PERIODS = (registry.EVERYWHERE, registry.STUDIES)
-IN_REPLAYS = (*IN_PERIODS, registry.REPLAY)
+JOB_BY_JOB = (*IN_PERIODS, registry.REPLAY)
 StudiedPolicy = BasePolicy | OwnPolicy
 
 
@@ -39,6 +39,15 @@ class PolicyRef:
     def build(
         self, scenario: Scenario, seed: int = 0, budget: TrainingBudget | None = None, progress: Progress = quiet
     ) -> StudiedPolicy:
+        """For a study that has only counts of jobs."""
+        policy = self.build_any(scenario, seed, budget, progress)
+        if isinstance(policy, Discipline):
+            raise InputError(f"policy {quoted(self.label)}: {names.JOB_LEVEL_ONLY}")
+        return policy
+
+    def build_any(
+        self, scenario: Scenario, seed: int = 0, budget: TrainingBudget | None = None, progress: Progress = quiet
+    ) -> StudiedPolicy | Discipline:
         if self.name is None:
             return own_policy(self.label, self.own, scenario, seed)
         if self.family.trains:
@@ -50,9 +59,7 @@ class PolicyRef:
         searching = functools.partial(progress, f"Searching for {self.name}")
         if self.family.searches:
             searching(None)
-        policy = names.parse(self.name, scenario, registry.EVERYWHERE).build(scenario, seed, searching)
-        assert isinstance(policy, BasePolicy)
-        return policy
+        return names.parse(self.name, scenario, registry.EVERYWHERE, registry.REPLAY).build(scenario, seed, searching)
 
     def winner(self, built: StudiedPolicy | Discipline) -> str | None:
         """If this is a search, the name of the rule that it built."""
@@ -61,14 +68,12 @@ class PolicyRef:
     def for_replay(
         self, scenario: Scenario, seed: int = 0, budget: TrainingBudget | None = None, progress: Progress = quiet
     ) -> StudiedPolicy | Discipline:
-        if self.family.runs == registry.REPLAY:
-            return names.make(str(self.name), scenario, 0, registry.REPLAY)
         whole = whole_cycle(scenario)
         if whole != scenario and not (isinstance(self.own, BasePolicy) and self.own.misfit(whole)):
             # If it can be made for the horizon only, the replay warns once it gets past that.
             with contextlib.suppress(InputError):
-                return self.build(whole, seed, budget, progress)
-        return self.build(scenario, seed, budget, progress)
+                return self.build_any(whole, seed, budget, progress)
+        return self.build_any(scenario, seed, budget, progress)
 
 
 def labelled(policies: Any) -> dict[str, Any]:
@@ -78,7 +83,7 @@ def labelled(policies: Any) -> dict[str, Any]:
     else:
         found = {}
         is_list = isinstance(policies, Iterable) and not isinstance(policies, str | type)
-        for policy in policies if is_list and not hasattr(policies, "allocate") else [policies]:
+        for policy in policies if is_list and not is_ready(policies) else [policies]:
             label, count = _label_of(policy), 1
             while label in found and found[label] != policy:
                 count += 1

@@ -52,7 +52,7 @@ def verdict(replay: Replay) -> list[str]:
         if advice.better:
             saved = percent(advice.differences[advice.better].share.times(-1), "")
             lines.append(f"{advice.better} saves more on these jobs, {saved}, but was not chosen in advance.")
-        return [*lines, _who_waits_longer(replay, best, base, difference)]
+        return [*lines, *_who_pays(best, base, difference), _who_waits_longer(replay, best, base, difference)]
     if advice.keeps_limit and difference.share.mean < 1 / _NOTABLY - 1 and difference.share.ci95 == math.inf:
         return [
             f"The log is too short to tell whether anything is better than {today}.",
@@ -82,7 +82,29 @@ def _saving(replay: Replay, best: Outcome, base: Outcome, difference: Difference
         f"{rules.explained(base.policy)}: on the {jobs} it cuts the {measure_name(replay)} "
         f"by {percent(difference.share.times(-1), '')}"
     )
-    return text + (", and the mean wait goes" if is_weighted(replay) else ",") + f" from {before} to {after}."
+    text += (", and the mean wait goes" if is_weighted(replay) else ",") + f" from {before} to {after}"
+    rise = work_change(best, base)
+    return text + (f", but the work-weighted wait rises by {rise:.0%}." if rise > _NOTABLY - 1 else ".")
+
+
+def work_change(outcome: Outcome, base: Outcome) -> float:
+    """In the work-weighted wait, as a share of the baseline's. NaN if that is 0."""
+    before = base.replayed.work_weighted_wait
+    return outcome.replayed.work_weighted_wait / before - 1 if before else math.nan
+
+
+def _who_pays(best: Outcome, base: Outcome, difference: Difference) -> list[str]:
+    parts = []
+    if not math.isnan(change := work_change(best, base)):
+        before, after = (waited(outcome.replayed.work_weighted_wait) for outcome in (base, best))
+        parts.append(
+            f"The work-weighted wait, in which each job counts by its need × duration, goes from {before} to {after} "
+            f"({change:+z.0%})."
+        )
+    if difference.users:
+        verb = "waits" if difference.users_later == 1 else "wait"
+        parts.append(f"{difference.users_later:,} of {difference.users:,} users {verb} clearly longer.")
+    return [" ".join(parts)] if parts else []
 
 
 def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
@@ -92,8 +114,9 @@ def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: 
         return f"Nobody waits longer. {longest}"
     text, jobs = f"{difference.later:.1%} of the jobs wait longer.", replay.jobs
     losers = best.schedule.wait > base.schedule.wait + 1e-6
-    if jobs.request is not None and (asked := jobs.request[losers & (jobs.request > 0)]).size:
-        usual = np.median(jobs.request[jobs.request > 0])
+    is_limited = jobs.request is not None and (jobs.request > 0) & (jobs.request < math.inf)
+    if jobs.request is not None and (asked := jobs.request[losers & is_limited]).size:
+        usual = np.median(jobs.request[is_limited])
         text += f" Their median request is {waited(np.median(asked))}, against {waited(usual)} for all."
     classes = zip(replay.scenario.names, before.mean_wait[1:], after.mean_wait[1:], strict=True)
     worse = [f"{name} ({waited(a)} to {waited(b)})" for name, a, b in classes if b > _NOTABLY * a]
@@ -147,4 +170,4 @@ def difference_dict(difference: Difference) -> dict[str, Any]:
         "share_ci95": difference.share.ci95,
         "blocks": difference.blocks,
         "share_waiting_longer": difference.later,
-    }
+    } | ({"users": difference.users, "users_waiting_longer": difference.users_later} if difference.users else {})

@@ -16,6 +16,12 @@ from qenv.scenario.catalog import describe
 
 def method(comparison: Comparison) -> str:
     """How the figures were obtained."""
+    job_level = ", ".join(entry.label for entry in comparison.entries if entry.is_job_level)
+    played = f" The same model is played job by job for {job_level}, where jobs have no requested times."
+    return _method(comparison) + (played if job_level else "")
+
+
+def _method(comparison: Comparison) -> str:
     reference, solution = comparison.reference, comparison.reference.solution
     simulated = f"simulated over {comparison.episodes:,} episodes with common arrivals (seed {comparison.seed})"
     if comparison.scenario.long_run:
@@ -32,8 +38,11 @@ def method(comparison: Comparison) -> str:
         )
     sampled = [entry for entry in comparison.entries if entry.grade.run]
     if not any(entry.grade.over_budget for entry in sampled):
-        rest = f" Random policies are {simulated}." if sampled else ""
+        which = "Those with an interval" if any(entry.is_job_level for entry in sampled) else "Random policies"
+        rest = f" {which} are {simulated}." if sampled else ""
         exact = "exact" if reference.tolerance is None else f"exact to a tolerance of {reference.tolerance:g}"
+        if len(sampled) == len(comparison.entries) and any(entry.is_job_level for entry in sampled):
+            return f"Costs are {simulated}. The optimum is {optimum_text(solution)}."
         return f"Costs are {exact}. The optimum is {optimum_text(solution)}.{rest}"
     return (
         f"The optimum is {optimum_text(solution)}. Costs with an interval are {simulated}, since exact ones would "

@@ -14,11 +14,13 @@ from baselines import registry
 from qbench.studies.compare import Comparison, Entry, with_runs
 from qbench.studies.decisions import window
 from qbench.studies.losses import find_losses
+from qbench.studies.policies import StudiedPolicy
 from qbench.views import charts, losses, plotting
 from qbench.views import compare as words
 from qbench.views.page import Lead, Section, rule_section, write_page
 from qbench.views.plotting import short
 from qbench.views.text import Table
+from qenv.events.disciplines import Discipline
 from qenv.scenario.catalog import describe
 from qenv.scenario.model import model_of, real_capacity, sizes
 from qenv.support.statistics import share_of
@@ -53,9 +55,12 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
         ),
     ]
     solution = comparison.reference.solution
-    if solution and (others := [entry for entry in entries if entry.policy is not solution.policy]):
-        names = [entry.label for entry in others]
-        found = find_losses(scenario, solution, [entry.policy for entry in others], comparison.seed)
+    others = {
+        entry.label: policy for entry, policy in _count_based(entries) if not solution or policy is not solution.policy
+    }
+    if solution and others:
+        names = list(others)
+        found = find_losses(scenario, solution, list(others.values()), comparison.seed)
         text, worst = losses.explanation(scenario, names, found), losses.table(scenario, names, found)
         sections.insert(1, Section("Where each policy loses most", text, worst, prose=True))
     if winners := words.winners(comparison):
@@ -65,6 +70,11 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
     if len(scenario.classes) == 2:
         sections.append(_decision_maps(comparison, entries))
     write_page(path, f"Policies on {title}", lead, [*sections, *closing])
+
+
+def _count_based(entries: Sequence[Entry]) -> list[tuple[Entry, StudiedPolicy]]:
+    """Only they can be asked about a state of the model."""
+    return [(entry, entry.policy) for entry in entries if not isinstance(entry.policy, Discipline)]
 
 
 def _queues(
@@ -152,7 +162,7 @@ def _learning(entries: Sequence[Entry], looks: Sequence[Any]) -> Section:
         agent = entry.policy
         steps = [point.steps / 1e6 for point in agent.curve]
         plotting.line(axes, steps, [point.cost for point in agent.curve], entry.label, look)
-        for rival, style in [pair for pair in styled if pair not in learned][:2]:
+        for rival, style in [pair for pair in styled if pair not in learned and not pair[0].is_job_level][:2]:
             if agent.scenario == rival.policy.scenario:  # A saved agent may have trained on other rates.
                 cost = agent.training.validation_costs(rival.policy).mean()
                 axes.axhline(cost, label=short(rival.label), **style | {"marker": ""})
@@ -169,21 +179,23 @@ def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
     scenario, solution = comparison.scenario, comparison.reference.solution
     view = window(scenario, scenario.periods // 2, solution.policy if solution else None, most=8)
     best = view.decisions(solution.policy) if solution else None
-    entries = [
-        entry
-        for entry in entries
-        if entry.policy.deterministic and (not solution or not entry.grade.run or entry.grade.over_budget)
+    mapped = [
+        (entry, policy)
+        for entry, policy in _count_based(entries)
+        if policy.deterministic and (not solution or not entry.grade.run or entry.grade.over_budget)
     ]
     first, second = map(short, scenario.names)
     text = (
         f"Whom each policy serves in period {view.period}, with nobody in service yet. A cell reads "
         f"“{first}, {second}”, and is bluer the more of the busy capacity goes to {first}. "
     )
-    if not entries:
-        return Section("Decision maps", "A random policy has no decision map.")
-    figure, panels = plotting.panels(len(entries), columns=3, height=3.1, width=3.2 * min(len(entries), 3))
-    for axes, entry in zip(panels, entries, strict=True):
-        served = view.decisions(entry.policy)
+    if not mapped:
+        return Section(
+            "Decision maps", "A random policy has no decision map, and nor has one that chooses single jobs."
+        )
+    figure, panels = plotting.panels(len(mapped), columns=3, height=3.1, width=3.2 * min(len(mapped), 3))
+    for axes, (entry, policy) in zip(panels, mapped, strict=True):
+        served = view.decisions(policy)
         use = served * sizes(scenario)
         share = np.ma.masked_where(served.sum(axis=2) <= 0, share_of(use[..., 0], use.sum(axis=2)))
         axes.pcolormesh(share, cmap=_SHADES, vmin=0, vmax=1, edgecolors="white", linewidth=0.5)

@@ -1,11 +1,14 @@
 """A replay as tables and JSON."""
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qbench.studies.replay.advice import Difference
 from qbench.studies.replay.measures import Measures, waits_by_class
 from qbench.studies.replay.study import Outcome, Replay
 from qbench.views import advice, rules
@@ -14,8 +17,9 @@ from qbench.views.text import Block, Table, warned
 from qbench.views.times import unit_of
 
 DIFFERENCES = (
-    "Changes have 95% intervals, from paired blocks of time; a log that is too short gives none. Slowdown is a job's "
-    "whole stay over its duration, which counts as at least 10 s."
+    "Changes have 95% intervals, from paired blocks of time; a log that is too short gives none. The work-weighted "
+    "wait counts each job by its need × duration. Slowdown is a job's whole stay over its duration, which counts as at "
+    "least 10 s."
 )
 EXPLANATION = (
     "Cost is each class's cost per period, for every job's whole stay. “Model” columns run the same policy on jobs "
@@ -29,29 +33,41 @@ def ranking(replay: Replay) -> list[Outcome]:
 
 
 def difference_table(replay: Replay) -> Table:
-    outcomes, baseline = ranking(replay), replay.advice.baseline
-    mean, longest = (unit_of(getattr(o.replayed, name)[0] for o in outcomes) for name in ("mean_wait", "max_wait"))
-    rows = [
-        [
-            o.policy,
-            mean.cell(o.replayed.mean_wait[0]),
-            "baseline" if o.policy == baseline else advice.percent(replay.advice.differences[o.policy].share),
-            longest.cell(o.replayed.max_wait[0]),
-            f"{o.replayed.bounded_slowdown:,.1f}",
-        ]
-        for o in outcomes
-    ]
+    outcomes, differences = ranking(replay), replay.advice.differences
+    measures = [outcome.replayed for outcome in outcomes]
+
+    def waits(title: str, seconds: list[float]) -> dict[str, list[str]]:
+        unit = unit_of(seconds)
+        return {f"{title} ({unit.name})": [unit.cell(each) for each in seconds]}
+
+    def against_baseline(cell: Callable[[Difference], str], own: str) -> list[str]:
+        return [own if o.policy == replay.advice.baseline else cell(differences[o.policy]) for o in outcomes]
+
     change = "change in cost of waiting" if advice.is_weighted(replay) else "change"
-    return Table(["policy", f"mean wait ({mean.name})", change, f"longest ({longest.name})", "bounded slowdown"], rows)
+    columns = {
+        "policy": [outcome.policy for outcome in outcomes],
+        **waits("mean wait", [m.mean_wait[0] for m in measures]),
+        change: against_baseline(lambda difference: advice.percent(difference.share), "baseline"),
+        **waits("longest", [m.max_wait[0] for m in measures]),
+        **waits("work-weighted", [m.work_weighted_wait for m in measures]),
+        "bounded slowdown": [f"{m.bounded_slowdown:,.1f}" for m in measures],
+    }
+    if users := differences[replay.advice.baseline].users:
+        columns["users worse off"] = against_baseline(lambda difference: f"{difference.users_later:,} of {users:,}", "")
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
 def policy_table(replay: Replay) -> Table:
+    def cells(m: Measures, cost: str) -> list[str]:
+        used = ", ".join(f"{share:.1%}" for share in m.utilisation)
+        return [""] * 3 if math.isnan(m.cost) else [cost, used, f"{m.unfinished:,.0f}"]
+
     rows = []
     for o in ranking(replay):
         error = f" ± {o.predicted_ci95:,.0f}" if math.isfinite(o.predicted_ci95) else ""
-        used = (", ".join(f"{share:.1%}" for share in m.utilisation) for m in (o.replayed, o.predicted))
-        unfinished = (f"{m.unfinished:,.0f}" for m in (o.replayed, o.predicted))
-        rows.append([o.policy, f"{o.replayed.cost:,.1f}", f"{o.predicted.cost:,.0f}{error}", *used, *unfinished])
+        replayed = cells(o.replayed, f"{o.replayed.cost:,.1f}")
+        predicted = cells(o.predicted, f"{o.predicted.cost:,.0f}{error}")
+        rows.append([o.policy, *itertools.chain(*zip(replayed, predicted, strict=True))])
     return Table(["policy", "cost", "model", "utilisation", "model", "unfinished", "model"], rows)
 
 
@@ -105,6 +121,7 @@ def to_dict(replay: Replay) -> dict[str, Any]:
         return {
             "cost": m.cost,
             **waits[0],
+            "work_weighted_wait_seconds": m.work_weighted_wait,
             "bounded_slowdown": m.bounded_slowdown,
             "utilisation": dict(zip(replay.scenario.capacities, m.utilisation, strict=True)),
             "unfinished": m.unfinished,
@@ -136,6 +153,7 @@ def frame(replay: Replay, by_class: bool) -> pd.DataFrame:
         if k is None:  # With several resources, that of the busiest.
             found |= {"utilisation": measures.utilisation.max(), "unfinished": measures.unfinished}
             found["bounded_slowdown"] = measures.bounded_slowdown
+            found["work_weighted_wait_seconds"] = measures.work_weighted_wait
         return found
 
     rows = []

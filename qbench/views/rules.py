@@ -50,15 +50,26 @@ def _backfill(order: Order) -> str:
     powers = {"requested time": order.time, "need": order.need, "cost": -order.cost}
     above = " × ".join(factor(name, power) for name, power in powers.items() if power > 0) or "1"
     key = above + "".join(f" / {factor(name, power)}" for name, power in powers.items() if power < 0)
+    key = "a key that is 1 at first" if key == "1" else key
     parts = ["Start jobs in order of arrival."]
     if not order.by_arrival:
-        parts = ["Start the dearest classes first." if key == "1 / cost" else f"Start jobs by {key}, smallest first."]
+        parts = [
+            "Start the costliest classes first."
+            if order.changed.keys() <= {"cost", "age", "reserve"} and key == "1 / cost"
+            else f"Start jobs by {key}, smallest first."
+        ]
+        if order.halving < math.inf:
+            parts.append(f"That key halves each time that a job has waited {waited(order.halving)}.")
+        if order.blocked != 1:
+            parts.append(f"It counts {order.blocked:g} times for a job that does not fit now.")
         if order.age < math.inf:
             parts.append(f"Those that have waited {waited(order.age)} go before the others, oldest first.")
     if order.reserve < math.inf:
+        who = "Every job" if order.reserves_for_all else "The first job"
         once = f", once it has waited {waited(order.reserve)}" if order.reserve else ""
+        going_by = f", going by {order.scale:.0%} of their requested time" if order.scale != 1 else ""
         parts.append(
-            f"The first job that does not fit gets a reservation{once}. Later jobs may start unless that delays it."
+            f"{who} that does not fit gets a reservation{once}. Later jobs may start unless that delays it{going_by}."
         )
     return " ".join(parts)
 

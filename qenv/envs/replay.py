@@ -10,18 +10,11 @@ import numpy as np
 from qenv.envs import rendering
 from qenv.envs.attributes import QueueAttributes
 from qenv.envs.episodes import Flags
-from qenv.envs.options import known_options
+from qenv.envs.windows import LoggedWindows
+from qenv.events.count_policies import asking, compiled_replayer
 from qenv.events.counts import count_fitting, count_waiting, next_decision
-from qenv.events.dispatch import (
-    Jobs,
-    asking,
-    compiled_replayer,
-    cycle_of,
-    engine_and_view,
-    lap_of,
-    short_horizon,
-    whole_cycle,
-)
+from qenv.events.cycles import cycle_of, lap_of, short_horizon, whole_cycle
+from qenv.events.dispatch import engine_and_view
 from qenv.events.engine import PERIOD, is_over, waiting_times
 from qenv.periods import observation
 from qenv.periods.feasibility import as_counts
@@ -31,7 +24,7 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints, model_of
 from qenv.support.diagnostics import collect
 from qenv.support.errors import InfeasibleActionError, InputError, ResultWarning
-from qenv.support.validation import at, one_of, whole
+from qenv.support.validation import at, one_of
 
 
 class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
@@ -63,22 +56,16 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
     metadata = {"render_modes": list(rendering.MODES), "render_fps": 4}  # noqa: RUF012
 
     def __init__(
-        self,
-        scenario: Scenario,
-        jobs: Jobs,
-        period: float,
-        window: int,
-        on_infeasible: str,
-        render_mode: str | None = None,
+        self, scenario: Scenario, windows: LoggedWindows, on_infeasible: str, render_mode: str | None = None
     ) -> None:
         self.render_mode = rendering.checked_mode(render_mode)
         self._scenario = scenario
         self._model = model_of(scenario)
-        self._jobs = jobs
-        self._period = period
-        self.window = min(window, len(jobs.kind))
-        self._lap = lap_of(scenario, jobs, period)
-        self._policy_lap = lap_of(whole_cycle(scenario), jobs, period)
+        self._windows = windows
+        self._period = windows.period
+        self.window = windows.length
+        self._lap = lap_of(scenario, windows.jobs, windows.period)
+        self._policy_lap = lap_of(whole_cycle(scenario), windows.jobs, windows.period)
         self._strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
         self.observation_space = observation.observation_space(scenario)
         self.action_space = observation.action_space(scenario)
@@ -99,12 +86,9 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        last = len(self._jobs.kind) - self.window
-        first = known_options(options, "first").get("first")
-        first = None if first is None else at("options['first']", whole(0, last), first)
+        first = self._windows.requested(options)
         super().reset(seed=seed)
-        self._first = int(self.np_random.integers(last + 1)) if first is None else first
-        jobs = self._jobs.part(slice(self._first, self._first + self.window))
+        self._first, jobs = self._windows.next(self.np_random, first)
         self._engine, self._view = engine_and_view(self._scenario, jobs, self._period, every_period=True)
         self._cost_so_far = 0.0
         self._was_reset = True

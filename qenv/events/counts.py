@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qenv.events.engine import ARRIVAL, EVENTS, PRESENT, RUNNING, Engine, advance, fits
+from qenv.events.engine import EVENTS, PRESENT, RUNNING, Engine, advance, fits, joins
 from qenv.events.queues import (
     NEXT,
     Queues,
@@ -65,24 +65,24 @@ def next_decision(engine: Engine, view: CountView) -> bool:
     if view.asked[0]:
         started = _apply_target(engine, view.queues, view.target)
         # The jobs' own needs may leave room that their classes' would not, so the policy is asked again.
-        due = started and not engine.preemptive and _has_choice(engine, view.queues.head)
+        due = started and not engine.options.preemptive and _has_choice(engine, view.queues.head)
     while not due and advance(engine):
         update_queues(engine, view.queues)
         for event in range(engine.counters[EVENTS]):
             job = engine.event_job[event]
-            change = -engine.arrival[job] if engine.event_type[event] == ARRIVAL else engine.now[0]
+            change = -engine.now[0] if joins(engine.event_type[event]) else engine.now[0]
             view.sojourn[view.queues.queue_of[job]] += change
         due = _has_choice(engine, view.queues.head)
     view.asked[0] = due
 
     for r in range(len(view.unit)):
-        free = engine.capacity[r] if engine.preemptive else max(engine.free[r], 0)
+        free = engine.capacity[r] if engine.options.preemptive else max(engine.free[r], 0)
         view.capacity[r] = engine.capacity[r] // view.unit[r]
         view.room[r] = free // view.unit[r]
         view.spare[r] = free % view.unit[r] / view.unit[r]
     for k in range(len(view.jobs)):
-        view.busy[k] = 0 if engine.preemptive else view.queues.running[k]
-        can_start = engine.preemptive or head_fits(engine, view.queues.head[k])
+        view.busy[k] = 0 if engine.options.preemptive else view.queues.running[k]
+        can_start = engine.options.preemptive or head_fits(engine, view.queues.head[k])
         view.jobs[k] = view.queues.present[k] if can_start else view.busy[k]
     return due
 
@@ -90,7 +90,7 @@ def next_decision(engine: Engine, view: CountView) -> bool:
 @inlined
 def _apply_target(engine: Engine, queues: Queues, target: Ints) -> bool:
     """Bring each class's running jobs to its target, as far as they fit. Returns whether any started."""
-    if engine.preemptive:
+    if engine.options.preemptive:
         preempt_down_to(engine, queues, target)
     started = False
     for k in range(len(target)):
@@ -102,7 +102,7 @@ def _apply_target(engine: Engine, queues: Queues, target: Ints) -> bool:
 
 @inlined
 def _has_choice(engine: Engine, heads: Ints) -> bool:
-    if not engine.preemptive:
+    if not engine.options.preemptive:
         return oldest_that_fits(engine, heads) >= 0
     if len(engine.capacity_cycle) > 1:  # A rule that leaves room may have to stop a job although all of them fit.
         return engine.counters[PRESENT] > 0
@@ -135,8 +135,8 @@ def count_fitting(engine: Engine, queues: Queues, counts: Ints, room: Ints, toge
     for k in range(len(counts)):
         if k == 0 or not together:
             for r in range(len(room)):
-                room[r] = engine.capacity[r] if engine.preemptive else engine.free[r]
-        job = oldest_present(queues, k) if engine.preemptive else queues.head[k]
+                room[r] = engine.capacity[r] if engine.options.preemptive else engine.free[r]
+        job = oldest_present(queues, k) if engine.options.preemptive else queues.head[k]
         taken = 0
         while taken < counts[k] and job < len(engine.need) and fits(engine.need, job, room):
             for r in range(len(room)):

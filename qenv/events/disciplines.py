@@ -17,21 +17,24 @@ Replayer = Callable[[Engine, CountView], object]
 
 
 class JobInfo(NamedTuple):
-    """What a discipline is told beside the engine's arrivals and needs. It is never told a duration."""
+    """What a discipline is told beside the engine's arrivals, classes and needs. It is never told a duration."""
 
-    job_class: Ints
     request: Floats  # per job: the time that was asked for, or NaN
+    limit: Floats  # the same, but for a job without a limit among others that have one, it is the longest of those
+    user: Ints  # per job: its owner's number, or −1
+    grid: Ints  # per resource: the grid's units in one server
     unit_share: Floats  # per resource: a grid unit, as a share of the peak capacity. A job's size is need @ unit_share
 
 
 @dataclass(frozen=True)
 class Discipline:
-    """A policy that chooses single jobs. Counts of jobs do not show those, so only a replay can run it."""
+    """A policy that chooses single jobs. Counts of jobs do not show those, so only the engine can run it."""
 
     name: str
     scheduler: Callable[[Engine, JobInfo], Scheduler]
     preempts: bool = False  # where the scenario allows it
     reads_requests: bool = False
+    compiled: bool = True
 
 
 @runtime_checkable
@@ -45,7 +48,7 @@ class Replaying(Protocol):
 
 def queues_by_need(engine: Engine, info: JobInfo) -> Queues:
     """One queue per need, biggest first. With several resources, a job has its class's need."""
-    key = engine.need[:, 0] if engine.need.shape[1] == 1 else info.job_class
+    key = engine.need[:, 0] if engine.need.shape[1] == 1 else engine.job_class
     _, example, group = np.unique(key, return_index=True, return_inverse=True)
     biggest_first = np.argsort(-engine.need[example] @ info.unit_share, kind="stable")
     return new_queues(np.argsort(biggest_first)[group], len(example))

@@ -4,7 +4,7 @@ The engine keeps the clock, the capacity and the jobs in service. A discipline d
 
     while advance(engine):
         for event in range(engine.counters[EVENTS]):
-            ...  # Note that engine.event_job[event] has arrived or finished, as engine.event_type[event] says.
+            ...  # Note what has happened to engine.event_job[event], as engine.event_type[event] says.
         ...  # Call `start` for waiting jobs that `fit`, and with preemption `stop` for running ones.
 
 Jobs are numbered in order of arrival. Which of them wait, and in what order, is the discipline's to remember.
@@ -16,9 +16,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.scenario.model import Floats, Ints
-from qenv.support.jit import inlined
+from qenv.support.jit import helper, inlined
 
-ARRIVAL, COMPLETION = range(2)  # Types of event.
+# Types of event: all that happens to a job without the discipline's doing.
+JOINS_QUEUE = 0  # It arrives, or has just been evicted.
+LEAVES_QUEUE = 1  # It abandons.
+JOINS_SERVICE = 2  # It arrives, and was in service already.
+LEAVES_SERVICE = 3  # It completes, or is evicted.
+
+NOT_ARRIVED, WAITING, IN_SERVICE, COMPLETED, ABANDONED = range(5)  # A job's status.
 
 # Places in Engine.counters.
 ARRIVED = 0  # jobs so far
@@ -26,93 +32,108 @@ PRESENT = 1  # jobs that wait or run
 RUNNING = 2
 EVENTS = 3  # those that the last `advance` reported
 PERIOD = 4  # the current one, counted from 0
-_IDLE_PERIODS = 5  # in a row, with no job running and none still to arrive
-_STEPS = 6  # calls of `advance`
-_OVER = 7  # 1 once the simulation has ended
+STEPS = 5  # calls of `advance`
+_TIMERS = 6  # the jobs in the heap
+_IDLE_PERIODS = 7  # in a row, with no job running and none still to arrive
+_OVER = 8  # 1 once the simulation has ended
 
 _STEPS_PER_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
+
+
+class Options(NamedTuple):
+    period: float
+    preemptive: bool  # whether the discipline may call `stop`
+    periodic: bool  # whether the start of a period can change a decision
+    max_idle_periods: int  # after which the discipline is taken never to serve the jobs that are left
+    evicts: bool  # whether the youngest jobs are stopped when the capacity falls below what is in use
+    until: float  # the time of the last events that are played
 
 
 class Engine(NamedTuple):
     """Times are in seconds from the start of period 0. Needs and capacities are on an integer grid."""
 
     # What is given.
+    options: Options
     arrival: Floats  # per job, sorted
+    job_class: Ints
     need: Ints  # (job, resource)
     capacity_cycle: Ints  # (period of the cycle, resource)
-    period: float
-    preemptive: bool  # whether the discipline may call `stop`
-    periodic: bool  # whether the start of a period can change a decision
-    max_idle_periods: int  # after which the discipline is taken never to serve the jobs that are left
 
     # What a discipline may read.
     now: Floats  # one value
     counters: Ints
     capacity: Ints  # per resource, in this period
     free: Ints  # per resource. Negative where the capacity has fallen below what is in use
-    event_type: Ints  # per event of the last `advance`: the completions, and then the arrivals
+    event_type: Ints  # per event of the last `advance`, in order
     event_job: Ints
+    status: Ints  # per job
     start: Floats  # per job: when it first started, or NaN
-    end: Floats  # or NaN
-    wait: Floats  # until it last started
+    end: Floats  # when it completed or abandoned, or NaN
+    wait: Floats  # until it last stopped waiting
+    waiting_since: Floats
+    service_changes: Ints  # (period, class): the change in the number in service. It has only the rows asked for
 
-    # What it may not, since they give the durations away.
+    # What it may not, since they give the future away.
     remaining: Floats  # per job: the service that it lacked when it last began to wait
-    due: Floats  # per job: when it finishes if it runs, else since when it waits
-    heap: Ints  # the running jobs, as a binary heap by `due`
+    patience: Floats  # per job: the waiting in all after which it abandons
+    due: Floats  # per job: when it completes if it runs, and when it abandons if it waits
+    heap: Ints  # the jobs for which that is finite, as a binary heap
     heap_index: Ints  # per job
 
 
 def new_engine(
-    arrival: Floats,
-    duration: Floats,
-    need: Ints,
+    options: Options,
     capacity_cycle: Ints,
     *,
-    period: float,
-    preemptive: bool,
-    periodic: bool,
-    max_idle_periods: int,
+    arrival: Floats,
+    job_class: Ints,
+    need: Ints,
+    duration: Floats,
+    patience: Floats | None = None,
+    tally_shape: tuple[int, int] = (0, 0),
 ) -> Engine:
-    """An empty system at time 0."""
+    """An empty system at time 0. ``tally_shape`` is that of `Engine.service_changes`."""
     n_jobs = len(arrival)
     return Engine(
+        options=options,
         arrival=np.array(arrival, dtype=float),
+        job_class=np.array(job_class, dtype=np.int64),
         need=np.ascontiguousarray(need),
         capacity_cycle=capacity_cycle,
-        period=float(period),
-        preemptive=preemptive,
-        periodic=periodic,
-        max_idle_periods=max_idle_periods,
         now=np.zeros(1),
         counters=np.zeros(_OVER + 1, dtype=np.int64),
         capacity=capacity_cycle[0].copy(),
         free=capacity_cycle[0].copy(),
-        event_type=np.empty(n_jobs, dtype=np.int64),
-        event_job=np.empty(n_jobs, dtype=np.int64),
+        event_type=np.empty(2 * n_jobs, dtype=np.int64),
+        event_job=np.empty(2 * n_jobs, dtype=np.int64),
+        status=np.full(n_jobs, NOT_ARRIVED),
         start=np.full(n_jobs, np.nan),
         end=np.full(n_jobs, np.nan),
         wait=np.zeros(n_jobs),
+        waiting_since=np.array(arrival, dtype=float),
+        service_changes=np.zeros(tally_shape, dtype=np.int64),
         remaining=np.array(duration, dtype=float),
-        due=np.array(arrival, dtype=float),
+        patience=np.full(n_jobs, math.inf) if patience is None else np.array(patience, dtype=float),
+        due=np.full(n_jobs, math.inf),
         heap=np.empty(n_jobs, dtype=np.int64),
         heap_index=np.empty(n_jobs, dtype=np.int64),
     )
 
 
+def begin_at(engine: Engine, now: float, started: Floats) -> None:
+    """Have a new engine begin later, with all earlier arrivals present. Those that have ``started`` are in service."""
+    engine.now[0] = now
+    engine.start[:] = started
+
+
 def is_over(engine: Engine) -> bool:
-    """Whether all jobs have finished, or the discipline has stopped serving those that are left."""
+    """Whether all jobs have left, the time is up, or the discipline has stopped serving those that are left."""
     return bool(engine.counters[_OVER])
 
 
 def waiting_times(engine: Engine) -> Floats:
-    """Per job, at the end. One that never finished has waited until then."""
-    return np.asarray(engine.wait + np.where(np.isnan(engine.end), engine.now[0] - engine.due, 0))
-
-
-def service_times(engine: Engine, duration: Floats) -> Floats:
-    """Per job, at the end: how much of its duration it was served for."""
-    return np.asarray(duration - np.where(np.isnan(engine.end), engine.remaining, 0))
+    """Per job, until now."""
+    return np.asarray(engine.wait + np.where(engine.status == WAITING, engine.now[0] - engine.waiting_since, 0))
 
 
 @inlined
@@ -122,40 +143,53 @@ def advance(engine: Engine) -> bool:
     Returns False, without moving, at the end and for a pause. `is_over` tells which, and after a pause the
     discipline's loop is simply entered again.
     """
-    counters = engine.counters
-    counters[_STEPS] += 1
-    if counters[_STEPS] % _STEPS_PER_PAUSE == 0:
+    counters, options = engine.counters, engine.options
+    counters[STEPS] += 1
+    if counters[STEPS] % _STEPS_PER_PAUSE == 0:
         return False
-    now = _next_time(engine)
-    if now == math.inf:
+    now = next_time(engine)
+    if now == math.inf or now > options.until:
         counters[_OVER] = 1
         return False
 
+    counters[_IDLE_PERIODS] = 0 if _has_events(engine) else counters[_IDLE_PERIODS] + 1
     engine.now[0] = now
-    counters[PERIOD] = int(now / engine.period * (1 + 1e-15) + 1e-9)  # Rounding must not undo a period's start.
+    counters[EVENTS] = 0
+    counters[PERIOD] = int(now / options.period * (1 + 1e-15) + 1e-9)  # Rounding must not undo a period's start.
     if len(engine.capacity_cycle) > 1:
         row = counters[PERIOD] % len(engine.capacity_cycle)
         for r in range(len(engine.capacity)):
             engine.free[r] += engine.capacity_cycle[row, r] - engine.capacity[r]
             engine.capacity[r] = engine.capacity_cycle[row, r]
 
-    events = 0
-    while counters[RUNNING] and engine.due[engine.heap[0]] <= now:
-        job = engine.heap[0]
-        _release(engine, job)
-        engine.end[job] = now
-        counters[PRESENT] -= 1
-        engine.event_type[events] = COMPLETION
-        engine.event_job[events] = job
-        events += 1
+    while counters[_TIMERS] and engine.due[engine.heap[0]] <= now:
+        _depart(engine, engine.heap[0])
+    if options.evicts:
+        _evict(engine)
     while counters[ARRIVED] < len(engine.arrival) and engine.arrival[counters[ARRIVED]] <= now:
-        engine.event_type[events] = ARRIVAL
-        engine.event_job[events] = counters[ARRIVED]
-        events += 1
-        counters[ARRIVED] += 1
-        counters[PRESENT] += 1
-    counters[EVENTS] = events
+        _arrive(engine, counters[ARRIVED])
     return True
+
+
+@inlined
+def next_time(engine: Engine) -> float:
+    """That of the next arrival, departure, or start of a period that could matter. Infinite if there is none."""
+    counters, options = engine.counters, engine.options
+    time = math.inf
+    if counters[ARRIVED] < len(engine.arrival):
+        time = max(engine.arrival[counters[ARRIVED]], engine.now[0])
+    if counters[_TIMERS]:
+        time = min(time, engine.due[engine.heap[0]])
+    can_stop = options.preemptive or options.evicts
+    movable_jobs = counters[PRESENT] if can_stop else counters[PRESENT] - counters[RUNNING]
+    if options.periodic and movable_jobs and (time < math.inf or counters[_IDLE_PERIODS] < options.max_idle_periods):
+        time = min(time, (counters[PERIOD] + 1) * options.period)
+    return time
+
+
+@inlined
+def joins(event_type: int) -> bool:
+    return event_type in (JOINS_QUEUE, JOINS_SERVICE)
 
 
 @inlined
@@ -182,43 +216,105 @@ def start(engine: Engine, job: int) -> None:
     now = engine.now[0]
     if math.isnan(engine.start[job]):
         engine.start[job] = now
-    engine.wait[job] += now - engine.due[job]
-    engine.due[job] = now + engine.remaining[job]
-    for r in range(len(engine.free)):
-        engine.free[r] -= engine.need[job, r]
-    size = engine.counters[RUNNING] = engine.counters[RUNNING] + 1
-    _sift(engine.heap, engine.heap_index, engine.due, size, size - 1, job)
+    engine.wait[job] += now - engine.waiting_since[job]
+    engine.status[job] = IN_SERVICE
+    _occupy(engine, job, 1)
+    _set_timer(engine.heap, engine.heap_index, engine.due, engine.counters, job, now + engine.remaining[job])
 
 
 @inlined
 def stop(engine: Engine, job: int) -> None:
     """Preempt a running job. It waits again, and later resumes where it left off."""
-    _release(engine, job)
     engine.remaining[job] = engine.due[job] - engine.now[0]
-    engine.due[job] = engine.now[0]
+    engine.waiting_since[job] = engine.now[0]
+    _occupy(engine, job, -1)
+    _wait(engine, job)
 
 
 @inlined
-def _next_time(engine: Engine) -> float:
-    """That of the next arrival, completion, or start of a period that could matter. Infinite if there is none."""
-    counters = engine.counters
-    time = engine.arrival[counters[ARRIVED]] if counters[ARRIVED] < len(engine.arrival) else math.inf
-    if counters[RUNNING]:
-        time = min(time, engine.due[engine.heap[0]])
-    counters[_IDLE_PERIODS] = counters[_IDLE_PERIODS] + 1 if time == math.inf else 0
-    movable_jobs = counters[PRESENT] if engine.preemptive else counters[PRESENT] - counters[RUNNING]
-    if engine.periodic and movable_jobs and counters[_IDLE_PERIODS] <= engine.max_idle_periods:
-        time = min(time, (counters[PERIOD] + 1) * engine.period)
-    return time
+def _has_events(engine: Engine) -> bool:
+    return engine.counters[_TIMERS] > 0 or engine.counters[ARRIVED] < len(engine.arrival)
 
 
 @inlined
-def _release(engine: Engine, job: int) -> None:
+def _report(engine: Engine, event_type: int, job: int) -> None:
+    engine.event_type[engine.counters[EVENTS]] = event_type
+    engine.event_job[engine.counters[EVENTS]] = job
+    engine.counters[EVENTS] += 1
+
+
+@inlined
+def _arrive(engine: Engine, job: int) -> None:
+    engine.counters[ARRIVED] += 1
+    engine.counters[PRESENT] += 1
+    if math.isnan(engine.start[job]):
+        _wait(engine, job)
+        _report(engine, JOINS_QUEUE, job)
+    else:
+        start(engine, job)
+        _report(engine, JOINS_SERVICE, job)
+
+
+@inlined
+def _depart(engine: Engine, job: int) -> None:
+    if engine.status[job] == IN_SERVICE:
+        engine.status[job] = COMPLETED
+        engine.remaining[job] = 0
+        _occupy(engine, job, -1)
+        _report(engine, LEAVES_SERVICE, job)
+    else:
+        engine.status[job] = ABANDONED
+        engine.wait[job] = engine.patience[job]
+        _report(engine, LEAVES_QUEUE, job)
+    engine.end[job] = engine.now[0]
+    engine.counters[PRESENT] -= 1
+    _set_timer(engine.heap, engine.heap_index, engine.due, engine.counters, job, math.inf)
+
+
+@inlined
+def _evict(engine: Engine) -> None:
+    """Stop the youngest jobs that use an overdrawn resource."""
     for r in range(len(engine.free)):
-        engine.free[r] += engine.need[job, r]
-    size = engine.counters[RUNNING] = engine.counters[RUNNING] - 1
-    if engine.heap_index[job] < size:
-        _sift(engine.heap, engine.heap_index, engine.due, size, engine.heap_index[job], engine.heap[size])
+        job = engine.counters[ARRIVED]
+        while engine.free[r] < 0:
+            job -= 1
+            if engine.status[job] == IN_SERVICE and engine.need[job, r]:
+                stop(engine, job)
+                _report(engine, LEAVES_SERVICE, job)
+                _report(engine, JOINS_QUEUE, job)
+
+
+@inlined
+def _wait(engine: Engine, job: int) -> None:
+    engine.status[job] = WAITING
+    deadline = engine.waiting_since[job] + engine.patience[job] - engine.wait[job]
+    if deadline != engine.due[job]:
+        _set_timer(engine.heap, engine.heap_index, engine.due, engine.counters, job, deadline)
+
+
+@inlined
+def _occupy(engine: Engine, job: int, sign: int) -> None:
+    for r in range(len(engine.free)):
+        engine.free[r] -= sign * engine.need[job, r]
+    engine.counters[RUNNING] += sign
+    if engine.counters[PERIOD] < len(engine.service_changes):
+        engine.service_changes[engine.counters[PERIOD], engine.job_class[job]] += sign
+
+
+@helper
+def _set_timer(heap: Ints, heap_index: Ints, due: Floats, counters: Ints, job: int, time: float) -> None:
+    """Add the job to the heap or move it. With an infinite time, take it out."""
+    if due[job] == math.inf:
+        heap[counters[_TIMERS]] = job
+        heap_index[job] = counters[_TIMERS]
+        counters[_TIMERS] += 1
+    due[job] = time
+    hole = heap_index[job]
+    if time == math.inf:
+        counters[_TIMERS] -= 1
+        job = heap[counters[_TIMERS]]
+    if hole < counters[_TIMERS]:
+        _sift(heap, heap_index, due, counters[_TIMERS], hole, job)
 
 
 @inlined

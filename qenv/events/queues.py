@@ -1,14 +1,24 @@
 """First-in, first-out queues, for the disciplines that serve the oldest jobs of each.
 
 The discipline says what a queue holds: a class, all jobs of one need, or everyone. A job stays in its queue until it
-finishes, so the running jobs are always the front of it.
+leaves. The running jobs are the front of it, and the waiting ones follow, oldest first.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qenv.events.engine import ARRIVAL, EVENTS, Engine, fits, is_overdrawn, start, stop
+from qenv.events.engine import (
+    EVENTS,
+    JOINS_QUEUE,
+    JOINS_SERVICE,
+    LEAVES_SERVICE,
+    Engine,
+    fits,
+    is_overdrawn,
+    start,
+    stop,
+)
 from qenv.scenario.model import Ints
 from qenv.support.jit import inlined
 
@@ -39,11 +49,20 @@ def new_links(n_nodes: int) -> Ints:
 
 
 @inlined
-def append(links: Ints, sentinel: int, job: int) -> None:
-    last = links[sentinel, PREVIOUS]
-    links[last, NEXT] = links[sentinel, PREVIOUS] = job
-    links[job, NEXT] = sentinel
-    links[job, PREVIOUS] = last
+def insert(links: Ints, job: int, before: int) -> None:
+    previous = links[before, PREVIOUS]
+    links[previous, NEXT] = links[before, PREVIOUS] = job
+    links[job, NEXT] = before
+    links[job, PREVIOUS] = previous
+
+
+@inlined
+def insert_by_age(links: Ints, job: int, first: int, sentinel: int) -> None:
+    """Among the nodes from ``first`` on. Only an evicted job does not go last."""
+    before = sentinel
+    while before != first and links[before, PREVIOUS] > job:
+        before = links[before, PREVIOUS]
+    insert(links, job, before)
 
 
 @inlined
@@ -58,14 +77,21 @@ def update_queues(engine: Engine, queues: Queues) -> None:
     for event in range(engine.counters[EVENTS]):
         job = engine.event_job[event]
         queue = queues.queue_of[job]
-        if engine.event_type[event] == ARRIVAL:
-            append(queues.links, len(queues.queue_of) + queue, job)
+        event_type = engine.event_type[event]
+        if event_type == JOINS_QUEUE:
+            insert_by_age(queues.links, job, queues.head[queue], len(queues.queue_of) + queue)
             queues.head[queue] = min(queues.head[queue], job)
             queues.present[queue] += 1
+        elif event_type == JOINS_SERVICE:
+            insert(queues.links, job, queues.head[queue])
+            queues.present[queue] += 1
+            queues.running[queue] += 1
         else:
+            if queues.head[queue] == job:
+                queues.head[queue] = queues.links[job, NEXT]
             remove(queues.links, job)
             queues.present[queue] -= 1
-            queues.running[queue] -= 1
+            queues.running[queue] -= event_type == LEAVES_SERVICE
 
 
 @inlined

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from qenv.periods.playing import ABANDONED, PRESENT
-from qenv.periods.policy import Policy
 from qenv.periods.runs import RUNS, Runs, Stretch
 from qenv.periods.steady_state import run_to_steady_state
 from qenv.periods.summary import Simulation, Verdict, summarise
@@ -24,7 +23,7 @@ _PRECISION = 0.01  # the half-width that it aims for, as a share of the cost
 
 def simulate_long_run(
     scenario: Scenario,
-    policy: Policy,
+    policy: Any,
     episodes: int,
     seed: int,
     *,
@@ -32,8 +31,12 @@ def simulate_long_run(
     seconds: float = budgets.SIMULATION_SECONDS,
     bounded: bool = False,
     progress: Callable[[float], object] | None = None,
+    new_runs: Callable[..., Runs] = Runs,
 ) -> Simulation:
-    """If it is ``bounded``, the ``seconds`` cover the measuring too, and count for more than ``episodes``."""
+    """If it is ``bounded``, the ``seconds`` cover the measuring too, and count for more than ``episodes``.
+
+    The policy is any that ``new_runs`` can play.
+    """
     at_least, shown = episodes * scenario.horizon / RUNS, 0.0
 
     def measure(pilot: Stretch, measured: bool) -> int:
@@ -46,7 +49,7 @@ def simulate_long_run(
         if progress:
             progress(min(shown, 1))
 
-    runs = Runs(scenario, policy, seed, timed=bounded, on_progress=show_progress)
+    runs = new_runs(scenario, policy, seed, timed=bounded, on_progress=show_progress)
     with collect(forward=True):
         verdict, last = run_to_steady_state(scenario, runs, seconds, measure)
         paths = _paths(runs, min(episodes, RUNS), scenario.horizon) if trajectories else None

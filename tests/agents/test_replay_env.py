@@ -2,11 +2,8 @@
 
 import itertools
 import json
-import subprocess
-import sys
 from datetime import date, timedelta
 from fractions import Fraction
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -167,12 +164,3 @@ def test_windows_are_seeded_stay_in_their_part_and_end_if_nobody_is_served():
     assert play(make(MIXED.replace(horizon=5), window=3), lambda info: info["busy"])[2]
     with pytest.raises(qenv.InputError, match="from 0 to 10"):
         env.reset(options={"first": 11})
-
-
-def test_the_script_trains_on_earlier_jobs_and_grades_on_later_ones(tmp_path):
-    LOG.to_csv(tmp_path / "log.csv", index=False)
-    script = Path(__file__).parents[2] / "scripts/holdout.py"
-    options = ["--servers", "32", "--max-classes", "2", "--seconds", "0.5"]
-    printed = subprocess.check_output([sys.executable, script, tmp_path / "log.csv", *options], text=True)
-    easy = qbench.replay(LOG, MIXED, "easy", holdout=0.4).to_frame()["mean_wait_seconds"][0]
-    assert printed.splitlines()[1].split()[:2] == ["easy", f"{easy / 60:.1f}"] and "trained on the log" in printed

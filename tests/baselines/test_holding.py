@@ -10,8 +10,9 @@ from twin import Twin
 
 import baselines
 import qenv
-from qbench.studies.replay.drawn import model_jobs
-from qenv.events.dispatch import Jobs, dispatch
+from qenv.events.dispatch import dispatch
+from qenv.events.drawn import model_jobs
+from qenv.events.jobs import Jobs
 
 
 def random_rule(twin, seed, deadline=True):

@@ -8,7 +8,8 @@ from samples import system
 import qenv
 from baselines import names, registry
 from baselines.rules.backfill.order import parse
-from qenv.events.dispatch import Jobs, dispatch
+from qenv.events.dispatch import dispatch
+from qenv.events.jobs import Jobs
 
 
 def schedule(name, scenario, jobs):
@@ -36,7 +37,15 @@ def random_jobs(seed, missing=0.0, count=300):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     "name",
-    ["easy", "backfill:time=1,age=40s", "backfill:need=1,time=1,cost=1,reserve=20s", "backfill:need=-1,reserve=never"],
+    [
+        "easy",
+        "backfill:time=1,age=40s",
+        "backfill:need=1,time=1,cost=1,reserve=20s",
+        "backfill:need=-1,reserve=never",
+        "backfill:need=0.3,time=1.1,halving=17.3s,age=200s,reserve=5s,blocked=2.7,scale=0.6",
+        "backfill:reservations=all",
+        "backfill:time=1,halving=31.7s,reserve=10s,reservations=all",
+    ],
 )
 def test_backfilling_agrees_with_its_twin_job_by_job(name, seed):
     jobs, listed = random_jobs(seed, missing=[0, 0, 0.4, 0, 1, 0][seed])
@@ -52,7 +61,7 @@ def test_quickswap_agrees_with_its_twin_job_by_job(seed):
 
 
 @pytest.mark.parametrize("missing", [0, 1])
-@pytest.mark.parametrize("name", ["easy", "backfill:time=1", "quickswap"])
+@pytest.mark.parametrize("name", ["easy", "backfill:time=1", "backfill:reservations=all", "quickswap"])
 def test_a_duration_changes_nothing_before_its_job_ends(name, missing):
     (jobs, _), scenario = random_jobs(0, missing), cluster(16, (1, 2, 4))
     before = schedule(name, scenario, jobs)

@@ -12,7 +12,7 @@ import qbench
 import qenv
 from baselines.tuning.by_replay import Found
 from qbench.studies.replay.blocks import block_mean, blocks_of
-from qenv.events.dispatch import Jobs, Schedule
+from qenv.events.jobs import Jobs, Schedule
 
 LOG = cluster_log()
 LOG["cpus"] = LOG["cpus"].clip(upper=12)
@@ -57,7 +57,7 @@ def test_nothing_from_the_later_jobs_reaches_the_search_even_through_the_fit(mon
         second.needs,
         [c.service for c in second.classes],
     )
-    np.testing.assert_equal((tuple(jobs), tuple(baseline)), (tuple(same[0]), tuple(same[2])))
+    np.testing.assert_equal((tuple(jobs), tuple(baseline(jobs))), (tuple(same[0]), tuple(same[2](jobs))))
 
 
 @pytest.mark.parametrize(("servers", "why"), [(9, "Nothing is clearly better than fcfs"), (99, "No job has to wait")])

@@ -11,9 +11,10 @@ import baselines
 import qbench as api
 import qenv
 from baselines import names, registry
-from qbench.studies.replay.drawn import model_jobs
 from qbench.studies.replay.measures import measure
-from qenv.events.dispatch import Jobs, dispatch
+from qenv.events.dispatch import dispatch
+from qenv.events.drawn import model_jobs
+from qenv.events.jobs import Jobs
 from qenv.scenario.model import real_needs
 
 

@@ -5,7 +5,8 @@ import pytest
 from samples import system
 
 from baselines.rules.site import server_filling
-from qenv.events.dispatch import Jobs, dispatch
+from qenv.events.dispatch import dispatch
+from qenv.events.jobs import Jobs
 
 PERIOD = 3  # seconds
 

@@ -20,34 +20,65 @@ def replay(jobs, decide):
     return [job["start"] for job in sorted(finished, key=lambda job: job["id"])]
 
 
-def backfill(jobs, servers, need=0, time=0, cost=0, age=math.inf, reserve=0):
-    def decide(now, queue, running, finished):
-        def estimate(job):
-            if job["request"] > 0:
-                return job["request"]
-            like = [other for other in finished if other["kind"] == job["kind"]] or finished
-            return fmean(other["duration"] for other in like) if like else 1.0
+def backfill(
+    jobs, servers, need=0, time=0, cost=0, halving=math.inf, age=math.inf, reserve=0, blocked=1, scale=1, reservations=1
+):
+    def estimate(job, finished):
+        if job["request"] > 0:
+            return job["request"]
+        like = [other for other in finished if other["kind"] == job["kind"]] or finished
+        return fmean(other["duration"] for other in like) if like else 1.0
 
-        def rank(job):
-            if now - job["arrival"] >= age:
-                return -1
-            return job["need"] ** need * estimate(job) ** time / job["cost"] ** cost
+    def fits(job, running):
+        return job["need"] <= servers - sum(other["need"] for other in running)
 
-        reserved, blocked = None, False
-        for job in sorted(queue, key=rank):
-            fits = job["need"] <= servers - sum(other["need"] for other in running)
-            if not fits and not blocked and now - job["arrival"] >= reserve:
-                times = sorted(max(other["due"], now) for other in running)
-                reserved = job, next(t for t in times if has_room(running, t, job["need"]))
-            blocked |= not fits
-            job["due"] = now + estimate(job)
-            if fits and (reserved is None or has_room([*running, job], reserved[1], reserved[0]["need"])):
+    def rank(job, now, running, finished):
+        if now - job["arrival"] >= age:
+            return -math.inf
+        key = job["need"] ** need * estimate(job, finished) ** time / job["cost"] ** cost
+        return math.log2(key * (1 if fits(job, running) else blocked)) - (now - job["arrival"]) / halving
+
+    def one_reservation(now, queue, running, finished):
+        def in_order():
+            return sorted(queue, key=lambda job: (rank(job, now, running, finished), job["id"]))
+
+        while queue and fits(first := in_order()[0], running):
+            queue.remove(first)
+            first["due"] = now + estimate(first, finished)
+            yield first
+        if not queue:
+            return
+        shadow, extra = math.inf, 0
+        if now - first["arrival"] >= reserve:
+            shadow = min(t for t in (max(job["due"], now) for job in running) if room_at(t, running) >= first["need"])
+            extra = room_at(shadow, running) - first["need"]
+        for job in in_order():
+            in_time = now + scale * estimate(job, finished) <= shadow
+            if fits(job, running) and (in_time or job["need"] <= extra):
+                extra -= 0 if in_time else job["need"]
+                job["due"] = now + estimate(job, finished)
                 yield job
 
-    def has_room(running, when, wanted):
-        return wanted + sum(job["need"] for job in running if job["due"] > when) <= servers
+    def room_at(when, running):
+        return servers - sum(job["need"] for job in running if job["due"] > when)
 
-    return replay(jobs, decide)
+    def all_reservations(now, queue, running, finished):
+        """A moment is a time, and then 1 if the jobs that have overrun are gone."""
+        booked = [((now, 0), (max(job["due"], now), 1), job["need"]) for job in running]
+        for job in sorted(queue, key=lambda job: rank(job, now, running, finished)):
+            length = estimate(job, finished)
+            for start in sorted([(now, 0), *(end for _, end, _ in booked)]):
+                end = (start[0] + length, 1)
+                moments = [start, *(begin for begin, _, _ in booked if start < begin < end)]
+                if all(job["need"] + sum(n for a, b, n in booked if a <= m < b) <= servers for m in moments):
+                    break
+            if start == (now, 0) or now - job["arrival"] >= reserve:
+                booked.append((start, end, job["need"]))
+            if start == (now, 0):
+                job["due"] = now + length
+                yield job
+
+    return replay(jobs, one_reservation if reservations == 1 else all_reservations)
 
 
 def quickswap(jobs, servers):

@@ -1,12 +1,17 @@
 """Fill the kernel cache before the tests' workers start. Otherwise each would compile everything itself."""
 
+import gymnasium as gym
 import numpy as np
+from job_policies import FirstFit
 from samples import named
 
 import baselines
 import qenv
-from baselines.rules.site import easy, fcfs, quickswap, server_filling
-from qenv.events.dispatch import Jobs, dispatch
+from baselines.rules.backfill.order import Order
+from baselines.rules.site import backfill, easy, fcfs, quickswap, server_filling
+from qenv.events.dispatch import dispatch
+from qenv.events.job_policies import as_discipline
+from qenv.events.jobs import Jobs
 
 
 def main():
@@ -19,9 +24,11 @@ def main():
     scenario = named("two-server")
     job = Jobs(np.zeros(1), np.ones(1), np.zeros(1, dtype=np.int64), np.ones((1, 1)))
     sites = [make(scenario, "") for make in (fcfs, server_filling, easy, quickswap)]
+    sites += [backfill(scenario, "", Order(reservations=np.inf)), as_discipline("", FirstFit())]
     for policy in (*sites, baselines.make_policy("cmu", scenario), baselines.solve(scenario).policy):
         dispatch(scenario, policy, job, 1.0)
-    for env in (qenv.ResourceQueueEnv(scenario), qenv.ResourceQueueVectorEnv(2, scenario)):
+    jobs_env = gym.make("ResourceQueueJobs-v0", scenario=scenario)
+    for env in (jobs_env, qenv.ResourceQueueEnv(scenario), qenv.ResourceQueueVectorEnv(2, scenario)):
         env.reset(seed=0)
         env.action_masks()
         env.step(env.sample_feasible())

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.tuning.by_replay import Limit
+from baselines.tuning.resampling import Limit
 from qbench.studies.replay.blocks import block_contrast, block_mean, block_ratio, blocks_of
 from qenv import Scenario
-from qenv.events.dispatch import Jobs, Schedule
-from qenv.scenario.model import model_of
+from qenv.events.jobs import Jobs, Schedule
+from qenv.scenario.model import Floats, model_of
 from qenv.support.statistics import Estimate
 
 _WORTH_IT = 0.02  # of the cost of waiting
+# A user waits clearly longer if their mean wait rises by these shares of itself, and of the baseline's mean wait.
+_CLEARLY, _NOTICEABLY = 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Difference:
     contrast: Estimate  # of the costs of waiting, block by block
     blocks: int
     later: float  # the share of the jobs that wait longer
+    users: int  # 0 if the log names none
+    users_later: int  # those who wait clearly longer
 
     @property
     def is_clear_saving(self) -> bool:
@@ -85,10 +89,22 @@ def _difference(scenario: Scenario, jobs: Jobs, schedule: Schedule, base: Schedu
     contrast = block_contrast(cost * schedule.wait, cost * base.wait, blocks)
     if contrast.ci95 == math.inf and longer.any():  # Nearly all the waiting lies in a few blocks.
         share = Estimate(share.mean, math.inf)
+    before = _mean_by_user(jobs, base.wait)
+    after = _mean_by_user(jobs, schedule.wait)
     return Difference(
         wait=block_mean(longer, blocks),
         share=share,
         contrast=contrast,
         blocks=len(np.unique(blocks)),
         later=float((longer > 1e-6).mean()),
+        users=len(before),
+        users_later=int((after - before > np.maximum(_CLEARLY * before, _NOTICEABLY * base.wait.mean())).sum()),
     )
+
+
+def _mean_by_user(jobs: Jobs, wait: Floats) -> Floats:
+    if jobs.user is None:
+        return np.zeros(0)
+    known = jobs.user >= 0
+    counts = np.bincount(jobs.user[known])
+    return np.asarray(np.bincount(jobs.user[known], wait[known])[counts > 0] / counts[counts > 0])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qenv.events.dispatch import Jobs, Schedule
+from qenv.events.jobs import Jobs, Schedule
 from qenv.scenario.model import Floats, Ints
 from qenv.support.statistics import Estimate, half_width
 

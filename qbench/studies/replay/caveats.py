@@ -8,8 +8,9 @@ import pandas as pd
 from qbench.logs.log import Log
 from qbench.studies.replay.jobs import GAVE_UP, whole_days, work_rate
 from qenv import Scenario
+from qenv.events.cycles import capacity_cycle
 from qenv.events.disciplines import Discipline
-from qenv.events.dispatch import Jobs, capacity_cycle
+from qenv.events.jobs import Jobs
 from qenv.scenario.model import model_of, real_needs
 from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.statistics import share_of
@@ -120,21 +121,20 @@ def about_log(log: Log, scenario: Scenario, period: float, jobs: Jobs) -> list[D
 
 def about_requests(jobs: Jobs, policies: Iterable[object]) -> list[Diagnostic]:
     names = [policy.name for policy in policies if isinstance(policy, Discipline) and policy.reads_requests]
-    missing = len(jobs.kind) if jobs.request is None else int((~(jobs.request > 0)).sum())
-    if not names or not missing:
+    if not names:
         return []
-    which = (
-        "The log has no requested times" if missing == len(jobs.kind) else f"{missing:,} jobs have no requested time"
-    )
-    way = " If a column holds them, name it with --estimate." if jobs.request is None else ""
-    return [
-        Diagnostic(
-            "no-requests",
-            Severity.NOTE,
-            f"{which}, so {' and '.join(dict.fromkeys(names))} took the mean duration of the jobs of the same class "
-            f"that had finished.{way}",
+    who = " and ".join(dict.fromkeys(names))
+    if jobs.request is None or not jobs.has_requests:
+        text = (
+            f"The log has no requested times, so {who} took the mean duration of the jobs of the same class that had "
+            "finished."
         )
-    ]
+        way = " If a column holds them, name it with --estimate." if jobs.request is None else ""
+        return [Diagnostic("no-requests", Severity.NOTE, text + way)]
+    if unlimited := int((jobs.request == np.inf).sum()):
+        text = f"{unlimited:,} jobs have no requested time, so {who} took the longest that any job asked for."
+        return [Diagnostic("no-requests", Severity.NOTE, text)]
+    return []
 
 
 def about_logged_waits(rows: pd.DataFrame, waits: Mapping[str, np.ndarray], baseline: str) -> list[Diagnostic]:

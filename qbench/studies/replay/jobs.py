@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from qbench.logs.classes import match_classes
 from qbench.logs.log import Log
 from qenv import Scenario
-from qenv.events.dispatch import Jobs, capacity_cycle, cycle_of
-from qenv.scenario.model import Floats, real_needs
+from qenv.events.cycles import capacity_cycle, cycle_of
+from qenv.events.jobs import Jobs
+from qenv.scenario.model import Floats, Ints, real_needs
 from qenv.support.units import DAY, MONDAY, WEEK
 
 GAVE_UP, TOO_BIG = "gave up, so there is no duration to replay", "needs more than the capacity"
@@ -24,8 +26,20 @@ def logged_jobs(log: Log, scenario: Scenario, period: float) -> tuple[Jobs, floa
     kind, arrival = log.jobs["kind"].to_numpy(np.int64), log.jobs["arrival"].to_numpy()
     need = log.jobs[["need"]].to_numpy() if own_needs else real_needs(scenario)[kind]
     origin = _origin(log, scenario, cycle_of(scenario) * period)
-    request = log.jobs["estimate"].to_numpy() if "estimate" in log.jobs else None
-    return Jobs(arrival - origin, log.jobs["duration"].to_numpy(), kind, need, request), origin
+    return Jobs(arrival - origin, log.jobs["duration"].to_numpy(), kind, need, _requests(log), _users(log)), origin
+
+
+def _requests(log: Log) -> Floats | None:
+    """Where other jobs have a limit, one without has none, and is not merely average."""
+    if "estimate" not in log.jobs:
+        return None
+    request = log.jobs["estimate"].to_numpy()
+    return np.where(request > 0, request, math.inf) if (request > 0).any() else request
+
+
+def _users(log: Log) -> Ints | None:
+    """Numbered in order of their first job, so that a number tells nothing of later ones."""
+    return pd.factorize(log.jobs["user"])[0].astype(np.int64) if "user" in log.jobs else None
 
 
 def _origin(log: Log, scenario: Scenario, cycle: float) -> float:

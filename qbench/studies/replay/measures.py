@@ -1,13 +1,14 @@
 """The figures of one schedule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from qenv import Scenario
-from qenv.events.dispatch import Jobs, Schedule, capacity_cycle
-from qenv.scenario.model import Floats, model_of
+from qenv.events.cycles import capacity_cycle
+from qenv.events.jobs import Jobs, Schedule
+from qenv.scenario.model import Floats, model_of, server_weights
 from qenv.support.statistics import share_of
 
 _SHORTEST = 10.0  # seconds. A shorter job's slowdown counts as if it took this long.
@@ -22,6 +23,7 @@ class Measures:
     mean_wait: Floats
     p95_wait: Floats
     max_wait: Floats
+    work_weighted_wait: float  # the mean, weighted by need × duration
     bounded_slowdown: float
     utilisation: Floats  # per resource, from the first arrival to the last completion
     unfinished: float  # jobs still present when the log ends
@@ -61,17 +63,27 @@ def measure(
     available = offered(last) - offered(jobs.arrival.min(initial=last))
     mean, tail, most = waits_by_class(scenario, jobs.kind, schedule.wait)
     slowdown = np.maximum((schedule.wait + jobs.duration) / np.maximum(jobs.duration, _SHORTEST), 1)
+    work = jobs.need @ server_weights(scenario) * jobs.duration
     return Measures(
         cost=float(cost.sum()),
         cost_by_class=cost,
         mean_wait=mean,
         p95_wait=tail,
         max_wait=most,
+        work_weighted_wait=float(work @ schedule.wait / work.sum()) if work.any() else np.nan,
         bounded_slowdown=float(slowdown.mean()) if len(slowdown) else np.nan,
         utilisation=share_of(schedule.served @ jobs.need, available),
         unfinished=int((~(schedule.end <= log_end + 1e-6) | censored).sum()),
         never_finished=int(np.isnan(schedule.end).sum()),
     )
+
+
+def unknown(scenario: Scenario) -> Measures:
+    n_classes = len(scenario.classes)
+    sizes = dict.fromkeys(("mean_wait", "p95_wait", "max_wait"), n_classes + 1)
+    sizes |= {"cost_by_class": n_classes, "utilisation": len(scenario.capacities)}
+    nans: dict[str, Any] = {field.name: np.full(sizes.get(field.name, ()), np.nan)[()] for field in fields(Measures)}
+    return Measures(**nans)
 
 
 def mean_of(draws: list[Measures]) -> Measures:

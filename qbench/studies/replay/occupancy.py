@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qenv import Scenario
-from qenv.events.dispatch import Jobs, Schedule, capacity_cycle
+from qenv.events.cycles import capacity_cycle
+from qenv.events.jobs import Jobs, Schedule
 from qenv.scenario.model import Floats
 from qenv.support.units import HOUR, MONDAY, WEEK
 

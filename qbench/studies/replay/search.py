@@ -1,25 +1,48 @@
 """The search for a rule on some of a log's jobs, with nothing taken from the others."""
 
 import functools
+import re
 
 import numpy as np
 
-from baselines.tuning.by_replay import MOST_JOBS, Found, Limit, best_by_replay
+from baselines.tuning.by_replay import MOST_JOBS, Found, Slurm, best_by_replay
+from baselines.tuning.resampling import Limit
+from qbench.logs.log import Log
 from qbench.support.progress import Progress
 from qenv import Policy, Scenario
 from qenv.events.disciplines import Discipline
-from qenv.events.dispatch import Jobs, dispatch
+from qenv.events.dispatch import dispatch
+from qenv.events.jobs import Jobs, Schedule
+
+_SLURM_RESOURCES = {"GPUs": "gpu", "nodes": "node", "CPUs": "cpu|proc|core"}
 
 
 def search(
-    scenario: Scenario, jobs: Jobs, period: float, baseline: Discipline | Policy, limit: Limit, progress: Progress
+    scenario: Scenario,
+    jobs: Jobs,
+    period: float,
+    baseline: Discipline | Policy,
+    limit: Limit,
+    seed: int,
+    progress: Progress,
+    slurm: Slurm | None = None,
 ) -> tuple[Found, Scenario]:
     """The winner, and the scenario to build it on. Of very many jobs, it uses the latest."""
     progress("Searching for a rule", None)
     jobs = jobs.part(slice(-MOST_JOBS, None))
-    schedule, report = dispatch(scenario, baseline, jobs, period), functools.partial(progress, "Searching for a rule")
-    scenario = _refitted(scenario, jobs, period)
-    return best_by_replay(scenario, jobs, period, schedule, limit, report), scenario
+    refitted = _refitted(scenario, jobs, period)
+
+    def replay_baseline(some: Jobs) -> Schedule:
+        return dispatch(scenario, baseline, some, period)
+
+    report = functools.partial(progress, "Searching for a rule")
+    return best_by_replay(refitted, jobs, period, replay_baseline, limit, seed, slurm, report), refitted
+
+
+def slurm_resource(log: Log) -> str | None:
+    """What the log's needs count, going by the name of their column, if Slurm knows that at submission."""
+    column = str(log.columns.get("need", "")).lower()
+    return next((name for name, pattern in _SLURM_RESOURCES.items() if re.search(pattern, column)), None)
 
 
 def _refitted(scenario: Scenario, jobs: Jobs, period: float) -> Scenario:

@@ -8,20 +8,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from baselines.tuning.by_replay import Found, Limit
+from baselines.tuning.by_replay import Found, Slurm
+from baselines.tuning.resampling import Limit
 from qbench.logs.log import Log
 from qbench.studies.diagnosed import Diagnosed, main_caveat
 from qbench.studies.policies import PolicyRef
 from qbench.studies.replay import caveats
 from qbench.studies.replay.advice import Advice, advise
-from qbench.studies.replay.drawn import model_jobs
 from qbench.studies.replay.jobs import logged_jobs, usual_baseline
-from qbench.studies.replay.measures import Measures, mean_of, measure
-from qbench.studies.replay.search import search
+from qbench.studies.replay.measures import Measures, mean_of, measure, unknown
+from qbench.studies.replay.search import search, slurm_resource
 from qbench.support.progress import Progress, quiet
 from qenv import InputError, Policy, Scenario
 from qenv.events.disciplines import Discipline
-from qenv.events.dispatch import Jobs, Schedule, dispatch, is_compiled
+from qenv.events.dispatch import dispatch, is_compiled
+from qenv.events.drawn import model_jobs
+from qenv.events.jobs import Jobs, Schedule
 from qenv.support.budgets import TrainingBudget
 from qenv.support.diagnostics import Diagnostic, Severity, collect
 from qenv.support.statistics import half_width
@@ -94,6 +96,7 @@ def replay(
     holdout: float | None = None,
     baseline: PolicyRef | None = None,
     limit: Limit = Limit(),  # noqa: B008
+    for_slurm: bool = False,
 ) -> Replay:
     """Rows of ``log`` that the scenario cannot hold are dropped from it."""
     whole, origin = logged_jobs(log, scenario, period)
@@ -115,7 +118,9 @@ def replay(
     for ref in sorted(refs, key=lambda ref: ref.label in searches):
         with collect() as collected:
             if ref.label in searches:
-                found, refitted = search(scenario, past, period, built[baseline.label].policy, limit, progress)
+                slurm = Slurm(knows_needs=slurm_resource(log) is not None) if for_slurm else None
+                rival = built[baseline.label].policy
+                found, refitted = search(scenario, past, period, rival, limit, seed, progress, slurm)
                 built[ref.label] = built[baseline.label]._replace(tuned=baseline.name or baseline.label)
                 if found.name:
                     made = PolicyRef(found.name, found.name).for_replay(refitted)
@@ -176,6 +181,8 @@ def _baseline(refs: Sequence[PolicyRef], usual: str, must_be_usual: bool) -> Pol
 
 def _predictions(scenario: Scenario, built: _Built, jobs: Jobs, period: float, end: float, seed: int) -> list[Measures]:
     policy, own, _ = built
+    if isinstance(policy, Discipline) and not policy.compiled:
+        return [unknown(scenario)]  # The user's code may rely on requests and users, which drawn jobs lack.
     periods = range(int(jobs.arrival[0] // period), int(jobs.arrival[-1] // period) + 1)
     affordable, rng, draws = 400_000 if is_compiled(own, policy) else 20_000, np.random.default_rng(seed), []
     for _ in range(min(max(affordable // len(jobs.kind), 1), 20)):

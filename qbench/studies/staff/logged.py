@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines import registry
-from baselines.tuning.by_replay import Limit
+from baselines.tuning.resampling import Limit
 from qbench.logs.log import Log
 from qbench.studies.diagnosed import from_the_fit, main_caveat
 from qbench.studies.policies import PolicyRef
@@ -26,7 +25,10 @@ from qbench.studies.staff.shares import shares_of
 from qbench.studies.staff.steady_state import without_figures
 from qbench.studies.staff.study import Study
 from qenv import InputError, Scenario
-from qenv.events.dispatch import Jobs, capacity_cycle, dispatch
+from qenv.events.cycles import capacity_cycle
+from qenv.events.disciplines import Discipline
+from qenv.events.dispatch import dispatch
+from qenv.events.jobs import Jobs
 from qenv.periods.summary import Verdict
 from qenv.scenario.model import Floats, model_of
 from qenv.support import budgets
@@ -77,7 +79,7 @@ class LogStudy(Study):
         if not self.ref.family.searches_jobs:
             return super()._chosen_policy()
         baseline = usual.for_replay(self.scenario)
-        found, _ = search(self.scenario, self.jobs, self.period, baseline, Limit(), self.progress)
+        found, _ = search(self.scenario, self.jobs, self.period, baseline, Limit(), self.seed, self.progress)
         return PolicyRef(found.name, found.name) if found.name else usual
 
     def _outcome(self, scenario: Scenario, searching: bool, seconds: float) -> Outcome | None:
@@ -168,7 +170,7 @@ def run(
         if len(study.shifts) == 1:
             curves = {study.shifts[0].resource: study.curve_around(*advice.row.plan)}
         try:
-            beside = _by_the_model(study, model, advice.row.plan)
+            beside = _by_the_model(study, model, advice.row.plan, isinstance(policy, Discipline))
         except InputError as error:
             notes.append(
                 Diagnostic(
@@ -185,10 +187,12 @@ def _is_overloaded(outcome: Outcome) -> bool:
     return any(share.mean >= 1 for share in outcome.utilisation.values())
 
 
-def _by_the_model(study: LogStudy, model_under: Callable[[PolicyRef | None], Study], near: Plan) -> SecondOpinion:
+def _by_the_model(
+    study: LogStudy, model_under: Callable[[PolicyRef | None], Study], near: Plan, is_job_level: bool
+) -> SecondOpinion:
     """Its outcome is that of the model's plan on the logged jobs."""
     with collect():
-        model = model_under(_STAND_IN if study.policy.family.runs == registry.REPLAY else study.policy)
+        model = model_under(_STAND_IN if is_job_level else study.policy)
         model.plan_seconds, model.most_plans = budgets.MINOR_PLAN_SECONDS, 0
         advice = model.recommend(exhaustive=False, near=near)
         outcome = study.outcome_of(advice.row.plan)

@@ -6,7 +6,8 @@ from qbench.studies.replay.occupancy import Occupancy, by_hour, replayed_occupan
 from qbench.studies.staff.plans import staffed
 from qbench.studies.staff.results import Row, Staffing
 from qenv import Scenario, simulate
-from qenv.events.dispatch import capacity_cycle, dispatch
+from qenv.events.cycles import capacity_cycle
+from qenv.events.dispatch import dispatch
 from qenv.scenario.model import Floats, model_of, real_capacity, real_needs
 from qenv.support.units import DAY, WEEK
 

@@ -11,7 +11,7 @@ from qbench.studies.staff.outcomes import Outcome
 from qbench.studies.staff.plans import Plan, Shift
 from qbench.studies.staff.search import Found
 from qbench.studies.staff.targets import Share
-from qenv.events.dispatch import Jobs
+from qenv.events.jobs import Jobs
 
 if TYPE_CHECKING:  # It needs pandas, which is slow to import.
     from qbench.logs.log import Log

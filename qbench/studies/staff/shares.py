@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qbench.studies.replay.blocks import block_mean, blocks_of
-from qbench.studies.replay.drawn import model_jobs
 from qbench.studies.staff.outcomes import EVERYONE
 from qbench.studies.staff.targets import Share
 from qenv import InputError, Policy, Scenario
-from qenv.events.dispatch import Schedule, dispatch, is_compiled
+from qenv.events.dispatch import dispatch, is_compiled
+from qenv.events.drawn import model_jobs
+from qenv.events.jobs import Schedule
 from qenv.scenario.model import Floats, Ints, model_of
 from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.statistics import Estimate

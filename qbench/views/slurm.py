@@ -1,0 +1,157 @@
+"""A backfilling rule as lines of ``slurm.conf`` and a ``job_submit.lua``.
+
+Slurm serves the highest priority first, and a priority is a sum. So the rule's sort key becomes −log2 of it: the script
+sets the part that is known at submission as the job's site factor, and the age factor adds the ageing.
+"""
+
+import math
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+from baselines import names, registry
+from baselines.rules.backfill.conservative import MOST_JOBS_TESTED
+from baselines.rules.backfill.order import Order
+from qbench.studies.replay.search import slurm_resource
+from qbench.studies.replay.study import Replay
+from qbench.views import advice, rules
+from qenv import InputError
+from qenv.support.errors import printable
+from qenv.support.files import write_atomically
+from qenv.support.units import DAY
+
+FILES = ("slurm.conf", "job_submit.lua")
+_MARK = "Written by qbench replay --slurm"
+_POINTS = 1000  # of priority, for half the sort key
+_MOST_POINTS = 2e9  # that waiting can add, so that a priority stays within 32 bits
+_LONGEST_WINDOW = 30 * DAY  # that Slurm accepts, for bf_window and bf_min_age_reserve
+
+_NEEDS = {
+    "CPUs": "  return given(job.min_cpus) or 1",
+    "nodes": "  return given(job.min_nodes) or 1",
+    "GPUs": """\
+  -- Requests look like gres:gpu:2, gres/gpu:a100:2 or gres/gpu=2. Without a number, it is one GPU.
+  local function gpus(request)
+    local total = 0
+    for item in string.gmatch(request or "", "[^,]+") do
+      if string.match(item, "gpu$") or string.match(item, "gpu[:=]") then
+        total = total + (tonumber(string.match(item, "[:=](%d+)$")) or 1)
+      end
+    end
+    return total
+  end
+  local per_node = gpus(job.tres_per_node) * (given(job.min_nodes) or 1)
+  local per_task = gpus(job.tres_per_task) * (given(job.num_tasks) or 1)
+  return math.max(gpus(job.tres_per_job), per_node, per_task, 1)""",
+    None: "  return 1",
+}
+
+_SCRIPT = """\
+local NEED_EXPONENT = {need:g}
+local TIME_EXPONENT = {time:g}
+local POINTS = {points} -- of priority, for half the sort key
+local TOP = 1000000 -- keeps every site factor above 0
+local LONGEST_MINUTES = {longest} -- for a job without a time limit: the longest in the log
+
+local function given(value)
+  if value ~= nil and value > 0 and value < slurm.NO_VAL then
+    return value
+  end
+end
+
+local function need(job)
+{need_body}
+end
+
+function slurm_job_submit(job, partitions, submit_uid)
+  local minutes = given(job.time_limit) or LONGEST_MINUTES
+  local log_key = NEED_EXPONENT * math.log(need(job)) + TIME_EXPONENT * math.log(minutes)
+  job.site_factor = math.floor(TOP - POINTS * log_key / math.log(2) + 0.5)
+  return slurm.SUCCESS
+end
+
+function slurm_job_modify(job, record, partitions, modify_uid)
+  return slurm.SUCCESS
+end
+"""
+
+
+def check_folder(folder: Path) -> None:
+    """It may be Slurm's own, whose files must not be lost."""
+    for path in (folder / name for name in FILES):
+        if path.is_dir() or (path.exists() and _MARK.encode() not in path.read_bytes()[:200]):
+            raise InputError(f"{path} exists, and qbench did not write it. Give --slurm a folder of its own")
+
+
+def write(folder: Path, replay: Replay) -> None:
+    """The search's winner. Without one, that is Slurm's own order."""
+    winner = replay.found.name if replay.found else None
+    order = (
+        names.parse(winner, replay.scenario, registry.REPLAY).arguments[0] if winner else Order(reservations=math.inf)
+    )
+    check_folder(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    header = _header(replay, order)
+    write_atomically(folder / FILES[0], _comment("#", header) + _configuration(replay, order))
+    write_atomically(folder / FILES[1], _comment("--", header) + _script(replay, order))
+
+
+def _header(replay: Replay, order: Order) -> list[str]:
+    resource = slurm_resource(replay.log)
+    is_adopted = replay.advice.adopt is not None and replay.outcome(replay.advice.adopt).tuned == order.name
+    return [
+        f"{_MARK}, format_version 1.",
+        f"The rule is {order.name}. {rules.sentence(order.name, replay.scenario, replay=True)}",
+        ("" if is_adopted else "NOT RECOMMENDED. ") + f"The verdict on {replay.log.name}: {advice.verdict(replay)[0]}",
+        "The replay assumes one partition, servers that any job can share, and a scheduler that runs at every "
+        "event. Fair share, quality of service, per-user limits and whole nodes are not modelled."
+        + (f" A job's need is its {resource}." if resource and order.need else ""),
+        "Accounting must go through slurmdbd. Without it Slurm ignores PriorityWeightAge, and long jobs can starve.",
+        "Merge slurm.conf into yours, put job_submit.lua beside it, and restart slurmctld. Jobs that are already "
+        "waiting have no site factor, and go last until you set one. Nor does a later change of a time limit alter it.",
+    ]
+
+
+def _comment(sign: str, paragraphs: list[str]) -> str:
+    """In slurm.conf, a backslash at the end of a line would join the next line to it."""
+    wrapped = (
+        textwrap.wrap(printable(text), 110, break_long_words=False, break_on_hyphens=False) for text in paragraphs
+    )
+    lines = [line + " ." * line.endswith("\\") for paragraph in wrapped for line in (*paragraph, "")]
+    return "".join(f"{sign} {line}".rstrip() + "\n" for line in lines[:-1]) + "\n"
+
+
+def _configuration(replay: Replay, order: Order) -> str:
+    longest_wait = max(float(outcome.schedule.wait.max()) for outcome in replay.outcomes)
+    window = min(max(_longest_request(replay) + longest_wait, DAY), _LONGEST_WINDOW)
+    # The age factor stops growing at PriorityMaxAge, so that lies far beyond any wait.
+    max_age_minutes = math.ceil(min(max(10 * longest_wait, 30 * DAY), _MOST_POINTS / _POINTS * order.halving) / 60)
+    lines = [
+        "SchedulerType=sched/backfill",
+        f"SchedulerParameters=bf_window={math.ceil(window / 60)},bf_max_job_test={MOST_JOBS_TESTED}"
+        + (f",bf_min_age_reserve={round(min(order.reserve, _LONGEST_WINDOW))}" if order.reserve else ""),
+        "JobSubmitPlugins=lua",
+        "PriorityType=priority/multifactor",
+        "PriorityCalcPeriod=1",
+        f"PriorityMaxAge={max_age_minutes}",
+        f"PriorityWeightAge={round(_POINTS * 60 * max_age_minutes / order.halving)}",
+        "# Any other weight adds to the same sum, and so changes the order.",
+        *(f"PriorityWeight{factor}=0" for factor in ("Assoc", "Fairshare", "JobSize", "Partition", "QOS")),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _script(replay: Replay, order: Order) -> str:
+    return _SCRIPT.format(
+        need=order.need,
+        time=order.time,
+        points=_POINTS,
+        longest=max(math.ceil(_longest_request(replay) / 60), 1),
+        need_body=_NEEDS[slurm_resource(replay.log)],
+    )
+
+
+def _longest_request(replay: Replay) -> float:
+    requests = replay.log.jobs.get("estimate")
+    return 0.0 if requests is None else float(np.nan_to_num(requests.max()))

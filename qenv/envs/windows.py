@@ -1,0 +1,60 @@
+"""Where the episodes of the job-by-job environments get their jobs: a stretch of a log, or draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qenv.envs.options import known_options
+from qenv.events.drawn import episode_jobs, exact_period
+from qenv.events.jobs import Jobs
+from qenv.periods.sampling import root_key
+from qenv.scenario.keys import Scenario, as_schedule
+from qenv.support import limits
+from qenv.support.errors import InputError
+from qenv.support.validation import at, whole
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedWindows:
+    jobs: Jobs
+    period: float
+    length: int
+
+    def requested(self, options: Any) -> int | None:
+        """The first job that the options of ``reset`` ask for."""
+        first = known_options(options, "first").get("first")
+        return None if first is None else at("options['first']", whole(0, len(self.jobs.kind) - self.length), first)
+
+    def next(self, rng: np.random.Generator, first: int | None) -> tuple[int, Jobs]:
+        first = int(rng.integers(len(self.jobs.kind) - self.length + 1)) if first is None else first
+        return first, self.jobs.part(slice(first, first + self.length))
+
+
+class DrawnWindows:
+    """The first ``length`` jobs that the scenario brings as its schedules repeat. With None, those of its horizon."""
+
+    def __init__(self, scenario: Scenario, length: int | None) -> None:
+        self.period = exact_period(scenario)
+        self._scenario = scenario
+        self._length = length
+        rate = scenario.arrival_trials * sum(np.mean(as_schedule(job.arrival)) for job in scenario.classes)
+        self._periods = int(1.2 * length / rate) + 1 if length and rate else scenario.horizon
+        if self._periods > limits.LOG_ROWS:
+            raise InputError(f"window = {length}: so many jobs take over {limits.LOG_ROWS:,} periods to arrive")
+        self._can_extend = bool(length and rate)
+        episode_jobs(scenario, np.uint64(0), 0)  # It refuses what cannot be played.
+
+    def requested(self, options: Any) -> None:
+        known_options(options)
+
+    def next(self, rng: np.random.Generator, first: int | None) -> tuple[int, Jobs]:
+        key, periods = root_key(rng), self._periods
+        jobs = episode_jobs(self._scenario, key, periods)
+        while self._can_extend and len(jobs.kind) < (self._length or 0):
+            periods *= 2
+            jobs = episode_jobs(self._scenario, key, periods)
+        return 0, jobs.part(slice(self._length))
+
+
+Windows = LoggedWindows | DrawnWindows
