@@ -38,7 +38,7 @@ def features(observations: np.ndarray, long_wait: float) -> np.ndarray:
     """(batch, job, feature). Some say whether the job would delay the oldest one, going by the requested times."""
     jobs = observations[:, : VISIBLE * JOB_ENTRIES].reshape(len(observations), VISIBLE, -1)
     system = observations[:, VISIBLE * JOB_ENTRIES :]
-    profile = system[:, PROFILE :]
+    profile = system[:, PROFILE:]
     need, log_request = jobs[..., NEED], 16 * jobs[..., REQUEST]
     waited = np.expm1(16 * jobs[..., WAITED]) / long_wait
     oldest_starts = (profile < need[:, :1]).sum(axis=1, keepdims=True).clip(max=len(HORIZONS) - 1)

@@ -41,7 +41,14 @@ def qbench(tmp_path, monkeypatch):
 def briefly(monkeypatch):
     """For tests that are not about how good a rule ``tuned`` finds."""
     short = budgets.SearchBudget(
-        local_search=1, compound_moves=0.1, step=0.1, compound_step=0.1, confirmation=0.02, final_selection=0.5
+        local_search=1,
+        compound_moves=0.1,
+        step=0.1,
+        compound_step=0.1,
+        confirmation=0.02,
+        final_selection=0.5,
+        generations=4,
+        class_rules=10,
     )
     monkeypatch.setattr(budgets, "SEARCH", short)
     return short

@@ -14,7 +14,7 @@ import numpy as np
 from baselines import names, registry
 from baselines.rules.backfill.order import Order
 from baselines.tuning.neighbourhood import Candidate, Neighbourhood, local_search
-from baselines.tuning.order_fit import GENERATIONS, POPULATION, fit_order
+from baselines.tuning.order_fit import POPULATION, fit_order
 from baselines.tuning.resampling import Limit, Samples
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import dispatch
@@ -22,11 +22,11 @@ from qenv.events.jobs import Jobs, Schedule
 from qenv.periods.policy import Policy
 from qenv.scenario import Scenario
 from qenv.scenario.model import model_of
+from qenv.support import budgets
 from qenv.support.diagnostics import collect
 
 MOST_JOBS = 60_000
 SLURM_DEFAULT = Order(reservations=math.inf)
-_CLASS_RULES = 120  # tried, each on one sample
 _BETTER = 0.99  # A rule must save 1%, on the baseline and on a simpler rule.
 
 
@@ -52,43 +52,61 @@ def best_by_replay(
     seed: int = 0,
     slurm: Slurm | None = None,
     progress: Callable[[float], object] = lambda share: None,
+    budget: budgets.SearchBudget | None = None,
 ) -> Found:
     """``baseline`` replays jobs under the policy that is to be beaten."""
-    today = baseline(jobs)
-    if not today.wait.any():
+    budget = budget or budgets.SEARCH
+    to_beat = baseline(jobs)
+    if not to_beat.wait.any():
         return Found(None, 0)
     rng = np.random.default_rng(seed)
 
     def make(name: str) -> Discipline | Policy:
         return names.make(name, scenario, 0, registry.EVERYWHERE, registry.REPLAY)
 
-    with collect():  # The winner will raise its own.
+    with collect():  # This silences the candidates' warnings. The winner's appear when it is used.
         samples = Samples(scenario, jobs, period, baseline, limit, rng)
         sites = [f.name for f in registry.FAMILIES.values() if f.runs == registry.REPLAY and f.argument is None]
         finalists = [SLURM_DEFAULT.name] if slurm else sites
         tried = len(finalists)
         base, settings = _settings(scenario, jobs, slurm)
         if settings and samples.typical_longest:
-            mean_wait = float(today.wait.mean())
-            order = fit_order(scenario, samples, base, settings, mean_wait, rng, lambda share: progress(0.8 * share))
+            mean_wait = float(to_beat.wait.mean())
+            order = fit_order(
+                scenario,
+                samples,
+                base,
+                settings,
+                mean_wait,
+                budget.generations,
+                rng,
+                lambda share: progress(0.8 * share),
+            )
             finalists.append(order.name)
-            tried += GENERATIONS * POPULATION
+            tried += budget.generations * POPULATION
         if len(scenario.classes) > 1 and not slurm:
             score = functools.cache(lambda name: samples.score(make(name), 0))
-            finalists.append(_best_class_rule(scenario, score, lambda share: progress(0.8 + 0.2 * share)))
+            finalists.append(
+                _best_class_rule(scenario, score, budget.class_rules, lambda share: progress(0.8 + 0.2 * share))
+            )
             tried += score.cache_info().currsize
         scores = {name: samples.mean_score(make(name)) / (1 if name in sites else _BETTER) for name in finalists}
         ranked = sorted((name for name in scores if scores[name] < math.inf), key=scores.__getitem__)
         schedules = {name: dispatch(scenario, make(name), jobs, period) for name in ranked}
 
-    # Keeping the limit comes first. If the baseline misses it too, the rule that misses it least wins.
-    most = limit.given(float(today.wait.max()))
-    longest = {name: float(schedule.wait.max()) for name, schedule in schedules.items()}
+    wait_limit = limit.given(float(to_beat.wait.max()))
     weights = model_of(scenario).cost[jobs.kind]
-    to_beat = (max(today.wait.max(), most), _BETTER * weights @ today.wait)
-    better = [name for name in ranked if (max(longest[name], most), weights @ schedules[name].wait) < to_beat]
-    best = min(better, key=lambda name: max(longest[name], most), default=None)
-    return Found(best, tried, longest[best] if best else float(today.wait.max()), most)
+
+    def excess(schedule: Schedule) -> float:
+        return max(float(schedule.wait.max()) - wait_limit, 0.0)
+
+    def beats_baseline(schedule: Schedule) -> bool:
+        """By a smaller excess over the limit, or with the same excess by a lower cost."""
+        return (excess(schedule), weights @ schedule.wait) < (excess(to_beat), _BETTER * weights @ to_beat.wait)
+
+    better = [name for name in ranked if beats_baseline(schedules[name])]
+    best = min(better, key=lambda name: excess(schedules[name]), default=None)
+    return Found(best, tried, float((schedules[best] if best else to_beat).wait.max()), wait_limit)
 
 
 def _settings(scenario: Scenario, jobs: Jobs, slurm: Slurm | None) -> tuple[Order, list[str]]:
@@ -109,22 +127,24 @@ def _settings(scenario: Scenario, jobs: Jobs, slurm: Slurm | None) -> tuple[Orde
     return base, [key for key, matters in (keys | others).items() if matters]
 
 
-def _best_class_rule(scenario: Scenario, score: Callable[[str], float], progress: Callable[[float], object]) -> str:
+def _best_class_rule(
+    scenario: Scenario, score: Callable[[str], float], budget: int, progress: Callable[[float], object]
+) -> str:
     """From the best plain rule, it takes the best small change until none helps or the budget is used up."""
     moves = Neighbourhood(scenario, has_deadline=False)
     tried: set[str] = set()
 
     def best_of(rules: list[Candidate]) -> Candidate:
-        left = max((_CLASS_RULES - len(tried)) // 2, 1)
+        left = max((budget - len(tried)) // 2, 1)
         rules = rules[:: math.ceil(len(rules) / left)]
         for rule in rules:
             score(rule.name)
             tried.add(rule.name)
-            progress(min(len(tried) / _CLASS_RULES, 1))
+            progress(min(len(tried) / budget, 1))
         return min(rules, key=lambda rule: (score(rule.name), rule.complexity))
 
     def step(rule: Candidate) -> Candidate | None:
         best = best_of([rule, *moves.neighbours(rule, ())])
         return best if score(best.name) < _BETTER * score(rule.name) else None
 
-    return local_search(best_of(moves.bases(())), step, lambda: len(tried) < _CLASS_RULES)[-1].name
+    return local_search(best_of(moves.bases(())), step, lambda: len(tried) < budget)[-1].name

@@ -14,9 +14,8 @@ from qenv.scenario import Scenario
 from qenv.scenario.model import Floats
 from qenv.support.units import DAY, HOUR
 
-GENERATIONS = 50  # Each is scored on the next sample.
 POPULATION = 12
-_AVERAGED = 15  # The answer is the mean of the last generations' means, since each follows its own sample's luck.
+_AVERAGED = 0.3  # The answer averages this last share of the generations, since each follows its own sample's luck.
 _SHRINKAGE = 0.02  # The penalty on the mean square of the coordinates, which holds settings that matter little.
 _BOUND = 4.0
 _NEGLIGIBLE = 0.003  # of the baseline's cost. A setting that saves less is dropped.
@@ -45,10 +44,11 @@ def fit_order(
     base: Order,
     settings: Sequence[str],
     mean_wait: float,
+    generations: int,
     rng: np.random.Generator,
     progress: Callable[[float], object],
 ) -> Order:
-    """``base`` with these of its settings fitted. ``mean_wait`` is the baseline's."""
+    """``base`` with these of its settings fitted. ``mean_wait`` is the baseline's. Each generation takes the next sample."""
 
     def order_at(point: Floats) -> Order:
         values = (_SETTINGS[key](z, mean_wait, samples.typical_longest) for key, z in zip(settings, point, strict=True))
@@ -60,14 +60,14 @@ def fit_order(
     bounds = np.tile([-_BOUND, _BOUND], (len(settings), 1))
     optimiser = CMA(np.zeros(len(settings)), 1.0, bounds, seed=int(rng.integers(2**32)), population_size=POPULATION)
     means = []
-    for generation in range(GENERATIONS):
-        progress(generation / GENERATIONS)
+    for generation in range(generations):
+        progress(generation / generations)
         points = [optimiser.ask() for _ in range(POPULATION)]
         scores = samples.scores([(rule(order_at(point)), generation % SAMPLES) for point in points])
         optimiser.tell([(z, score + _SHRINKAGE * np.square(z).mean()) for z, score in zip(points, scores, strict=True)])
         means.append(optimiser.mean.copy())
 
-    fitted = order_at(np.mean(means[-_AVERAGED:], axis=0))
+    fitted = order_at(np.mean(means[-math.ceil(_AVERAGED * generations) :], axis=0))
     order = base._replace(**{key: _rounded(key, getattr(fitted, key)) for key in settings})
     allowed = samples.mean_score(rule(order)) + _NEGLIGIBLE
     for key in reversed(settings):

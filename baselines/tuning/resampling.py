@@ -62,13 +62,13 @@ class Samples:
         self._allowed = np.maximum(np.clip(longest, _MARGIN * limits, limits), 1e-9)
 
     def _draw(self, jobs: Jobs, rng: np.random.Generator) -> Jobs:
-        """Durations and requests are scaled, since squeezing the clock would move the peaks against the shifts."""
+        """Durations are scaled and not arrival times, so that arrivals stay aligned with the capacity schedule."""
         cycle = cycle_of(self._scenario) * self._period
         places = (np.arange(_WINDOWS) + rng.random(_WINDOWS)) / _WINDOWS
         firsts = (places * (len(jobs.kind) - self._length + 1)).astype(np.int64)
         windows = jobs.part((firsts[:, None] + np.arange(self._length)).ravel())
         factor = rng.uniform(1 - _LOAD_CHANGE, 1 + _LOAD_CHANGE, _WINDOWS).repeat(self._length)
-        # One at a time, and with a cycle's wait for its shift each, the jobs of a window would be gone by then.
+        # This bounds a window's makespan: its jobs could run one after another, and each wait a whole cycle.
         gap = jobs.arrival[-1] + 2 * windows.duration.reshape(_WINDOWS, -1).sum(axis=1).max() + self._length * cycle
         return windows._replace(
             arrival=windows.arrival + math.ceil(gap / cycle) * cycle * np.arange(_WINDOWS).repeat(self._length),

@@ -33,6 +33,9 @@ class SearchBudget:
     confirmation: float = 0.3  # to compare that one with the rule, on fresh episodes
     final_selection: float = 5.0  # for its simulations, and as much again for its exact costs
     stability_test: float = 2.0  # of one finalist, in the long run
+    # In a replay, the work is counted in replays of a sample of the jobs.
+    generations: int = 50  # of CMA-ES, for a backfilling rule's settings
+    class_rules: int = 120
 
     @property
     def moves(self) -> float:

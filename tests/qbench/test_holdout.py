@@ -32,6 +32,7 @@ def tuned(fit):
     return qbench.replay(LOG, fit, "tuned", holdout=0.4)
 
 
+@pytest.mark.slow
 def test_the_search_beats_easy_on_later_jobs_and_its_name_gives_the_same_rule(fit, tuned):
     found, verdict = rows(tuned), tuned.to_dict()["verdict"]
     assert found["tuned"]["mean_wait_seconds"] < 0.8 * found["easy"]["mean_wait_seconds"]
@@ -60,6 +61,7 @@ def test_nothing_from_the_later_jobs_reaches_the_search_even_through_the_fit(mon
     np.testing.assert_equal((tuple(jobs), tuple(baseline(jobs))), (tuple(same[0]), tuple(same[2](jobs))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("servers", "why"), [(9, "Nothing is clearly better than fcfs"), (99, "No job has to wait")])
 def test_where_no_policy_helps_it_says_so(servers, why):
     log = ward_log(2000)
@@ -102,6 +104,7 @@ def test_a_saving_in_every_block_is_clear_although_one_block_dwarfs_the_rest():
     assert result.to_dict()["verdict"]["adopt"] == "easy"
 
 
+@pytest.mark.slow
 def test_one_calm_stretch_does_not_cost_the_search_a_standard_rule_that_keeps_the_limit():
     log = light_log(3)
     fit = qbench.fit(log, "5min", servers=32, max_classes=1)
@@ -122,7 +125,7 @@ def test_an_overload_is_the_main_caveat(fit):
     assert "no policy can keep up" in qbench.replay(LOG.assign(run_s=2 * LOG["run_s"]), fit, "fcfs").caveat
 
 
-def test_without_a_holdout_the_search_is_called_flattered(fit):
+def test_without_a_holdout_the_search_is_called_flattered(fit, briefly):
     result = qbench.replay(LOG.iloc[:300], fit, "tuned")
     assert result.to_dict()["verdict"]["adopt"] is None and "--holdout 0.4" in result.caveat
 
@@ -169,6 +172,7 @@ def test_a_wrong_option_is_named(fit, options, cause):
         qbench.replay(LOG.iloc[:5], fit, "easy", **options)
 
 
+@pytest.mark.slow
 def test_the_page_opens_with_the_verdict_and_shows_dates_and_weekdays(tuned, tmp_path):
     tuned.report(tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
@@ -176,7 +180,7 @@ def test_the_page_opens_with_the_verdict_and_shows_dates_and_weekdays(tuned, tmp
     assert ">Wed<" in page and "chance of being full" in page
 
 
-def test_names_stay_text_on_the_pages_of_a_log(tmp_path):
+def test_names_stay_text_on_the_pages_of_a_log(tmp_path, briefly):
     log = ward_log(400).assign(acuity=np.resize(["<script>alert(1)</script>", HOSTILE[1]], 400))
     fit = qbench.fit(log, "1h", servers=8)
     qbench.replay(log, fit).report(tmp_path / "a.html")

@@ -96,6 +96,7 @@ def test_no_discipline_beats_the_optimum(name):
     assert costs["cost"]["mine"] == costs["cost"]["first-fit"]
 
 
+@pytest.mark.slow
 def test_in_the_long_run_fcfs_has_the_exact_cost_on_one_class_and_is_unstable_where_it_blocks():
     scenario = system(3, [1], objective="long-run")
     exact, simulated = qbench.compare(scenario, ["cmu", "fcfs"], episodes=10).entries
