@@ -48,7 +48,10 @@ def fit_order(
     rng: np.random.Generator,
     progress: Callable[[float], object],
 ) -> Order:
-    """``base`` with these of its settings fitted. ``mean_wait`` is the baseline's. Each generation takes the next sample."""
+    """``base`` with these of its settings fitted. Each generation is scored on the next sample.
+
+    ``mean_wait`` is the baseline's.
+    """
 
     def order_at(point: Floats) -> Order:
         values = (_SETTINGS[key](z, mean_wait, samples.typical_longest) for key, z in zip(settings, point, strict=True))
