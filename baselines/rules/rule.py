@@ -88,8 +88,8 @@ class Rule(CompiledPolicy):
     def hold_back(self, modifiers: Sequence[Modifier]) -> None:
         self.modifiers, self.parameters = tuple(modifiers), self._parameters_with(modifiers)
 
-    def _new_workspace(self) -> Workspace:
-        knapsack = new_knapsack(self.model.need, self._peak, self._first_objective)
+    def _new_workspace(self, any_room: bool = False) -> Workspace:
+        knapsack = new_knapsack(self.model.need, self._peak, self._first_objective, any_room=any_room)
         return Workspace(knapsack, started=np.zeros_like(self.model.max_served), room=np.zeros_like(self._peak))
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
@@ -114,7 +114,7 @@ class Rule(CompiledPolicy):
     def _replayer(self, once: bool = False) -> Replayer | None:
         if self.parameters.kind == RANDOM:
             return None
-        workspace = self._new_workspace()
+        workspace = self._new_workspace(any_room=True)  # A replay follows the capacity's schedule past the horizon.
 
         def replay(engine: Engine, view: CountView) -> None:
             decisions = replay_jobs(self.model.need, self.parameters, workspace, engine, view, once)

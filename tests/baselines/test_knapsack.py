@@ -17,6 +17,8 @@ import qenv
 from baselines import region
 from baselines.rules import knapsack
 from baselines.rules.knapsack.problem import compare_sizes, new_problem
+from baselines.rules.knapsack.table import worst_table_effort
+from qenv.events.dispatch import Jobs, dispatch
 from qenv.periods.policy import checked
 from qenv.support.diagnostics import collect
 
@@ -182,6 +184,34 @@ def test_only_several_very_fine_resources_bring_a_warning_about_rounding():
         baselines.make_policy("idle-avoid", system([10**8, 10**7], needs))
         baselines.make_policy("idle-avoid", system([10**8, 10**8], [[10**6] * 2] * 2))
         baselines.make_policy("cmu", system([10**8, 10**8], needs))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_worst_table_effort_is_that_of_full_queues_with_every_resource_scarce(seed):
+    rng = np.random.default_rng(seed)
+    need, capacity = rng.integers(5, 9, (4, 2)), rng.integers(16, 30, 2)
+    problem, table, *_ = knapsack.new_knapsack(need, capacity)
+    packed = knapsack.best_packings(need, np.ones(4), np.full((1, 4), 100), capacity[None])
+    assert packed.shortfall.effort == worst_table_effort(problem, table, capacity)
+
+
+def test_sizes_that_floats_would_round_are_searched_even_on_a_coarse_grid():
+    need, capacity = np.array([[1], [2]]), np.array([4])
+    assert knapsack.new_knapsack(need, capacity, [1, 2]).budget is None
+    assert knapsack.new_knapsack(need, capacity, [2**52, 2**53 + 1]).budget == knapsack.BUDGET
+
+
+def test_a_knapsack_without_the_search_refuses_more_room_than_its_table_holds():
+    small, take = knapsack.new_knapsack(np.array([[1], [2]]), np.array([4])), np.zeros((1, 2), dtype=np.int64)
+    with pytest.raises(ValueError, match="exceeds the knapsack's capacity"):
+        knapsack._pack_rows(small, np.array([[9, 9]]), np.array([[10]]), take, np.zeros(1))
+
+
+def test_a_replay_packs_a_capacity_that_peaks_after_the_horizon():
+    scenario = system([[1, 1, 1, 5]], [[1], [1]], {"horizon": 1, "preemptive": False}, cost=[1, 2])
+    jobs = Jobs(np.zeros(8), np.full(8, 10.0), np.repeat([0, 1], 4), np.ones((8, 1)))
+    starts = dispatch(scenario, baselines.make_policy("cmu", scenario), jobs, 1.0).start
+    assert starts[4:].tolist() == [0, 3, 3, 3] and starts[0] == 3
 
 
 @pytest.fixture

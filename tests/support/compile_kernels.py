@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 from job_policies import FirstFit
-from samples import named
+from samples import named, system
 
 import baselines
 import qenv
@@ -21,6 +21,11 @@ def main():
             policy = baselines.make_policy(rule, scenario)
             baselines.evaluate(scenario, policy)
             qenv.simulate(scenario, policy, episodes=2)
+    fine = system([10**6], [[1001], [1000]])  # Only a grid this fine compiles the knapsack's search.
+    for rule in ("idle-avoid", "fluid"):
+        policy = baselines.make_policy(rule, fine)
+        policy.allocate(0, [[1, 1]], [[0, 0]])
+        qenv.simulate(fine, policy, episodes=2)
     scenario = named("two-server")
     job = Jobs(np.zeros(1), np.ones(1), np.zeros(1, dtype=np.int64), np.ones((1, 1)))
     sites = [make(scenario, "") for make in (fcfs, server_filling, easy, quickswap)]

@@ -16,7 +16,7 @@ import numpy as np
 
 from baselines.rules.knapsack.problem import Problem, new_problem
 from baselines.rules.knapsack.search import search_for_best
-from baselines.rules.knapsack.table import Table, new_table, table_effort, tabulate
+from baselines.rules.knapsack.table import Table, new_table, table_effort, tabulate, worst_table_effort
 from qenv.periods.feasibility import fitting
 from qenv.scenario.model import Floats, Ints
 from qenv.support.diagnostics import Shortfall
@@ -34,13 +34,16 @@ EFFORT, CUT_SHORT, WORST_LOSS = range(3)  # Places in Knapsack.record.
 class Knapsack(NamedTuple):
     problem: Problem
     table: Table
-    budget: float
+    budget: float | None  # The search's. None if no problem needs the search, which Numba then does not compile.
     record: Floats
 
 
-def new_knapsack(need: Ints, capacity: Ints, sizes: Sequence[int] = ()) -> Knapsack:
+def new_knapsack(need: Ints, capacity: Ints, sizes: Sequence[int] = (), *, any_room: bool = False) -> Knapsack:
+    """For problems whose room is at most ``capacity``. With ``any_room`` it may be more."""
     problem = new_problem(need, sizes)
-    return Knapsack(problem, new_table(problem, capacity), BUDGET, np.zeros(3))
+    table = new_table(problem, capacity)
+    searches = any_room or worst_table_effort(problem, table, capacity) > _SMALL_TABLE
+    return Knapsack(problem, table, BUDGET if searches else None, np.zeros(3))
 
 
 def worst_effort(need: Ints, capacity: Ints) -> float:
@@ -48,10 +51,10 @@ def worst_effort(need: Ints, capacity: Ints) -> float:
     return min(math.prod(int(c) + 1 for c in capacity) * len(need) * int(capacity.max()).bit_length(), BUDGET)
 
 
-def collect(sack: Knapsack, decisions: int) -> Shortfall:
+def collect(knapsack: Knapsack, decisions: int) -> Shortfall:
     """What happened since the last call, in which the caller made this many decisions."""
-    effort, cut_short, worst_loss = sack.record.tolist()
-    sack.record[:] = 0
+    effort, cut_short, worst_loss = knapsack.record.tolist()
+    knapsack.record[:] = 0
     return Shortfall(decisions, int(cut_short), worst_loss, int(effort))
 
 
@@ -71,26 +74,39 @@ def _everything_fits(problem: Problem) -> bool:
 
 
 @helper
-def pack(sack: Knapsack, base: float) -> float:
+def _search(problem: Problem, base: float, effort: float, budget: float | None) -> tuple[bool, float, float]:
+    """`search_for_best`, for at most half of the table's ``effort``.
+
+    Numba drops a branch on ``is None`` only where it tests an argument, so this is a function of its own.
+    """
+    if budget is None:
+        if effort == math.inf:
+            raise ValueError("the room exceeds the knapsack's capacity")
+        return False, 0.0, 0.0
+    return search_for_best(problem, base, min(effort / 2, budget))
+
+
+@helper
+def pack(knapsack: Knapsack, base: float) -> float:
     """Solve into ``problem.take``, using up ``room`` and ``most``. Returns the share that it may have lost.
 
     Ties are relative to the weight plus ``base``, the weight of the jobs already in service.
     """
-    if _everything_fits(sack.problem):
+    if _everything_fits(knapsack.problem):
         return 0.0
-    effort = table_effort(sack.problem, sack.table)
+    effort = table_effort(knapsack.problem, knapsack.table)
     if effort > _SMALL_TABLE:
-        complete, loss, spent = search_for_best(sack.problem, base, min(effort / 2, sack.budget))
-        sack.record[EFFORT] += spent
+        complete, loss, spent = _search(knapsack.problem, base, effort, knapsack.budget)
+        knapsack.record[EFFORT] += spent
         if complete:
             return 0.0
         if effort == math.inf:
             if loss > 0:
-                sack.record[CUT_SHORT] += 1
-                sack.record[WORST_LOSS] = max(sack.record[WORST_LOSS], loss)
+                knapsack.record[CUT_SHORT] += 1
+                knapsack.record[WORST_LOSS] = max(knapsack.record[WORST_LOSS], loss)
             return loss
-    tabulate(sack.problem, sack.table, base)
-    sack.record[EFFORT] += effort
+    tabulate(knapsack.problem, knapsack.table, base)
+    knapsack.record[EFFORT] += effort
     return 0.0
 
 
@@ -106,12 +122,12 @@ def best_packings(need: Ints, weight: Floats, most: Ints, room: Ints) -> Packing
     most, room = np.ascontiguousarray(most), np.ascontiguousarray(room)
 
     def work(part: int, parts: int) -> Shortfall:
-        sack, shortfall = new_knapsack(need, room.max(axis=0)), Shortfall()
-        sack.problem.weight[:] = weight
+        knapsack, shortfall = new_knapsack(need, room.max(axis=0)), Shortfall()
+        knapsack.problem.weight[:] = weight
         start, end = len(most) * part // parts, len(most) * (part + 1) // parts
         while start < end:
-            done = _pack_rows(sack, most[start:end], room[start:end], take[start:end], loss[start:end])
-            shortfall += collect(sack, done)
+            done = _pack_rows(knapsack, most[start:end], room[start:end], take[start:end], loss[start:end])
+            shortfall += collect(knapsack, done)
             start += done
         return shortfall
 
@@ -119,17 +135,17 @@ def best_packings(need: Ints, weight: Floats, most: Ints, room: Ints) -> Packing
 
 
 @kernel
-def _pack_rows(sack: Knapsack, most: Ints, room: Ints, take: Ints, loss: Floats) -> int:
+def _pack_rows(knapsack: Knapsack, most: Ints, room: Ints, take: Ints, loss: Floats) -> int:
     """Returns how many rows were done before it was time for a pause."""
-    problem = sack.problem
+    problem = knapsack.problem
     for i in range(len(most)):
-        if sack.record[EFFORT] > PAUSE_EFFORT:
+        if knapsack.record[EFFORT] > PAUSE_EFFORT:
             return i
         for k in range(most.shape[1]):
             problem.most[k] = most[i, k]
         for r in range(room.shape[1]):
             problem.room[r] = room[i, r]
-        loss[i] = pack(sack, 0.0)
+        loss[i] = pack(knapsack, 0.0)
         for k in range(most.shape[1]):
             take[i, k] = problem.take[k]
     return len(most)

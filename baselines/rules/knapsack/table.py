@@ -58,6 +58,18 @@ def table_effort(problem: Problem, table: Table) -> float:
     return cells * passes
 
 
+def worst_table_effort(problem: Problem, table: Table, capacity: Ints) -> float:
+    """An upper bound on `table_effort` for every problem whose room is at most ``capacity``."""
+    room = capacity.tolist()
+    cells = math.prod(c + 1 for c in room)
+    most = [
+        min((c // n for c, n in zip(room, need, strict=True) if n), default=2**63) for need in problem.need.tolist()
+    ]
+    if cells > table.weights.shape[1] or max(problem.size.tolist()) * sum(most) >= 2.0**52:
+        return math.inf
+    return cells * sum(count.bit_length() for count in most)
+
+
 @inlined
 def tabulate(problem: Problem, table: Table, base: float) -> None:
     """Solve into ``problem.take``."""
