@@ -26,30 +26,28 @@ def kernel(function: F) -> F:
     """
     if not numba_internals.COMPILING:
         return _interpreted(function)
-    return _compile(function, from_python=True)
+    return numba_internals.kernel_dispatcher(function, _cache_folder(function))
 
 
 def helper(function: F) -> F:
-    """A kernel that only other kernels call. It compiles faster, since Python needs no way in."""
-    return _compile(function)
+    """A function that only compiled code calls. It is optimised and cached as part of each kernel that reaches it."""
+    return _helper(function)
 
 
 def inlined(function: F) -> F:
     """A helper on a path so hot that passing its tuples shows. Each use is compiled again, so keep these few."""
-    return _compile(function, inline=True)
+    return _helper(function, inline=True)
 
 
 def allocating(function: F) -> F:
     """A helper that makes its own working arrays. Each array that callers pass down adds to their compile time."""
-    return _compile(function, allocates=True)
+    return _helper(function, allocates=True)
 
 
-def _compile(function: F, from_python: bool = False, inline: bool = False, allocates: bool = False) -> F:
+def _helper(function: F, inline: bool = False, allocates: bool = False) -> F:
     if not numba_internals.COMPILING:
         return function
-    return numba_internals.dispatcher(
-        function, _cache_folder(function), from_python=from_python, inline=inline, allocates=allocates
-    )
+    return numba_internals.helper_dispatcher(function, inline=inline, allocates=allocates)
 
 
 def _interpreted(function: Callable[..., Any]) -> Any:

@@ -9,10 +9,12 @@ import pkgutil
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _find(name: str) -> Any:
@@ -31,6 +33,8 @@ def _all_exist(owner: str, *attributes: str) -> bool:
 _config = _find("numba:config")
 _event = _find("numba.core.event:")
 _cgutils = _find("numba.core.cgutils:")
+_codegen = _find("numba.core.codegen:")
+_compiler = _find("numba.core.compiler:")
 _OPTIONS = [
     option
     for option in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline")
@@ -39,8 +43,15 @@ _OPTIONS = [
 _HAS_CACHE_DIR = hasattr(_config, "CACHE_DIR")
 _HAS_EVENTS = _all_exist("numba.core.event:", "Listener", "install_listener")
 _HAS_ENTRY_POINTS = _all_exist("numba.core.dispatcher:Dispatcher", "compile")
-_HAS_CALL_TEMPLATES = _all_exist("numba.core.dispatcher:Dispatcher", "get_call_template") and _all_exist(
-    "numba:types", "unliteral"
+_HAS_CALL_TEMPLATES = _all_exist("numba:types", "unliteral") and _all_exist(
+    "numba.core.dispatcher:Dispatcher", "get_call_template", "get_overload"
+)
+_HAS_LIBRARIES = (
+    {"no_cfunc_wrapper", "no_cpython_wrapper"} <= set(_OPTIONS)
+    and _all_exist("numba.core.compiler:Compiler", "compile_extra")
+    and _all_exist("numba.core.codegen:JITCodeLibrary", "_optimize_final_module")
+    and {"_final_module", "_shared_module"}
+    <= set(_find("numba.core.codegen:JITCodeLibrary._get_module_for_linking.__code__.co_names") or ())
 )
 
 # Under NUMBA_DISABLE_JIT, the decorator hands a function back as it is.
@@ -51,24 +62,76 @@ HAS_BLOCKS = (
     and _all_exist("numba.core.base:BaseContext", "make_array", "get_data_type")
 )
 # Code that was compiled with some of these must not be mixed with code that was compiled without.
-IN_USE = (numba.__version__, *_OPTIONS, _HAS_CALL_TEMPLATES, HAS_BLOCKS)
+IN_USE = (numba.__version__, *_OPTIONS, _HAS_CALL_TEMPLATES, _HAS_LIBRARIES, HAS_BLOCKS)
 
 
-def dispatcher(
-    function: Callable[..., Any], cache: Path | None, *, from_python: bool, inline: bool, allocates: bool
-) -> Any:
-    """Compile, counting references only if it ``allocates``, and keep the result in ``cache`` if that can be done."""
-    wanted = {"_nrt": allocates, "no_cfunc_wrapper": True, "no_cpython_wrapper": not from_python}
-    # Left unset, a helper inherits it from an inlined caller. One that allocates is big, and would take minutes so.
-    if inline or allocates:
-        wanted["forceinline"] = inline
-    options: dict[str, Any] = {option: value for option, value in wanted.items() if option in _OPTIONS}
-    options |= {"error_model": "numpy", "nogil": from_python}
-    compiled = _cached(function, cache, options) or numba.njit(**options)(function)
-    if _HAS_CALL_TEMPLATES:  # Numba would compile a fresh copy for every constant that another kernel passes.
+def helper_dispatcher(function: Callable[..., Any], *, inline: bool = False, allocates: bool = False) -> Any:
+    """For calls from compiled code. It counts references only if it ``allocates``."""
+    # An option that is left unset is inherited from the caller, so False is passed too.
+    options = _options(_nrt=allocates, no_cpython_wrapper=True, forceinline=inline)
+    if _HAS_LIBRARIES:
+        options["pipeline_class"] = _HelperCompiler
+    compiled: Any = numba.njit(**options)(function)
+    if _HAS_CALL_TEMPLATES:  # Numba would compile a fresh copy for every constant that a caller passes.
         typed = compiled.get_call_template
         compiled.get_call_template = lambda args, kws: typed(tuple(map(numba.types.unliteral, args)), kws)
     return compiled
+
+
+def kernel_dispatcher(function: Callable[..., Any], cache: Path | None) -> Any:
+    """For calls from Python, and kept in ``cache`` if that can be done."""
+    options: dict[str, Any] = _options(_nrt=False) | {"nogil": True}
+    compiled: Any = _cached(function, cache, options) or numba.njit(**options)(function)
+    if _HAS_CALL_TEMPLATES:  # Other kernels call it as a helper, which takes 15% off an environment's first step.
+        as_helper = helper_dispatcher(function)
+        compiled.get_call_template = as_helper.get_call_template
+        compiled.get_overload = as_helper.get_overload
+    return compiled
+
+
+def _options(**private: bool) -> dict[str, Any]:
+    """The options for `numba.njit`, without the private ones that this release lacks."""
+    private["no_cfunc_wrapper"] = True
+    return {"error_model": "numpy"} | {option: value for option, value in private.items() if option in _OPTIONS}
+
+
+def _with_large_frame(function: F) -> F:
+    """Have CPython set aside one large block for the frames of all that ``function`` calls.
+
+    It otherwise maps and unmaps a small block whenever the stack crosses a multiple of 16 kB, as Numba's deep
+    recursion does all the time. An environment's first step then has 230,000 page faults in place of 36,000,
+    and takes 40% longer.
+    """
+    function.__code__ = function.__code__.replace(co_stacksize=2**16)
+    return function
+
+
+if _HAS_LIBRARIES:
+
+    class _HelperLibrary(_codegen.JITCodeLibrary):  # type: ignore[name-defined]
+        """A helper's LLVM code, which is optimised and made into machine code only as part of a kernel.
+
+        Numba does both for every function together with all that it calls, so a helper eight calls deep goes
+        through LLVM nine times. Without this class, a first ``qbench compare two-server`` takes 40% longer.
+        """
+
+        _final_module: Any
+
+        def _optimize_final_module(self) -> None:
+            module = self._shared_module = self._final_module  # What callers link in.
+            for function in module.functions:
+                if function.linkage == binding.Linkage.external and not function.is_declaration:
+                    function.linkage = binding.Linkage.linkonce_odr  # It may be linked in by several routes.
+            # What is left to compile. Numba writes to the exported variables, so they must exist.
+            hidden = (binding.Linkage.internal, binding.Linkage.private)
+            exported = [each for each in module.global_variables if not (each.is_declaration or each.linkage in hidden)]
+            self._final_module = binding.parse_assembly("\n".join(map(str, exported)))
+
+    class _HelperCompiler(_compiler.Compiler):  # type: ignore[name-defined]
+        @_with_large_frame
+        def compile_extra(self, function: Callable[..., Any]) -> Any:
+            self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
+            return super().compile_extra(function)
 
 
 def _cached(function: Callable[..., Any], folder: Path | None, options: dict[str, Any]) -> Any:

@@ -19,6 +19,10 @@ OPTIONS = [
 OTHERS = [
     "numba.core.dispatcher:Dispatcher.compile",
     "numba.core.dispatcher:Dispatcher.get_call_template",
+    "numba.core.dispatcher:Dispatcher.get_overload",
+    "numba.core.compiler:Compiler.compile_extra",
+    "numba.core.codegen:JITCodeLibrary._optimize_final_module",
+    "numba.core.codegen:JITCodeLibrary._get_module_for_linking",
     "numba.core.event:install_listener",
     "numba.core.cgutils:for_range",
     "numba.core.base:BaseContext.make_array",
@@ -104,16 +108,43 @@ def test_the_solver_and_the_environment_work_without_any_private_interface(tmp_p
     assert not list(tmp_path.rglob("*.nbi"))  # With no say in the cache's place, nothing is cached.
 
 
-@pytest.mark.parametrize("name", [*OPTIONS, *OTHERS[:2]])
+@pytest.mark.parametrize("name", [*OPTIONS, *OTHERS[:6]])
 def test_kernels_work_without_one_private_interface(tmp_path, name):
     (tmp_path / "toy.py").write_text(
         "from qenv.support.jit import helper, inlined, kernel\n"
         "@inlined\ndef twice(x): return 2 * x\n"
-        "@helper\ndef plus(x, y): return x + y\n"
-        "@kernel\ndef f(x): return plus(twice(x), 1)\n"
+        "@kernel\ndef plus(x, y): return x + y\n"
+        "@helper\ndef odd(x): return plus(twice(x), 1)\n"
+        "@kernel\ndef f(x): return odd(x)\n"
     )
     code = "import toy; from qenv.support.jit import bound; print(bound(toy.f, 0)(20))"
     assert run(without(name) + code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == 41
+
+
+def test_shared_helpers_allocate_and_raise_alike_when_compiled_and_when_loaded_from_the_cache(tmp_path):
+    (tmp_path / "toy.py").write_text(
+        "import numpy as np\n"
+        "from qenv.support.jit import allocating, helper, kernel\n"
+        "@helper\ndef checked(n):\n    if n < 0: raise ValueError('negative')\n    return n\n"
+        "@allocating\ndef zeros(n): return len(np.zeros(checked(n)))\n"
+        "@kernel\ndef f(n): return zeros(n) + checked(n)\n"
+        "@kernel\ndef g(n): return f(n) + zeros(n)\n"
+    )
+    code = (
+        "import json, pytest, toy\n"
+        "with pytest.raises(ValueError, match='negative'): toy.g(-1)\n"
+        "print(json.dumps([toy.g(5), toy.f(5), len(toy.g.stats.cache_hits)]))"
+    )
+    assert [run(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == [[15, 10, 0], [15, 10, 1]]
+
+
+def test_a_rule_on_a_coarse_grid_does_not_compile_the_search(tmp_path):
+    code = (
+        "import baselines; from baselines.rules.knapsack import search_for_best, tabulate\n"
+        "baselines.make_policy('idle-avoid', 'two-server').allocate(0, [[3, 3]], [[0, 0]])\n"
+        "print([len(tabulate.signatures), len(search_for_best.signatures)])"
+    )
+    assert run(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == [1, 0]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_FSIZE")
