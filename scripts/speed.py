@@ -3,6 +3,7 @@
 Run it while nothing else does. Every measurement has a process of its own, so its peak memory is its own.
 """
 
+import contextlib
 import json
 import math
 import os
@@ -14,6 +15,7 @@ import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 CASES = str(Path(__file__).with_name("speed_cases.py"))
 ROUNDS = int(os.environ.get("ROUNDS", 5))
@@ -208,6 +210,24 @@ def commands(_: Path) -> None:
         row(f"`qbench {words}`", f"{best.seconds:.2f}", f"{best.megabytes:,.0f}")
 
 
+def cold(folder: Path) -> None:
+    """With an empty kernel cache. ``PREVIOUS`` names a checkout of an earlier release to compare with."""
+
+    def first(tree: str | Path, *arguments: str) -> float:
+        with contextlib.chdir(tree), mock.patch.dict(os.environ, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)):
+            return run(*arguments).seconds
+
+    step = f"import gymnasium, qenv; env = gymnasium.make('{OURS}'); env.reset(); env.step(env.action_space.sample())"
+    previous = os.environ.get("PREVIOUS")
+    table("First run, start-up included", "Seconds", "Ratio to the previous release")
+    for work, arguments in (
+        ("`qbench compare two-server`", ("-m", "qbench", "compare", "two-server")),
+        ("An environment's step", ("-c", step)),
+    ):
+        seconds = first(Path(__file__).parent.parent, *arguments)
+        row(work, f"{seconds:.1f}", f"{seconds / first(previous, *arguments):.2f}" if previous else "")
+
+
 def threads(_: Path) -> None:
     table("Solved to 1e-4", "Optimum", "Seconds (range)", "Peak MB", "Two threads against one (range)")
     for name in ("one-or-all", "small-cluster", "ward-week"):
@@ -250,7 +270,7 @@ def largest(_: Path) -> None:
 
 if __name__ == "__main__":
     sections = {
-        section.__name__: section for section in (peers, threads, estimates, scaling, workers, commands, largest)
+        section.__name__: section for section in (peers, threads, estimates, scaling, workers, commands, cold, largest)
     }
     if unknown := set(sys.argv[1:]) - sections.keys():
         sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(sections)}")
