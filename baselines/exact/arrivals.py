@@ -36,7 +36,8 @@ def widened(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
 
 def expect_arrivals(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
     """From values on period t + 1's grid to their expectation on period t's."""
-    grid, chances = widened(space, t, values, overflow), chances_in(space, t)
+    grid = widened(space, t, values, overflow)
+    chances = chances_in(space, t)
     strides = strides_of(grid.shape)
     margin = max((len(own) - 1) * stride for own, stride in zip(chances, strides, strict=True))
     source, target = np.zeros((2, grid.size + margin))

@@ -67,9 +67,12 @@ def solve_on(size: Size, initial: Ints, prices: OverflowPrices | None, progress:
 
 def optima(size: Size, initial: Ints, prices: Sequence[Floats], table: Table | None, progress: Progress) -> list[float]:
     """The optimal cost under each of these prices of overflow. The first one's policy goes into the ``table``."""
-    step, costs, failed = size.step, [0.0] * len(prices), threading.Event()
+    step = size.step
+    costs = [0.0] * len(prices)
+    failed = threading.Event()
     assert step is not None
-    last, work = step.space.model.periods, step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
+    last = step.space.model.periods
+    work = step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
 
     def run(part: int, parts: int) -> None:
         mine = range(part, len(prices), parts)

@@ -79,7 +79,8 @@ def first_caps(model: Model, initial: Ints) -> Ints:
 
 def _wanted_caps(gap: Gap, previous: Gap | None) -> Ints:
     """The caps at which the shares would add up to well below what is allowed, if each goes on falling as it did."""
-    caps, shares = gap.caps, gap.shares
+    caps = gap.caps
+    shares = gap.shares
     allowed = _SAFETY * gap.allowed
     small = shares <= allowed / len(caps)
     aim = (allowed - shares[small].sum()) / max((~small).sum(), 1)  # for each of the others

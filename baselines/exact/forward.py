@@ -60,7 +60,8 @@ def expected_cost(model: Model, initial: Ints, ask: Ask, tolerance: float, meter
 
 def _likely_cells(mass: Floats, allowed: float) -> tuple[Ints, float]:
     """The cells that remain when the least likely, with at most this mass in all, are left out; and that mass."""
-    flat, by_octave = mass.ravel(), np.zeros(_OCTAVES)
+    flat = mass.ravel()
+    by_octave = np.zeros(_OCTAVES)
     _sum_by_exponent(flat, flat.view(np.int64), by_octave)
     sums = by_octave.cumsum()
     octaves = int(np.searchsorted(sums, min(allowed, sums[-1] / 2), side="right"))

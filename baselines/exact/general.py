@@ -76,7 +76,8 @@ class GeneralStep(Step):
         return known[1]
 
     def nanoseconds(self) -> Floats:
-        model, states = self.space.model, len(self.allocations)
+        model = self.space.model
+        states = len(self.allocations)
         if model.change[SERVED].any():
             service = min(
                 states, (self.allocations.sum(axis=1) + 1.0).mean() ** model.n_classes / math.factorial(model.n_classes)
@@ -134,10 +135,12 @@ class GeneralStep(Step):
 
     def _waiting_on(self, t: int) -> list[tuple[tuple[int, ...], Ints, Ints, Matrix, Floats]]:
         """(classes, cells, others, matrix, the mean jobs that pass a cap), on period ``t``'s grid."""
-        found, shape = [], (len(self.allocations), *self._shape(t))
+        found = []
+        shape = (len(self.allocations), *self._shape(t))
         for classes, fate, states, matrix in self._waiting:
             inside = (states < self.lengths[t, list(classes)]).all(axis=1)
-            part, kept = matrix if inside.all() else matrix[inside][:, inside], states[inside]
+            part = matrix if inside.all() else matrix[inside][:, inside]
+            kept = states[inside]
             axes = [1 + self._axis_of(k) for k in classes]
             others = matrices.offsets(shape, [axis for axis in range(len(shape)) if axis not in axes])
             passing = np.maximum(kept @ fate - part @ kept, 0) if len(classes) > 1 else np.zeros(kept.shape)
@@ -159,11 +162,14 @@ class GeneralStep(Step):
         )
 
     def _arrival_tables(self, t: int) -> tuple[Floats, Ints, Floats]:
-        size, axes = int(self.space.most_arrivals[t].max()) + 1, len(self._shape(t))
-        chances, excess = np.zeros((axes, size, size)), np.zeros((axes, size))
+        size = int(self.space.most_arrivals[t].max()) + 1
+        axes = len(self._shape(t))
+        chances = np.zeros((axes, size, size))
+        excess = np.zeros((axes, size))
         chances[:, 0, 0] = 1
         for k, own in enumerate(chances_in(self.space, t)):
-            axis, n = self._axis_of(k), len(own)
+            axis = self._axis_of(k)
+            n = len(own)
             at_least = own[::-1].cumsum()[::-1]
             chances[axis, :n, :n] = np.tril(np.tile(own, (n, 1)), -1) + np.diag(at_least)
             beyond = max(self.space.model.arrival[t, k] - own @ np.arange(n), 0)
@@ -171,7 +177,8 @@ class GeneralStep(Step):
         return chances.ravel(), np.tile(np.arange(size), axes * size), excess
 
     def _choice(self, t: int) -> passes.Choice:
-        model, shape = self.space.model, self._shape(t)
+        model = self.space.model
+        shape = self._shape(t)
         price = holding_cost(model, t)
         waiting_price = self._in_axes(price + model.abandonment * model.abandonment_cost)
         barriers = np.zeros((model.n_classes, *shape[1:]))
@@ -193,9 +200,13 @@ class GeneralStep(Step):
 
     def _expect(self, t: int, following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
         """The expectation over everything but service, in ``buffers.spare``."""
-        shape, states, preemptive = self._shape(t), len(self.allocations), self.space.model.preemptive
-        cells, arrivals = math.prod(shape), self._arrivals(t, overflow)
-        expected, planes = buffers.spare[: states * cells], len(self.busy_states) * shape[0]
+        shape = self._shape(t)
+        states = len(self.allocations)
+        preemptive = self.space.model.preemptive
+        cells = math.prod(shape)
+        arrivals = self._arrivals(t, overflow)
+        expected = buffers.spare[: states * cells]
+        planes = len(self.busy_states) * shape[0]
         arrived = np.empty(cells) if preemptive else expected
         room = int(np.prod(arrivals.after[1:-1]) * (arrivals.after[-1] + arrivals.most[-1]))
 
@@ -205,7 +216,8 @@ class GeneralStep(Step):
 
         def split(part: int, parts: int) -> None:
             lo, hi = states * part // parts, states * (part + 1) // parts
-            counts, price = self._in_axes(self.allocations), self._in_axes(overflow)
+            counts = self._in_axes(self.allocations)
+            price = self._in_axes(overflow)
             passes.split_off(arrived, arrivals.before, counts, price, expected, lo, hi)
 
         in_parallel(arrive, min(planes, len(arrived) / _PER_THREAD))
@@ -228,8 +240,10 @@ class GeneralStep(Step):
         return self._latest("choice", key, lambda: self._choice(t))
 
     def backward(self, t: int, following: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
-        expected, choice = self._expect(t, following, overflow, buffers), self._choice_in(t)
-        values, moves = buffers.values[: len(expected)], table
+        expected = self._expect(t, following, overflow, buffers)
+        choice = self._choice_in(t)
+        values = buffers.values[: len(expected)]
+        moves = table
         if table is None:
             moves = _NO_TABLE
         elif self.space.model.preemptive:

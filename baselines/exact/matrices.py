@@ -41,7 +41,8 @@ def transitions(states: Ints, survival: Floats) -> Any:
     """
     from scipy import sparse
 
-    size, eye = len(states), np.eye(states.shape[1], dtype=np.int64)
+    size = len(states)
+    eye = np.eye(states.shape[1], dtype=np.int64)
     ups = []
     for step in eye:
         target = find_rows(states, states + step)
@@ -52,9 +53,12 @@ def transitions(states: Ints, survival: Floats) -> Any:
         sum((p * up for p, up in zip(row, ups, strict=True) if p), start=max(1 - row.sum(), 0) * same)
         for row in survival
     ]
-    totals, first = states.sum(axis=1), (states > 0).argmax(axis=1)
-    layers, place = [sparse.csr_array(([1.0], ([0], [0])), shape=(1, size))], np.zeros(size, dtype=np.int64)
-    parent, offsets = find_rows(states, np.maximum(states - eye[first], 0)), [0]
+    totals = states.sum(axis=1)
+    first = (states > 0).argmax(axis=1)
+    layers = [sparse.csr_array(([1.0], ([0], [0])), shape=(1, size))]
+    place = np.zeros(size, dtype=np.int64)
+    parent = find_rows(states, np.maximum(states - eye[first], 0))
+    offsets = [0]
     for total in range(1, totals.max() + 1):
         members = [np.flatnonzero((totals == total) & (first == k)) for k in range(len(eye))]
         parts = [layers[-1][place[parent[m]]] @ fate for m, fate in zip(members, fates, strict=True) if len(m)]
@@ -69,7 +73,8 @@ def transitions(states: Ints, survival: Floats) -> Any:
 
 def in_service(model: Model, most_jobs: int) -> Ints | None:
     """Every vector of jobs in service: what fits, and what class changes can turn that into. None if too many."""
-    peak, eye = model.capacity.max(axis=0), np.eye(model.n_classes, dtype=np.int64)
+    peak = model.capacity.max(axis=0)
+    eye = np.eye(model.n_classes, dtype=np.int64)
     found = configurations(model.need, peak, np.minimum(model.max_served, most_jobs), MAX_CONFIGURATIONS)
     changes = [eye[j] - eye[k] for k, j in np.argwhere(model.change[SERVED])]
     if changes and found is not None:
@@ -136,7 +141,8 @@ def counts_up_to(most: Sequence[int], total: int) -> Ints:
 
 def offsets(shape: Sequence[int], axes: Sequence[int]) -> Ints:
     """Where the points of a grid lie that are 0 on every other axis."""
-    found, strides = np.zeros(1, dtype=np.int64), strides_of(tuple(shape))
+    found = np.zeros(1, dtype=np.int64)
+    strides = strides_of(tuple(shape))
     for axis in axes:
         found = np.add.outer(found, strides[axis] * np.arange(shape[axis])).ravel()
     return found

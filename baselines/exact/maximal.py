@@ -52,7 +52,9 @@ class Sweep(NamedTuple):
 
 @kernel
 def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int, hi: int) -> None:
-    last, size, counts = len(sweep.strides) - 1, sweep.strides[0], actions.counts
+    last = len(sweep.strides) - 1
+    size = sweep.strides[0]
+    counts = actions.counts
     deepest = counts[-1, 0]
     spare = 2 * (deepest + 1)  # Before these lie the first class's slabs, for this x and the one before.
     for x in range(max(lo - deepest, 0), hi):
@@ -80,14 +82,16 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
                 k -= 1
             into = mine + counts[p, 0]
             if k:  # The prefix before this one with a job less of class k is still at hand.
-                into, stride = spare + 2 * k + counts[p, k] % 2, sweep.strides[k]
+                into = spare + 2 * k + counts[p, k] % 2
+                stride = sweep.strides[k]
                 blend(slabs[into, stride:length], slabs[source[k]], stride, -stride, sweep.service[k])
             source[k:][:] = into
             for row in range(len(sweep.rows)):
                 _try_prefix(sweep, actions, p, x, row, slabs[into])
 
         for row in range(len(sweep.rows)):
-            values, holding = sweep.values[x, row], x * sweep.price[0]
+            values = sweep.values[x, row]
+            holding = x * sweep.price[0]
             for k in range(1, last):
                 holding += sweep.rows[row, k] * sweep.price[k]
             for i in range(len(values)):
@@ -97,7 +101,9 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
 @inlined
 def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: Floats) -> None:
     """Serve the last class after prefix p, along one row, wherever that allocation is maximal."""
-    last, start, offset = len(sweep.strides) - 1, 0, 0
+    last = len(sweep.strides) - 1
+    start = 0
+    offset = 0
     for k in range(last):
         jobs = sweep.rows[row, k] if k else x
         if jobs < actions.counts[p, k]:
@@ -105,7 +111,8 @@ def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: 
         if jobs > actions.counts[p, k]:
             start = max(start, actions.crowds_out[p, k])
         offset += sweep.rows[row, k] * sweep.strides[k]
-    fit, width = actions.counts[p, last], sweep.values.shape[2]
+    fit = actions.counts[p, last]
+    width = sweep.values.shape[2]
     best, choices = sweep.values[x, row], sweep.choices[x, row]
     for served in range(start, min(fit + 1, width)):  # All of a short queue; `fit` of any longer one.
         end = width if served == fit else served + 1
@@ -121,9 +128,11 @@ def _after_completions(
     """The mean of ``values`` over every combination of completions, from each of these cells."""
     for i in range(len(cells)):
         done[:] = 0
-        out[i], more = 0.0, True
+        out[i] = 0.0
+        more = True
         while more:
-            chance, cell = 1.0, cells[i]
+            chance = 1.0
+            cell = cells[i]
             for k in range(len(done)):
                 chance *= tables[k, served[i, k], done[k]]
                 cell -= done[k] * strides[k]
@@ -136,7 +145,8 @@ class MaximalStep(Step):
         classes = space.model.n_classes
         allocations = np.vstack([a.counts for a in actions])[:, -classes:].copy()
         super().__init__(space, allocations, np.zeros((1, classes), dtype=np.int64), space.bounds + 1, range(classes))
-        self._level, self._actions = level, actions
+        self._level = level
+        self._actions = actions
         self.first_allocation = np.cumsum([0, *(len(a.counts) for a in actions)])[level]
         self.n_choices = max(len(a.counts) for a in actions)
         self._most = int(self.allocations.max())
@@ -144,7 +154,9 @@ class MaximalStep(Step):
     @classmethod
     def of(cls, space: Space) -> "MaximalStep | None":
         """None if there are too many actions to list."""
-        model, actions, budget = space.model, [], MAX_PREFIXES
+        model = space.model
+        actions = []
+        budget = MAX_PREFIXES
         most = np.minimum(model.max_served, space.bounds[-1])
         levels, level = np.unique(model.capacity[:-1], axis=0, return_inverse=True)
         for capacity in levels:
@@ -191,15 +203,18 @@ class MaximalStep(Step):
         return np.column_stack([1 - service, service])
 
     def backward(self, t: int, following: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
-        space, actions, shape = self.space, self._actions[self._level[t]], self.space.shape(t)
-        following, chances, price = (
-            widened(space, t, following, overflow),
-            chances_in(space, t),
-            holding_cost(space.model, t),
-        )
+        space = self.space
+        actions = self._actions[self._level[t]]
+        shape = self.space.shape(t)
+        following = widened(space, t, following, overflow)
+        chances = chances_in(space, t)
+        price = holding_cost(space.model, t)
         grid, outer = following.shape, shape
         if len(shape) == 1:  # The sweep needs a first and a last class, so an empty one goes in front.
-            grid, outer, chances, price = (1, *grid), (1, *shape), [np.ones(1), *chances], np.append(0.0, price)
+            grid = (1, *grid)
+            outer = (1, *shape)
+            chances = [np.ones(1), *chances]
+            price = np.append(0.0, price)
         terms = [len(p) for p in chances]
         arrivals = np.zeros((len(terms), max(terms)))
         for row, p in zip(arrivals, chances, strict=True):
@@ -230,11 +245,14 @@ class MaximalStep(Step):
         return values.ravel()
 
     def action_values(self, t: int, jobs: Ints, served: Ints) -> ActionValues:
-        strides, served = self.strides[t].copy(), np.ascontiguousarray(served)
-        cells, cost = jobs @ strides, jobs @ holding_cost(self.space.model, t)
+        strides = self.strides[t].copy()
+        served = np.ascontiguousarray(served)
+        cells = jobs @ strides
+        cost = jobs @ holding_cost(self.space.model, t)
 
         def of(following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
-            expected, found = expect_arrivals(self.space, t, following, overflow).ravel(), np.empty(len(cells))
+            expected = expect_arrivals(self.space, t, following, overflow).ravel()
+            found = np.empty(len(cells))
             _after_completions(expected, cells, served, strides, self._completions, np.zeros_like(strides), found)
             return found + cost
 

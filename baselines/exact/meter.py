@@ -5,7 +5,9 @@ from qenv.support import limits
 from qenv.support.budgets import SolverBudget
 from qenv.support.errors import TooLargeError
 
-_SECONDS_PER_STATE, _SECONDS_PER_CELL, _SECONDS_PER_PERIOD = 2e-7, 1e-8, 5e-4
+_SECONDS_PER_STATE = 2e-7
+_SECONDS_PER_CELL = 1e-8
+_SECONDS_PER_PERIOD = 5e-4
 
 
 def seconds_per_state(compiled: bool) -> float:
@@ -16,8 +18,11 @@ class Meter:
     """Stops once it is clear that the work, as `baselines.exact.size` would count it, passes the budget."""
 
     def __init__(self, budget: SolverBudget, horizon: int, compiled: bool) -> None:
-        self._budget, self._horizon, self._spent = budget, horizon, 0.0
-        self._per_state, self._free = seconds_per_state(compiled), limits.free_memory()
+        self._budget = budget
+        self._horizon = horizon
+        self._spent = 0.0
+        self._per_state = seconds_per_state(compiled)
+        self._free = limits.free_memory()
 
     def spend(self, t: int, states: int, cells: int) -> None:
         seconds = states * self._per_state + cells * _SECONDS_PER_CELL + _SECONDS_PER_PERIOD

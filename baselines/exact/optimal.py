@@ -43,8 +43,10 @@ class OptimalPolicy(CompiledPolicy):
 
     def __init__(self, scenario: Scenario, bounds: Bounds, widen: Callable[[Ints], Bounds] | None, exact: bool) -> None:
         super().__init__(scenario, "optimal")
-        self._widen, self._widest = widen, np.zeros(self.model.n_classes, dtype=np.int64)
-        self._exact, self._cost = exact, bounds.cost
+        self._widen = widen
+        self._widest = np.zeros(self.model.n_classes, dtype=np.int64)
+        self._exact = exact
+        self._cost = bounds.cost
         least = _LONG_RUN_DOUBT if self.model.cycle else _LEAST_DOUBT
         self._doubt = max(10 * float(share_of(bounds.error, bounds.cost)), least)
         self._adopt(bounds)
@@ -89,7 +91,8 @@ class OptimalPolicy(CompiledPolicy):
 
     def _upper_and_lower(self) -> tuple[Values, Values]:
         if self._values is None:
-            step, prices = self._bounds.step, self._bounds.prices
+            step = self._bounds.step
+            prices = self._bounds.prices
             finals = self._bounds.finals or (None, None)
             upper = Values(step, prices.upper, finals[0])
             self._values = (upper, Values(step, prices.lower, finals[1]) if step.space.capped else upper)
@@ -97,9 +100,11 @@ class OptimalPolicy(CompiledPolicy):
 
     def values_at(self, t: int, jobs: Ints, busy: Ints) -> Estimates:
         """Midway between the bounds. Past a cap, each job adds its price of overflow, so they stay bounds."""
-        step, prices = self._bounds.step, self._bounds.prices
+        step = self._bounds.step
+        prices = self._bounds.prices
         waiting = np.minimum(jobs - busy, step.lengths[t] - 1)
-        places, beyond = step.places(t, waiting, busy), jobs - busy - waiting
+        places = step.places(t, waiting, busy)
+        beyond = jobs - busy - waiting
         upper, lower = (values.at(t)[places] for values in self._upper_and_lower())
         upper, lower = upper + beyond @ prices.upper[t], lower + beyond @ prices.lower[t]
         if self.model.cycle:  # Values are relative: each period counts by how much it passes the mean cost.
@@ -110,7 +115,8 @@ class OptimalPolicy(CompiledPolicy):
 
     def regrets_at(self, t: int, jobs: Ints, busy: Ints, served: Ints) -> Estimates:
         """By the upper bound's values, under which this policy has none. Past a cap, those at the cap stand in."""
-        step, upper = self._bounds.step, self._upper_and_lower()[0]
+        step = self._bounds.step
+        upper = self._upper_and_lower()[0]
         waiting = np.minimum(jobs - busy, step.lengths[t] - 1)
         action = np.minimum(served, busy + waiting)
         action_values = step.action_values(t, busy + waiting, action)
@@ -139,7 +145,8 @@ class OptimalPolicy(CompiledPolicy):
         groups = [rows for rows in np.split(order, np.flatnonzero(np.diff(periods[order])) + 1) if len(rows)]
         for rows in reversed(groups):
             self._make_room(int(periods[rows[0]]), jobs[rows], busy[rows])
-        found, doubtful = np.zeros(len(jobs)), np.zeros(len(jobs), dtype=bool)
+        found = np.zeros(len(jobs))
+        doubtful = np.zeros(len(jobs), dtype=bool)
         for rows in groups:
             found[rows], doubtful[rows] = estimate(int(periods[rows[0]]), rows)
         if doubtful.any():

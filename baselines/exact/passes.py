@@ -49,14 +49,18 @@ class Choice(NamedTuple):
 @kernel
 def expect_arrivals(arrivals: Arrivals, following: Floats, out: Floats, scratch: Floats, lo: int, hi: int) -> None:
     """Planes ``lo:hi`` of ``out``, from the values after the arrivals. ``scratch`` has three rows."""
-    before, after, last = arrivals.before, arrivals.after, len(arrivals.before) - 1
+    before = arrivals.before
+    after = arrivals.after
+    last = len(arrivals.before) - 1
     plane, wide_plane = 1, 1
     for axis in range(1, last + 1):
         plane, wide_plane = plane * before[axis], wide_plane * after[axis]
     for p in range(lo, hi):
-        state, index = p // before[0], p % before[0]
+        state = p // before[0]
+        index = p % before[0]
         _along(arrivals, 0, index, scratch[0], 0, following, (state * after[0] + index) * wide_plane, wide_plane)
-        lines, run = 1, wide_plane
+        lines = 1
+        run = wide_plane
         for axis in range(1, last):
             source, target = scratch[(axis - 1) % 2], scratch[axis % 2]
             run //= after[axis]
@@ -72,25 +76,32 @@ def expect_arrivals(arrivals: Arrivals, following: Floats, out: Floats, scratch:
 def _along(
     arrivals: Arrivals, axis: int, i: int, target: Floats, at: int, source: Floats, start: int, run: int
 ) -> None:
-    room, size = min(arrivals.most[axis], arrivals.after[axis] - 1 - i), arrivals.charge.shape[1]
-    lo, charge = (axis * size + room) * size, arrivals.charge[axis, room]
+    room = min(arrivals.most[axis], arrivals.after[axis] - 1 - i)
+    size = arrivals.charge.shape[1]
+    lo = (axis * size + room) * size
+    charge = arrivals.charge[axis, room]
     mix(target, at, run, source, start, run, arrivals.chances, arrivals.counts, lo, lo + room + 1, charge)
 
 
 @inlined
 def _along_last(arrivals: Arrivals, lines: int, target: Floats, at: int, source: Floats, padded: Floats) -> None:
     """Neighbours on this axis share a vector, so each line is extended past its edge instead."""
-    axis, size = len(arrivals.most) - 1, arrivals.charge.shape[1]
-    length, known, most = arrivals.before[axis], arrivals.after[axis], arrivals.most[axis]
+    axis = len(arrivals.most) - 1
+    size = arrivals.charge.shape[1]
+    length = arrivals.before[axis]
+    known = arrivals.after[axis]
+    most = arrivals.most[axis]
     step = max(known, length + most)
     for line in range(lines):
         old, new = source[line * known :], padded[line * step :]
         for i in range(known):
             new[i] = old[i]
-        past, edge = new[known:], old[known - 1]
+        past = new[known:]
+        edge = old[known - 1]
         for i in range(step - known):
             past[i] = edge + (i + 1) * arrivals.price
-    lo, charge = (axis * size + most) * size, arrivals.charge[axis, most]
+    lo = (axis * size + most) * size
+    charge = arrivals.charge[axis, most]
     chances, counts = arrivals.chances, arrivals.counts
     for line in range(lines):
         mix(target, at + line * length, length, padded, line * step, 1, chances, counts, lo, lo + most + 1, charge)
@@ -100,15 +111,21 @@ def _along_last(arrivals: Arrivals, lines: int, target: Floats, at: int, source:
 def split_off(merged: Floats, shape: Ints, allocations: Ints, price: Floats, out: Floats, lo: int, hi: int) -> None:
     """With preemption: out[a, w] = merged[a + w], with jobs past the edge at ``price``. All are in axis order."""
     last = len(shape) - 1
-    length, lines = shape[last], len(merged) // shape[last]
+    length = shape[last]
+    lines = len(merged) // shape[last]
     for a in range(lo, hi):
         for line in range(lines):
-            rest, start, stride, charge = line, 0, length, 0.0
+            rest = line
+            start = 0
+            stride = length
+            charge = 0.0
             for axis in range(last - 1, -1, -1):
                 jobs = rest % shape[axis] + allocations[a, axis]
                 kept = min(jobs, shape[axis] - 1)
-                start, charge = start + kept * stride, charge + (jobs - kept) * price[axis]
-                rest, stride = rest // shape[axis], stride * shape[axis]
+                start = start + kept * stride
+                charge = charge + (jobs - kept) * price[axis]
+                rest = rest // shape[axis]
+                stride = stride * shape[axis]
             source, target = merged[start : start + length], out[(a * lines + line) * length :]
             for i in range(length):
                 jobs = i + allocations[a, last]
@@ -124,7 +141,8 @@ def serve_and_choose(
 
     Starting a job leaves its class's total unchanged, so each total of the first axis's class is a task of its own.
     """
-    states, plane = len(choice.first_busy), len(choice.plane_cost)
+    states = len(choice.first_busy)
+    plane = len(choice.plane_cost)
     length = len(values) // (states * plane)
     most_busy = 0
     for busy in choice.first_busy:
@@ -140,7 +158,9 @@ def serve_and_choose(
 @helper
 def _serve(choice: Choice, expected: Floats, values: Floats, total: int, length: int) -> None:
     """The first factor reads ``expected``. The others only lower a count, so they work in place, from the top."""
-    states, plane, service = len(choice.first_busy), len(choice.plane_cost), choice.service
+    states = len(choice.first_busy)
+    plane = len(choice.plane_cost)
+    service = choice.service
     piece = max(_CACHED // states // 32, 2) * 32
     for first in range(0, plane, piece):
         count = min(piece, plane - first)
@@ -151,7 +171,8 @@ def _serve(choice: Choice, expected: Floats, values: Floats, total: int, length:
                 lo, hi = service.starts[factor * states + state], service.starts[factor * states + state + 1]
                 unchanged = factor > 0 and hi - lo == 1 and service.columns[lo] == state
                 if 0 <= index < length and not unchanged:
-                    start, stride = index * plane + first, length * plane
+                    start = index * plane + first
+                    stride = length * plane
                     at = state * stride + start
                     mix(values, at, count, source, start, stride, service.weights, service.columns, lo, hi, 0.0)
 
@@ -162,20 +183,26 @@ def _choose(choice: Choice, values: Floats, state: int, index: int, length: int,
 
     It takes minima, since conditions compile to masked stores. Under AVX2 those more than doubled a solve's time.
     """
-    plane, plane_cost = len(choice.plane_cost), choice.plane_cost
-    at, cost = (state * length + index) * plane, choice.busy_cost[state] + index * choice.first_cost
+    plane = len(choice.plane_cost)
+    plane_cost = choice.plane_cost
+    at = (state * length + index) * plane
+    cost = choice.busy_cost[state] + index * choice.first_cost
     own = values[at : at + plane]
     for i in range(plane):
         own[i] += cost + plane_cost[i]
     if len(table):
         moves[:] = _STOP
     for k in range(len(choice.shifts) - 1, -1, -1):
-        up, shift = choice.ups[state, k], choice.shifts[k]
+        up = choice.ups[state, k]
+        shift = choice.shifts[k]
         if up < 0 or (shift == plane and index == 0):
             continue
         skip = shift % plane  # None of this class waits in the cells before.
         there = (up * length + index) * plane - shift + skip
-        best, started, barrier, chosen = own[skip:], values[there:], choice.barriers[k, skip:], moves[skip:]
+        best = own[skip:]
+        started = values[there:]
+        barrier = choice.barriers[k, skip:]
+        chosen = moves[skip:]
         if len(table):
             for i in range(plane - skip):
                 value = started[i] + barrier[i]
@@ -203,7 +230,8 @@ def _pack(moves: Moves, bits: int, table: Bytes) -> None:
 @helper
 def move_at(table: NDArray[np.integer], bits: int, plane: int, cell: int) -> int:
     """0 to start no more jobs, or 1 + the class of the next one to start."""
-    size, within = plane * bits // 8, cell % plane
+    size = plane * bits // 8
+    within = cell % plane
     return table[cell // plane * size + within % size] >> within // size * bits & (1 << bits) - 1
 
 

@@ -12,7 +12,8 @@ from qenv.scenario.model import Floats, Ints
 from qenv.support.diagnostics import collect
 from qenv.support.errors import InputError
 
-_LIKELY, _SPREAD = 512, 2048  # States asked about again: drawn by their chance, and evenly from all.
+_LIKELY = 512  # states asked about again, drawn by their probability
+_SPREAD = 2048  # and more, taken evenly from all
 _NEAR_TIES = 0.005  # the chance of the states whose answer may depend on the batch
 _LEAST_CALLS = 40  # A policy that tosses one coin per call passes this many by a chance of 1e-12.
 

@@ -44,7 +44,8 @@ class Size:
 
 
 def size_of(space: Space) -> Size:
-    model, states = space.model, float(np.minimum(space.cells[:-1], 1e300).sum())
+    model = space.model
+    states = float(np.minimum(space.cells[:-1], 1e300).sum())
     step: Step | None = None
     if states <= _MAX_STATES and space.cells[-1] <= _MAX_STATES and model.n_classes <= _MAX_AXES:
         step = MaximalStep.of(space) if model.work_conserving else GeneralStep.of(space)

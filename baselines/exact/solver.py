@@ -99,7 +99,8 @@ def solve(scenario: ScenarioLike, *, tolerance: float | None = None, progress: P
 def solve_within(
     scenario: Scenario, tolerance: float | None, budget: SolverBudget, progress: Progress = None
 ) -> Solution:
-    model, initial = model_of(scenario), initial_jobs(scenario)
+    model = model_of(scenario)
+    initial = initial_jobs(scenario)
     if scenario.long_run:
         found, policy = average_cost.solve(
             scenario, tolerance or USUAL_TOLERANCE, budget.at_most(budgets.CAPPED_SOLVER_SECONDS), progress
@@ -163,7 +164,8 @@ def _refusal(scenario: Scenario, tolerance: float, budget: SolverBudget, refusal
 
 def _longest_horizon(scenario: Scenario, tolerance: float, budget: SolverBudget) -> int:
     """The longest for which even the grid without caps fits, or 0."""
-    model, initial = model_of(scenario), initial_jobs(scenario)
+    model = model_of(scenario)
+    initial = initial_jobs(scenario)
     fits, too_long = 0, min(scenario.horizon, 5000)
     while too_long - fits > 1:
         horizon = min(2 * fits + 1, (fits + too_long) // 2)

@@ -55,10 +55,12 @@ class Space:
 def space_of(model: Model, initial: Ints, relative_error: float = 1e-9) -> Space:
     """The whole grid."""
     moves = (model.change.sum(axis=0) if model.preemptive else model.change[WAITING]) > 0
-    together, mean = reaches(moves | moves.T), model.arrival[:-1]
+    together = reaches(moves | moves.T)
+    mean = model.arrival[:-1]
     if model.trials:
         most = np.where(mean > 0, model.trials, 0)
-        arrived, error = most.cumsum(axis=0) @ together, 0.0
+        arrived = most.cumsum(axis=0) @ together
+        error = 0.0
     else:
         price = model.weights.sum() * model.cost.max() + model.abandonment_cost.max()
         worst = price * (initial.sum() + mean.sum())
@@ -74,9 +76,11 @@ def space_of(model: Model, initial: Ints, relative_error: float = 1e-9) -> Space
 
 def capped_space(whole: Space, caps: Ints, most_arrivals: Ints) -> Space:
     model = whole.model
-    most_jobs, error = int(model.max_served.sum()), 0.0
+    most_jobs = int(model.max_served.sum())
+    error = 0.0
     if not model.preemptive and model.change[SERVED].any() and whole.most_jobs < most_jobs:
-        most_jobs, error = whole.most_jobs, whole.error_bound  # Jobs that change class can pile up in service.
+        most_jobs = whole.most_jobs  # Jobs that change class can pile up in service.
+        error = whole.error_bound
     bounds = np.tile(caps, (model.periods + 1, 1))
     return Space(model, np.eye(model.n_classes, dtype=bool), bounds, most_arrivals, most_jobs, error, capped=True)
 

@@ -33,7 +33,8 @@ class Mover:
     """From a decision to the moment before the arrivals."""
 
     def __init__(self, model: Model, initial: Ints) -> None:
-        self.model, self._moves = model, matrices.waiting_moves(model)
+        self.model = model
+        self._moves = matrices.waiting_moves(model)
         self._waiting: dict[int, tuple[Ints, Any]] = {}
         self._completions = np.zeros((model.n_classes, 0, 0))
         found = np.zeros((1, model.n_classes), dtype=np.int64)
@@ -44,7 +45,8 @@ class Mover:
             found = listed
             factors = matrices.service_factors(model, found, range(model.n_classes))
             self._service = [matrices.compressed(factor.T) for factor in factors]
-        self._allocations, self.most_busy = found, int(found.sum(axis=1).max())
+        self._allocations = found
+        self.most_busy = int(found.sum(axis=1).max())
 
     def states(self, spread: Spread, cells: Ints) -> tuple[Ints, Ints, Floats]:
         jobs, busy = np.empty((2, len(cells), self.model.n_classes), dtype=np.int64)
@@ -55,7 +57,8 @@ class Mover:
         """An empty distribution over (allocation, waiting jobs) with room for all that can become of these cells."""
         low, high = np.full(len(spread.least), 2**62), np.zeros_like(spread.least)
         _extent(cells, np.array(spread.mass.shape[1:]), low, high)
-        least, most = np.maximum(spread.least + low - self.model.max_served, 0), spread.least + high
+        least = np.maximum(spread.least + low - self.model.max_served, 0)
+        most = spread.least + high
         for classes, _ in self._moves:
             least[list(classes)], most[list(classes)] = 0, most[list(classes)].sum()
         if self.model.preemptive and self.model.change[SERVED].any():
@@ -71,9 +74,11 @@ class Mover:
 
     def add(self, into: Spread, jobs: Ints, served: Ints, chance: Floats) -> float:
         """Returns the mass that was left out, for having more jobs in service than arrivals all but ever bring."""
-        strides, flat = strides_of(into.mass.shape), into.mass.ravel()
+        strides = strides_of(into.mass.shape)
+        flat = into.mass.ravel()
         if self.model.work_conserving:
-            cells, done = (jobs - into.least) @ strides[1:], np.zeros(len(into.least), dtype=np.int64)
+            cells = (jobs - into.least) @ strides[1:]
+            done = np.zeros(len(into.least), dtype=np.int64)
             _complete(chance, cells, np.ascontiguousarray(served), strides[1:].copy(), self._completions, done, flat)
             return 0.0
         rows = find_rows(self._allocations, served)
@@ -84,7 +89,8 @@ class Mover:
     def finish(self, decided: Spread) -> Spread:
         if self.model.work_conserving:
             return decided
-        mass, shape = decided.mass, decided.mass.shape
+        mass = decided.mass
+        shape = decided.mass.shape
         for matrix in self._service:
             _apply(mass, [0], matrices.offsets(shape, [0]), matrix)
         for i, (classes, _) in enumerate(self._moves):
@@ -176,7 +182,8 @@ def _complete(mass: Floats, cells: Ints, served: Ints, strides: Ints, tables: Fl
         done[:] = 0
         more = True
         while more:
-            share, cell = mass[i], cells[i]
+            share = mass[i]
+            cell = cells[i]
             for j in range(last):
                 share *= tables[j, served[i, j], done[j]]
                 cell -= done[j] * strides[j]

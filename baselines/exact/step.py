@@ -33,7 +33,10 @@ class Step(ABC):
 
     def __init__(self, space: Space, allocations: Ints, busy_states: Ints, lengths: Ints, order: Sequence[int]) -> None:
         """``lengths`` (period 0 … T, class) are those of the grid, whose axes are the classes in ``order``."""
-        self.space, self.allocations, self.busy_states, self.lengths = space, allocations, busy_states, lengths
+        self.space = space
+        self.allocations = allocations
+        self.busy_states = busy_states
+        self.lengths = lengths
         self.order = list(order)
         self.cells = lengths.astype(float).prod(axis=1)
         self.strides = np.ones_like(lengths)

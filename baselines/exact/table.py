@@ -35,7 +35,8 @@ class Table(NamedTuple):
 
 def new_table(step: Step) -> Table:
     starts = np.append(0, np.cumsum(step.table_lengths())).astype(np.int64)
-    planes, ups = np.zeros(0, dtype=np.int64), np.zeros((0, 0), dtype=np.int64)
+    planes = np.zeros(0, dtype=np.int64)
+    ups = np.zeros((0, 0), dtype=np.int64)
     if step.move_bits and isinstance(step, GeneralStep):
         planes = step.strides[:, step.order[0]] if len(step.order) > 1 else step.lengths[:, 0]
         ups = step.ups
@@ -72,16 +73,20 @@ def look_up(model: Model, table: Table, t: int, lanes: Lanes, n: int) -> None:
 @helper
 def _read_allocations(table: Table, t: int, lanes: Lanes, beyond: Ints, n: int) -> None:
     cell = lanes.ints[0, :n]
-    cell[:], beyond[:] = table.starts[t], 0
+    cell[:] = table.starts[t]
+    beyond[:] = 0
     for k in range(len(lanes.jobs)):
-        jobs, edge, stride = lanes.jobs[k, :n], table.lengths[t, k] - 1, table.strides[t, k]
+        jobs = lanes.jobs[k, :n]
+        edge = table.lengths[t, k] - 1
+        stride = table.strides[t, k]
         for i in range(n):
             cell[i] += min(jobs[i], edge) * stride
             beyond[i] |= jobs[i] > edge
     for i in range(n):
         cell[i] = table.first_allocation[t] + table.choices[cell[i]]
     for k in range(len(lanes.jobs)):
-        jobs, served = lanes.jobs[k, :n], lanes.served[k, :n]
+        jobs = lanes.jobs[k, :n]
+        served = lanes.served[k, :n]
         for i in range(n):
             served[i] = min(table.allocations[cell[i], k], jobs[i])
 
@@ -108,11 +113,17 @@ def _serve_the_rest(model: Model, table: Table, t: int, jobs: Ints, busy: Ints, 
 @helper
 def _follow_moves(table: Table, t: int, jobs: Ints, busy: Ints, served: Ints) -> bool:
     """Returns whether the state lies beyond the grid."""
-    state, cells, cell, beyond = 0, 1, 0, False
+    state = 0
+    cells = 1
+    cell = 0
+    beyond = False
     for k in range(len(jobs)):
-        waiting, edge = jobs[k] - busy[k], table.lengths[t, k] - 1
-        served[k], cells = busy[k], cells * table.lengths[t, k]
-        cell, beyond = cell + min(waiting, edge) * table.strides[t, k], beyond or waiting > edge
+        waiting = jobs[k] - busy[k]
+        edge = table.lengths[t, k] - 1
+        served[k] = busy[k]
+        cells = cells * table.lengths[t, k]
+        cell = cell + min(waiting, edge) * table.strides[t, k]
+        beyond = beyond or waiting > edge
     for k in range(len(jobs)):
         for _ in range(busy[k]):
             state = table.ups[state, k]

@@ -15,7 +15,9 @@ class Values:
     """
 
     def __init__(self, step: Step, overflow: Floats, final: Floats | None = None) -> None:
-        self._step, self._overflow, self._final = step, overflow, final
+        self._step = step
+        self._overflow = overflow
+        self._final = final
         self._kept: dict[int, Floats] = {}
         self._keep_all = 8 * len(step.busy_states) * step.cells.sum() <= _KEPT_BYTES
         self._lock = threading.Lock()

@@ -42,7 +42,8 @@ def _keep_block(width: int) -> Any:
         _: Any, best: Any, choices: Any, choice: Any, i: Any, source: Any, start: Any, stride: Any, weights: Any
     ) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            blocks, (bests, chosen, label, place) = Blocks(context, builder, width), values[:4]
+            blocks = Blocks(context, builder, width)
+            bests, chosen, label, place = values[:4]
             old, new = blocks.load(best, bests, place), blocks.weighted_sum(signature.args[4:], values[4:])
             wins = builder.fcmp_ordered("<=", new, builder.fmul(old, blocks.repeated(ir.DoubleType()(TIE))))
             # Choices only rise, so this takes a maximum. Selecting between the old and the new one compiles to a

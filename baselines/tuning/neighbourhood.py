@@ -63,14 +63,20 @@ def local_search(
 
 class Neighbourhood:
     def __init__(self, scenario: Scenario, has_deadline: bool) -> None:
-        self._scenario, self._model, self._has_deadline = scenario, model_of(scenario), has_deadline
-        self._need, self._peak, self._size = real_needs(scenario), real_capacity(scenario).max(axis=0), sizes(scenario)
+        self._scenario = scenario
+        self._model = model_of(scenario)
+        self._has_deadline = has_deadline
+        self._need = real_needs(scenario)
+        self._peak = real_capacity(scenario).max(axis=0)
+        self._size = sizes(scenario)
         self._servers = float(self._peak @ server_weights(scenario))
         self._orders: dict[str, list[int]] = {}
 
     def bases(self, more: Iterable[str]) -> list[Candidate]:
         """The rules without modifiers that a search starts from."""
-        model, size, top = self._model, self._size, highest_index(self._scenario)
+        model = self._model
+        size = self._size
+        top = highest_index(self._scenario)
         if model.n_classes <= _ALL_ORDERS:
             orders = list(map(list, itertools.permutations(range(model.n_classes))))
         else:
@@ -118,7 +124,8 @@ class Neighbourhood:
         return bool(self._size[k] > self._size.min()) or self._model.n_resources > 1
 
     def _order(self, order: list[int]) -> str:
-        names, text = self._scenario.names, ""
+        names = self._scenario.names
+        text = ""
         for job in (names[k] for k in reversed(order)):
             # The longest class name that matches is read, so a space keeps "a", then "b", apart from "a>b".
             clash = any(len(other) > len(job) and f"{job}>{text}".startswith(f"{other}>") for other in names)
@@ -128,7 +135,8 @@ class Neighbourhood:
         return name
 
     def _near_base(self, base: str) -> Iterator[str]:
-        family, (name, _, argument) = registry.family_of(base), base.partition(":")
+        family = registry.family_of(base)
+        name, _, argument = base.partition(":")
         if order := self._orders.get(base):
             for i, j in itertools.permutations(range(len(order)), 2):
                 rest = order[:i] + order[i + 1 :]
@@ -180,7 +188,8 @@ class Neighbourhood:
 
     def _near_drain(self, old: Drain) -> Iterator[Drain]:
         waiting = [count for count in _counts_near(old.waiting) if count]
-        busy, others = self._busy_levels(), _counts_or(old.others, np.geomspace(1, 2 * self._model.max_served.max(), 7))
+        busy = self._busy_levels()
+        others = _counts_or(old.others, np.geomspace(1, 2 * self._model.max_served.max(), 7))
         if old.busy is not None:
             steps = (self._size.min(), self._servers / 16, self._servers / 8)
             busy += [self._servers_near(old.busy + sign * step) for step in steps for sign in (-1, 1)]

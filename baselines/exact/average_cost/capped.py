@@ -100,7 +100,9 @@ def _refuse_if_rounding_limits(found: Estimate, tolerance: float) -> None:
 
 
 def with_policy(found: Estimate) -> Bounds:
-    step, table, cycle = found.step, new_table(found.step), found.step.space.model.cycle
+    step = found.step
+    table = new_table(found.step)
+    cycle = found.step.space.model.cycle
     refunds, prices = (np.tile(each, (cycle + 1, 1)) for each in (found.refunds, found.prices))
     for _ in induction(step, prices, cycle, found.upper.values, table.of_period):
         pass

@@ -81,7 +81,8 @@ class Grid:
 
     def shares(self, found: Estimate) -> Floats:
         """Each class's part of the distance between the two, as in `baselines.exact.caps`."""
-        classes, steps = np.arange(len(found.prices)), [found.upper]
+        classes = np.arange(len(found.prices))
+        steps = [found.upper]
         for k in classes[1:]:
             refunds = np.where(classes < k, found.refunds, 0)
             steps.append(self._iterate(np.where(classes < k, refunds, found.prices), refunds, steps[-1].values))
@@ -142,7 +143,8 @@ class Grid:
             np.minimum(part[queue], part[queue + 1] - refund, out=part[queue])
 
     def _iterate(self, prices: Floats, refunds: Floats, start: Floats) -> GainBounds:
-        length, refunded = self._model.cycle, np.flatnonzero(refunds).tolist()
+        length = self._model.cycle
+        refunded = np.flatnonzero(refunds).tolist()
         laps = math.ceil(_SWEEP / length)
 
         def sweep(values: Floats) -> Floats:

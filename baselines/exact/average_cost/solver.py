@@ -96,8 +96,10 @@ def solve(
 def evaluate(
     scenario: Scenario, policy: Policy, tolerance: float, budget: SolverBudget, run: Simulation | None
 ) -> Estimate:
-    model, ask = model_of(scenario), repeatable(scenario, policy)
-    caps, per_state = _least_caps(model), seconds_per_state(is_as_built(policy, scenario))
+    model = model_of(scenario)
+    ask = repeatable(scenario, policy)
+    caps = _least_caps(model)
+    per_state = seconds_per_state(is_as_built(policy, scenario))
     if is_far_too_large(model, caps, budget):
         raise _too_large("evaluate", tolerance, budget, OutOfBudget(grid_size(model, caps)))
     run = run or _simulated(scenario, policy)[0]
