@@ -15,8 +15,8 @@ from samples import REFERENCE, named
 import baselines
 import qenv
 from baselines import registry
-from baselines.exact.general import GeneralStep
-from baselines.exact.maximal import MaximalStep
+from baselines.exact.general import GeneralOperator
+from baselines.exact.maximal import MaximalOperator
 from baselines.exact.solver import whole_size
 from qenv.scenario.keys import JobClass
 
@@ -161,7 +161,7 @@ class Extended(qenv.Scenario):
 
 @pytest.mark.parametrize(
     ("top", "job", "step"),
-    [({}, {}, MaximalStep), ({"setup_time": 1}, {}, GeneralStep), ({}, {"patience": 1}, GeneralStep)],
+    [({}, {}, MaximalOperator), ({"setup_time": 1}, {}, GeneralOperator), ({}, {"patience": 1}, GeneralOperator)],
 )
 def test_a_key_that_the_fast_solver_does_not_know_sends_a_scenario_to_the_general_one(top, job, step):
     document = named("two-server").to_dict() | top

@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
-from baselines.exact.space import Space, arrival_chances, strides_of
+from baselines.exact.space import Space, arrival_probabilities, strides_of
 from baselines.exact.vectors import blend
 from qenv.scenario.model import Floats
 
-_chances = functools.lru_cache(maxsize=1024)(arrival_chances)
+_chances = functools.lru_cache(maxsize=1024)(arrival_probabilities)
 
 
 def chances_in(space: Space, t: int) -> list[Floats]:
@@ -17,7 +17,7 @@ def chances_in(space: Space, t: int) -> list[Floats]:
     return [_chances(space.model.trials, mean, most) for mean, most in pairs]
 
 
-def widened(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
+def pad_for_arrivals(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
     """Period t + 1's values as a grid, as far as arrivals reach. Past the edge, each job costs ``overflow``."""
     known = space.shape(t + 1)
     if space.model.trials and not space.capped:
@@ -36,7 +36,7 @@ def widened(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
 
 def expect_arrivals(space: Space, t: int, values: Floats, overflow: Floats) -> Floats:
     """From values on period t + 1's grid to their expectation on period t's."""
-    grid = widened(space, t, values, overflow)
+    grid = pad_for_arrivals(space, t, values, overflow)
     chances = chances_in(space, t)
     strides = strides_of(grid.shape)
     margin = max((len(own) - 1) * stride for own, stride in zip(chances, strides, strict=True))

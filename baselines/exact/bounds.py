@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.exact.single_job import OverflowPrices
 from baselines.exact.size import Size
-from baselines.exact.step import Step, induction
+from baselines.exact.step import BellmanOperator, induction
 from baselines.exact.table import Table, new_table
 from qenv.scenario.model import Floats, Ints
 from qenv.support import limits
@@ -26,7 +26,7 @@ class ShortOfMemoryError(TooLargeError):
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    step: Step
+    step: BellmanOperator
     table: Table  # the policy behind the upper bound
     prices: OverflowPrices  # all 0 on a grid without caps
     lower: float
@@ -71,22 +71,23 @@ def optima(size: Size, initial: Ints, prices: Sequence[Floats], table: Table | N
     costs = [0.0] * len(prices)
     failed = threading.Event()
     assert step is not None
-    last = step.space.model.periods
-    work = step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
+    horizon = step.space.model.periods
+    # Per period: the share of all cells that the backward induction has covered once it has done that period.
+    fraction_done_at = step.cells[-2::-1].cumsum()[::-1] / step.cells[:-1].sum()
 
     def run(part: int, parts: int) -> None:
         mine = range(part, len(prices), parts)
         try:
             for done, i in enumerate(mine):
                 periods = induction(
-                    step, prices[i], last, step.final_values(), table.of_period if table and i == 0 else None
+                    step, prices[i], horizon, step.final_values(), table.of_period if table and i == 0 else None
                 )
                 with sharing_threads(parts):
                     for t, values in itertools.takewhile(lambda _: not failed.is_set(), periods):
                         if t == 0:
                             costs[i] = float(values[initial @ step.strides[0]])
                         if progress and part == 0:
-                            progress(float(done + work[t]) / len(mine))
+                            progress(float(done + fraction_done_at[t]) / len(mine))
         except BaseException:
             failed.set()
             raise

@@ -27,7 +27,7 @@ class Gap(NamedTuple):
     """What a round found, if its bounds are still too far apart."""
 
     caps: Ints
-    shares: Floats  # per class
+    gap_by_class: Floats  # each class's share of the gap between the bounds
     allowed: float  # their sum at which the tolerance would be met
     relative_error: float
 
@@ -80,17 +80,17 @@ def first_caps(model: Model, initial: Ints) -> Ints:
 def _wanted_caps(gap: Gap, previous: Gap | None) -> Ints:
     """The caps at which the shares would add up to well below what is allowed, if each goes on falling as it did."""
     caps = gap.caps
-    shares = gap.shares
+    gap_by_class = gap.gap_by_class
     allowed = _SAFETY * gap.allowed
-    small = shares <= allowed / len(caps)
-    aim = (allowed - shares[small].sum()) / max((~small).sum(), 1)  # for each of the others
+    small = gap_by_class <= allowed / len(caps)
+    target_gap = (allowed - gap_by_class[small].sum()) / max((~small).sum(), 1)  # for each of the others
     wanted = caps.copy()
-    for k in np.flatnonzero(shares >= min(aim, shares.max())):
-        rate = 6 / max(caps[k], 1)  # Until it is measured: a share falls 400-fold when its cap doubles.
-        if previous and caps[k] > previous.caps[k] and previous.shares[k] > shares[k] > 0:
-            rate = math.log(previous.shares[k] / shares[k]) / (caps[k] - previous.caps[k])
-        excess = math.log(shares[k] / aim) if aim > 0 and shares[k] > 0 else math.inf
-        wanted[k] += math.ceil(min(max(excess / rate, 0.08 * caps[k]), 10 * caps[k]))
+    for k in np.flatnonzero(gap_by_class >= min(target_gap, gap_by_class.max())):
+        decay_rate = 6 / max(caps[k], 1)  # Until it is measured: a share falls 400-fold when its cap doubles.
+        if previous and caps[k] > previous.caps[k] and previous.gap_by_class[k] > gap_by_class[k] > 0:
+            decay_rate = math.log(previous.gap_by_class[k] / gap_by_class[k]) / (caps[k] - previous.caps[k])
+        excess = math.log(gap_by_class[k] / target_gap) if target_gap > 0 and gap_by_class[k] > 0 else math.inf
+        wanted[k] += math.ceil(min(max(excess / decay_rate, 0.08 * caps[k]), 10 * caps[k]))
     return wanted
 
 

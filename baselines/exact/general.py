@@ -21,7 +21,7 @@ from baselines.exact.arrivals import chances_in
 from baselines.exact.matrices import Matrix
 from baselines.exact.single_job import holding_cost
 from baselines.exact.space import Space, find_rows, linear_grid
-from baselines.exact.step import ActionValues, Buffers, Step
+from baselines.exact.step import ActionValues, BellmanOperator, Buffers
 from qenv.periods.feasibility import count_fitting, room_left
 from qenv.scenario.model import SERVED, Floats, Ints
 from qenv.support.threads import in_parallel
@@ -31,7 +31,7 @@ _PER_THREAD = 40_000  # States. For fewer, waking a thread costs more than it sa
 _NO_TABLE = np.zeros(0, dtype=np.uint8)
 
 
-class GeneralStep(Step):
+class GeneralOperator(BellmanOperator):
     def __init__(self, space: Space, allocations: Ints) -> None:
         model = space.model
         # The longest queue runs along the vectors, and the next longest is shared among threads.
@@ -47,7 +47,7 @@ class GeneralStep(Step):
         self._cache: dict[str, tuple[Any, Any]] = {}
 
     @classmethod
-    def of(cls, space: Space) -> "GeneralStep | None":
+    def of(cls, space: Space) -> "GeneralOperator | None":
         """None if there are too many actions to list."""
         found = matrices.in_service(space.model, space.most_jobs)
         return None if found is None else cls(space, found)
@@ -198,7 +198,7 @@ class GeneralStep(Step):
             bits=self._bits,
         )
 
-    def _expect(self, t: int, following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
+    def _expect(self, t: int, next_values: Floats, overflow: Floats, buffers: Buffers) -> Floats:
         """The expectation over everything but service, in ``buffers.spare``."""
         shape = self._shape(t)
         states = len(self.allocations)
@@ -212,7 +212,7 @@ class GeneralStep(Step):
 
         def arrive(part: int, parts: int) -> None:
             lo, hi = planes * part // parts, planes * (part + 1) // parts
-            passes.expect_arrivals(arrivals, following, arrived, np.empty((3, room)), lo, hi)
+            passes.expect_arrivals(arrivals, next_values, arrived, np.empty((3, room)), lo, hi)
 
         def split(part: int, parts: int) -> None:
             lo, hi = states * part // parts, states * (part + 1) // parts
@@ -239,8 +239,8 @@ class GeneralStep(Step):
         key = (self._shape(t), self.space.model.capacity[t].tobytes(), t == 0)
         return self._latest("choice", key, lambda: self._choice(t))
 
-    def backward(self, t: int, following: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
-        expected = self._expect(t, following, overflow, buffers)
+    def backward(self, t: int, next_values: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
+        expected = self._expect(t, next_values, overflow, buffers)
         choice = self._choice_in(t)
         values = buffers.values[: len(expected)]
         moves = table
@@ -260,8 +260,8 @@ class GeneralStep(Step):
         choice = self._choice_in(t)
         no_choice = choice._replace(ups=np.full_like(choice.ups, -1))
 
-        def of(following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
-            expected = self._expect(t, following, overflow, buffers)
+        def of(next_values: Floats, overflow: Floats, buffers: Buffers) -> Floats:
+            expected = self._expect(t, next_values, overflow, buffers)
             values = buffers.values[: len(expected)]
             self._serve(no_choice, expected, values, _NO_TABLE)
             return values[places]

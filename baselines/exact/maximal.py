@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.exact.arrivals import chances_in, expect_arrivals, widened
+from baselines.exact.arrivals import chances_in, expect_arrivals, pad_for_arrivals
 from baselines.exact.single_job import holding_cost
 from baselines.exact.space import Space, binomial_table, next_combination, strides_of
-from baselines.exact.step import ActionValues, Buffers, Step
+from baselines.exact.step import ActionValues, BellmanOperator, Buffers
 from baselines.exact.vectors import Choices, blend, keep_best
 from qenv.periods.feasibility import configurations, count_fitting
 from qenv.scenario.model import Floats, Ints
@@ -38,7 +38,7 @@ class Actions(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    following: Floats  # next period's values, flat
+    next_values: Floats  # next period's values, flat
     strides: Ints  # of that grid
     arrivals: Floats  # (class, count)
     terms: Ints  # per class, how many counts of arrivals there are
@@ -60,7 +60,7 @@ def _sweep(sweep: Sweep, actions: Actions, slabs: Floats, source: Ints, lo: int,
     for x in range(max(lo - deepest, 0), hi):
         mine, before = x % 2 * (deepest + 1), (x + 1) % 2 * (deepest + 1)
         into = mine if last % 2 == 0 else spare
-        blend(slabs[into], sweep.following, x * size, size, sweep.arrivals[0, : sweep.terms[0]])
+        blend(slabs[into], sweep.next_values, x * size, size, sweep.arrivals[0, : sweep.terms[0]])
         length = size
         for k in range(1, last + 1):
             into, out_of = mine + spare - into, into
@@ -140,7 +140,7 @@ def _after_completions(
             more = next_combination(done, served[i], len(done))
 
 
-class MaximalStep(Step):
+class MaximalOperator(BellmanOperator):
     def __init__(self, space: Space, level: Ints, actions: list[Actions]) -> None:
         classes = space.model.n_classes
         allocations = np.vstack([a.counts for a in actions])[:, -classes:].copy()
@@ -152,7 +152,7 @@ class MaximalStep(Step):
         self._most = int(self.allocations.max())
 
     @classmethod
-    def of(cls, space: Space) -> "MaximalStep | None":
+    def of(cls, space: Space) -> "MaximalOperator | None":
         """None if there are too many actions to list."""
         model = space.model
         actions = []
@@ -202,14 +202,14 @@ class MaximalStep(Step):
         service = _two_classes(self.space.model.service[None])[0]
         return np.column_stack([1 - service, service])
 
-    def backward(self, t: int, following: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
+    def backward(self, t: int, next_values: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
         space = self.space
         actions = self._actions[self._level[t]]
         shape = self.space.shape(t)
-        following = widened(space, t, following, overflow)
+        next_values = pad_for_arrivals(space, t, next_values, overflow)
         chances = chances_in(space, t)
         price = holding_cost(space.model, t)
-        grid, outer = following.shape, shape
+        grid, outer = next_values.shape, shape
         if len(shape) == 1:  # The sweep needs a first and a last class, so an empty one goes in front.
             grid = (1, *grid)
             outer = (1, *shape)
@@ -222,7 +222,7 @@ class MaximalStep(Step):
         rows = _rows(outer[1:-1])
         values = np.empty((outer[0], len(rows), outer[-1]))
         sweep = Sweep(
-            following=following.ravel(),
+            next_values=next_values.ravel(),
             strides=strides_of(grid),
             arrivals=arrivals,
             terms=np.array(terms),
@@ -250,8 +250,8 @@ class MaximalStep(Step):
         cells = jobs @ strides
         cost = jobs @ holding_cost(self.space.model, t)
 
-        def of(following: Floats, overflow: Floats, buffers: Buffers) -> Floats:
-            expected = expect_arrivals(self.space, t, following, overflow).ravel()
+        def of(next_values: Floats, overflow: Floats, buffers: Buffers) -> Floats:
+            expected = expect_arrivals(self.space, t, next_values, overflow).ravel()
             found = np.empty(len(cells))
             _after_completions(expected, cells, served, strides, self._completions, np.zeros_like(strides), found)
             return found + cost

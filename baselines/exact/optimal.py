@@ -36,14 +36,16 @@ class Estimates(NamedTuple):
 class OptimalPolicy(CompiledPolicy):
     """A table of best actions.
 
-    Asked about a state that is not on its grid, it first calls ``widen`` for bounds on a grid that holds these
-    jobs. Without ``widen``, a queue past its cap counts as one at the cap. Unless it is ``exact``, it also decides
-    that way where widening would take too long.
+    Asked about a state that is not on its grid, it first calls ``solve_from_state`` for bounds on a grid that holds
+    these jobs. Without that function, a queue past its cap counts as one at the cap. Unless it is ``exact``, it also
+    decides that way where solving again would take too long.
     """
 
-    def __init__(self, scenario: Scenario, bounds: Bounds, widen: Callable[[Ints], Bounds] | None, exact: bool) -> None:
+    def __init__(
+        self, scenario: Scenario, bounds: Bounds, solve_from_state: Callable[[Ints], Bounds] | None, exact: bool
+    ) -> None:
         super().__init__(scenario, "optimal")
-        self._widen = widen
+        self._solve_from_state = solve_from_state
         self._widest = np.zeros(self.model.n_classes, dtype=np.int64)
         self._exact = exact
         self._cost = bounds.cost
@@ -64,9 +66,9 @@ class OptimalPolicy(CompiledPolicy):
 
     def _make_room(self, t: int, jobs: Ints, busy: Ints) -> None:
         covered = self.covers(t, jobs, busy)
-        if self._widen and not covered.all():
+        if self._solve_from_state and not covered.all():
             widest = np.maximum(self._widest, jobs[~covered].max(axis=0))
-            self._adopt(self._widen(widest))
+            self._adopt(self._solve_from_state(widest))
             self._widest = widest
         unknown = find_rows(self._bounds.step.busy_states, busy) < 0
         if unknown.any():

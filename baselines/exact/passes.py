@@ -47,7 +47,7 @@ class Choice(NamedTuple):
 
 
 @kernel
-def expect_arrivals(arrivals: Arrivals, following: Floats, out: Floats, scratch: Floats, lo: int, hi: int) -> None:
+def expect_arrivals(arrivals: Arrivals, next_values: Floats, out: Floats, scratch: Floats, lo: int, hi: int) -> None:
     """Planes ``lo:hi`` of ``out``, from the values after the arrivals. ``scratch`` has three rows."""
     before = arrivals.before
     after = arrivals.after
@@ -58,7 +58,7 @@ def expect_arrivals(arrivals: Arrivals, following: Floats, out: Floats, scratch:
     for p in range(lo, hi):
         state = p // before[0]
         index = p % before[0]
-        _along(arrivals, 0, index, scratch[0], 0, following, (state * after[0] + index) * wide_plane, wide_plane)
+        _along(arrivals, 0, index, scratch[0], 0, next_values, (state * after[0] + index) * wide_plane, wide_plane)
         lines = 1
         run = wide_plane
         for axis in range(1, last):

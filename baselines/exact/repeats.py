@@ -30,7 +30,7 @@ def repeatable(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints,
     if isinstance(policy, CompiledPolicy) and is_as_built(policy, scenario):
         return lambda t, jobs, busy, _: policy._as_simulated(t, jobs, busy)
 
-    def ask(t: int, jobs: Ints, busy: Ints, chance: Floats) -> Ints:
+    def policy_fn(t: int, jobs: Ints, busy: Ints, chance: Floats) -> Ints:
         served = allocate(t, jobs, busy)
         if len(jobs) == 0:
             return served
@@ -58,4 +58,4 @@ def repeatable(scenario: Scenario, policy: Policy) -> Callable[[int, Ints, Ints,
                     refuse(again, once_more)
         return served
 
-    return ask
+    return policy_fn

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.exact.general import GeneralStep
-from baselines.exact.maximal import MaximalStep
+from baselines.exact.general import GeneralOperator
+from baselines.exact.maximal import MaximalOperator
 from baselines.exact.space import Space
-from baselines.exact.step import Step
+from baselines.exact.step import BellmanOperator
 from qenv.support.budgets import SolverBudget
 
 _MAX_AXES = 24
@@ -29,7 +29,7 @@ class Size:
     states: float
     bytes: float
     seconds: float
-    step: Step | None
+    step: BellmanOperator | None
     concurrent: int = 1  # how many inductions may run at once
 
     def __str__(self) -> str:
@@ -46,9 +46,9 @@ class Size:
 def size_of(space: Space) -> Size:
     model = space.model
     states = float(np.minimum(space.cells[:-1], 1e300).sum())
-    step: Step | None = None
+    step: BellmanOperator | None = None
     if states <= _MAX_STATES and space.cells[-1] <= _MAX_STATES and model.n_classes <= _MAX_AXES:
-        step = MaximalStep.of(space) if model.work_conserving else GeneralStep.of(space)
+        step = MaximalOperator.of(space) if model.work_conserving else GeneralOperator.of(space)
     if step is None:
         return Size(states, np.inf, np.inf, None)
     seconds = float((1e-9 * step.nanoseconds() / _TWO_CORES + _PER_PERIOD).sum())

@@ -1,4 +1,7 @@
-"""The optimum, and the expected cost of a given policy: exactly, or to a tolerance with a proven bound."""
+"""The optimum, and the expected cost of a given policy: exactly, or to a tolerance.
+
+Over a finite horizon the error bound is proven. In the long run it is an estimate.
+"""
 
 import functools
 import math
@@ -30,9 +33,9 @@ from qenv.support.validation import at, number
 
 USUAL_TOLERANCE = 1e-4
 _EXACT_STATES = 2**33  # Without a tolerance, up to this many reachable states are solved exactly.
-_ALL_BUT_EXACT = 1e-10  # Poisson arrivals are cut in any case, at an error above this.
-_NO_DIGIT = 1e-14  # An error that a double hardly holds.
-_INSTANT = 1.0  # seconds
+_POISSON_EXACT_TOLERANCE = 1e-10  # Counts as exact: truncating Poisson arrivals allows a larger error anyway.
+_ROUNDING_TOLERANCE = 1e-14  # Counts as exact when evaluating a policy: it is near the rounding of a double.
+_MAX_UNCAPPED_POISSON_SECONDS = 1.0  # If the whole grid would take longer, an exact solve uses caps.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,10 @@ class Solution:
 
 
 class Cost(float):
-    """An expected cost. The true one lies within ``error_bound`` of it."""
+    """An expected cost. Over a horizon, the true one is proven to lie within ``error_bound`` of it.
+
+    In the long run, ``error_bound`` is an estimate.
+    """
 
     error_bound: float = 0.0
 
@@ -116,8 +122,11 @@ def solve_within(
             bounds = solve_with_caps(model, initial, tolerance or USUAL_TOLERANCE, budget, progress)
     except OutOfBudget as refusal:
         raise _refusal(scenario, tolerance or USUAL_TOLERANCE, budget, refusal) from None
-    widen = functools.partial(_widened, model, initial, budgets.SOLVER if exact else budgets.WIDENING)
-    policy = OptimalPolicy(scenario, bounds, widen if exact or not bounds.step.space.capped else None, exact)
+    # The policy calls this when it is asked about a state outside its grid, to solve again on a grid that holds it.
+    solve_from_state = functools.partial(
+        _solve_from_state, model, initial, budgets.SOLVER if exact else budgets.WIDENING
+    )
+    policy = OptimalPolicy(scenario, bounds, solve_from_state if exact or not bounds.step.space.capped else None, exact)
     return Solution(bounds.cost, policy, bounds.error)
 
 
@@ -126,14 +135,14 @@ def _can_be_exact(whole: Size, budget: SolverBudget) -> bool:
 
 
 def _exactly(model: Model, initial: Ints, whole: Size, budget: SolverBudget, progress: Progress = None) -> Bounds:
-    if not model.trials and whole.seconds > _INSTANT:
-        return solve_with_caps(model, initial, _ALL_BUT_EXACT, budget, progress)
+    if not model.trials and whole.seconds > _MAX_UNCAPPED_POISSON_SECONDS:
+        return solve_with_caps(model, initial, _POISSON_EXACT_TOLERANCE, budget, progress)
     if not whole.within(budget):
         raise OutOfBudget(whole)
     return solve_on(whole, initial, None, progress)
 
 
-def _widened(model: Model, initial: Ints, budget: SolverBudget, jobs: Ints) -> Bounds:
+def _solve_from_state(model: Model, initial: Ints, budget: SolverBudget, jobs: Ints) -> Bounds:
     start = np.maximum(initial, jobs)
     try:
         return _exactly(model, start, size_of(space_of(model, start)), budget)
@@ -214,14 +223,14 @@ def evaluate_within(
             scenario, policy, tolerance or USUAL_TOLERANCE, budget.at_most(budgets.CAPPED_SOLVER_SECONDS), run
         )
         return _cost(estimate.cost, estimate.error)
-    ask = repeatable(scenario, policy)
+    policy_fn = repeatable(scenario, policy)
     if tolerance is None:
-        tolerance = _NO_DIGIT if _can_be_exact(whole_size(scenario), budgets.SOLVER) else USUAL_TOLERANCE
-    if tolerance > _NO_DIGIT:
+        tolerance = _ROUNDING_TOLERANCE if _can_be_exact(whole_size(scenario), budgets.SOLVER) else USUAL_TOLERANCE
+    if tolerance > _ROUNDING_TOLERANCE:
         budget = budget.at_most(budgets.CAPPED_SOLVER_SECONDS)
     meter = Meter(budget, scenario.horizon, compiled=is_as_built(policy, scenario))
     with collect(forward=True):
-        found = expected_cost(model_of(scenario), initial_jobs(scenario), ask, tolerance, meter)
+        found = expected_cost(model_of(scenario), initial_jobs(scenario), policy_fn, tolerance, meter)
     return _cost(found.cost, found.error)
 
 

@@ -30,7 +30,7 @@ from qenv.support.jit import helper
 @dataclass(frozen=True, eq=False)
 class Space:
     model: Model
-    together: NDArray[np.bool_]  # (class, class): in one group
+    same_group: NDArray[np.bool_]  # (class, class): in one group
     bounds: Ints  # (period 0 … T, class): the most waiting jobs in that class's group
     most_arrivals: Ints  # (period, class)
     most_jobs: int  # in service at once
@@ -42,7 +42,7 @@ class Space:
 
     def holds(self, t: int, waiting: Ints) -> NDArray[np.bool_]:
         """Which rows of a (batch, class) array lie inside period ``t``'s space."""
-        totals = waiting @ self.together if self.model.has_changes else waiting
+        totals = waiting @ self.same_group if self.model.has_changes else waiting
         return np.asarray((totals <= self.bounds[t]).all(axis=1))
 
     @property
@@ -55,23 +55,23 @@ class Space:
 def space_of(model: Model, initial: Ints, relative_error: float = 1e-9) -> Space:
     """The whole grid."""
     moves = (model.change.sum(axis=0) if model.preemptive else model.change[WAITING]) > 0
-    together = reaches(moves | moves.T)
+    same_group = reaches(moves | moves.T)
     mean = model.arrival[:-1]
     if model.trials:
         most = np.where(mean > 0, model.trials, 0)
-        arrived = most.cumsum(axis=0) @ together
+        arrived = most.cumsum(axis=0) @ same_group
         error = 0.0
     else:
         price = model.weights.sum() * model.cost.max() + model.abandonment_cost.max()
         worst = price * (initial.sum() + mean.sum())
         floor = model.weights @ mean @ model.cost  # Every arrival is paid for at least once.
         tail = max(relative_error * floor / (2 * mean.size * worst), 1e-30) if floor else 1e-18
-        most, single = _poisson_cuts(mean, tail)
-        arrived, running = _poisson_cuts(mean.cumsum(axis=0) @ together, tail)
-        error = float(worst * (single + running))
-    bounds = initial @ together + np.vstack([np.zeros_like(initial), arrived])
-    groups = {int(row.argmax()) for row in together}
-    return Space(model, together, bounds, most, sum(int(bounds[-1, first]) for first in groups), error)
+        most, period_tail_probability = _poisson_cuts(mean, tail)
+        arrived, cumulative_tail_probability = _poisson_cuts(mean.cumsum(axis=0) @ same_group, tail)
+        error = float(worst * (period_tail_probability + cumulative_tail_probability))
+    bounds = initial @ same_group + np.vstack([np.zeros_like(initial), arrived])
+    groups = {int(row.argmax()) for row in same_group}
+    return Space(model, same_group, bounds, most, sum(int(bounds[-1, first]) for first in groups), error)
 
 
 def capped_space(whole: Space, caps: Ints, most_arrivals: Ints) -> Space:
@@ -86,13 +86,13 @@ def capped_space(whole: Space, caps: Ints, most_arrivals: Ints) -> Space:
 
 
 def arrival_cuts(trials: int, means: Floats, tail: float) -> Ints:
-    """Counts that arrivals pass with a chance of at most ``tail``. A binomial's tail lies below Poisson's."""
+    """Counts that arrivals pass with a probability of at most ``tail``. A binomial's tail lies below Poisson's."""
     cuts = _poisson_cuts(means, tail)[0]
     return np.minimum(cuts, trials) if trials else cuts
 
 
 def _poisson_cuts(means: Floats, tail: float) -> tuple[Ints, float]:
-    """The least cuts with P(X ≥ cut) ≤ tail, and the sum of those chances. A mean of 0 needs none."""
+    """The least cuts with P(X ≥ cut) ≤ tail, and the sum of those probabilities. A mean of 0 needs none."""
     from scipy.special import gammainc  # gammainc(c, λ) = P(X ≥ c)
 
     distinct, where, repeats = np.unique(means, return_inverse=True, return_counts=True)
@@ -105,7 +105,7 @@ def _poisson_cuts(means: Floats, tail: float) -> tuple[Ints, float]:
     return cuts[where].reshape(means.shape), float(gammainc(high, distinct) @ repeats)
 
 
-def arrival_chances(trials: int, mean: float, most: int) -> Floats:
+def arrival_probabilities(trials: int, mean: float, most: int) -> Floats:
     """P(0), …, P(most). Arrivals above ``most`` count as ``most``. They are Poisson if ``trials`` is 0."""
     if most == 0 or mean == trials:
         return np.append(np.zeros(most), 1.0)
@@ -114,19 +114,19 @@ def arrival_chances(trials: int, mean: float, most: int) -> Floats:
     if trials:
         steps += np.log((trials - counts) / (trials - mean))
     start = trials * math.log1p(-mean / trials) if trials else -mean
-    chances = np.exp(start + np.append(0, steps.cumsum()))
+    probabilities = np.exp(start + np.append(0, steps.cumsum()))
     if most != trials:
-        chances[-1] += max(1 - chances.sum(), 0)
-    return chances / chances.sum()
+        probabilities[-1] += max(1 - probabilities.sum(), 0)
+    return probabilities / probabilities.sum()
 
 
-def binomial_table(most: int, chance: float) -> Floats:
-    """(n, j): P(Binomial(n, chance) = j), by Pascal's rule."""
+def binomial_table(most: int, probability: float) -> Floats:
+    """(n, j): P(Binomial(n, probability) = j), by Pascal's rule."""
     table = np.zeros((most + 1, most + 1))
     table[0, 0] = 1
     for n in range(most):
-        table[n + 1] = (1 - chance) * table[n]
-        table[n + 1, 1:] += chance * table[n, :-1]
+        table[n + 1] = (1 - probability) * table[n]
+        table[n + 1, 1:] += probability * table[n, :-1]
     return table
 
 

@@ -10,8 +10,8 @@ from baselines.exact import matrices
 from baselines.exact.matrices import Matrix
 from baselines.exact.meter import Meter, too_large
 from baselines.exact.space import (
-    arrival_chances,
     arrival_cuts,
+    arrival_probabilities,
     binomial_table,
     find_rows,
     next_combination,
@@ -22,15 +22,15 @@ from qenv.scenario.model import SERVED, Floats, Ints, Model
 from qenv.support.jit import kernel
 
 
-class Spread(NamedTuple):
-    """A distribution over (busy state, waiting jobs − ``least``)."""
+class StateDistribution(NamedTuple):
+    """A distribution over (busy state, waiting jobs − ``offset``)."""
 
     mass: Floats
-    least: Ints
+    offset: Ints
 
 
-class Mover:
-    """From a decision to the moment before the arrivals."""
+class ServiceTransition:
+    """The part of a period's transition from the decision to just before the arrivals, applied to a distribution."""
 
     def __init__(self, model: Model, initial: Ints) -> None:
         self.model = model
@@ -48,45 +48,45 @@ class Mover:
         self._allocations = found
         self.most_busy = int(found.sum(axis=1).max())
 
-    def states(self, spread: Spread, cells: Ints) -> tuple[Ints, Ints, Floats]:
+    def states(self, distribution: StateDistribution, cells: Ints) -> tuple[Ints, Ints, Floats]:
         jobs, busy = np.empty((2, len(cells), self.model.n_classes), dtype=np.int64)
-        _unravel(cells, np.array(spread.mass.shape[1:]), spread.least, self._allocations, jobs, busy)
-        return jobs, busy, spread.mass.ravel()[cells]
+        _unravel(cells, np.array(distribution.mass.shape[1:]), distribution.offset, self._allocations, jobs, busy)
+        return jobs, busy, distribution.mass.ravel()[cells]
 
-    def begin(self, spread: Spread, cells: Ints, meter: Meter) -> Spread:
+    def begin(self, distribution: StateDistribution, cells: Ints, meter: Meter) -> StateDistribution:
         """An empty distribution over (allocation, waiting jobs) with room for all that can become of these cells."""
-        low, high = np.full(len(spread.least), 2**62), np.zeros_like(spread.least)
-        _extent(cells, np.array(spread.mass.shape[1:]), low, high)
-        least = np.maximum(spread.least + low - self.model.max_served, 0)
-        most = spread.least + high
+        low, high = np.full(len(distribution.offset), 2**62), np.zeros_like(distribution.offset)
+        _extent(cells, np.array(distribution.mass.shape[1:]), low, high)
+        offset = np.maximum(distribution.offset + low - self.model.max_served, 0)
+        most = distribution.offset + high
         for classes, _ in self._moves:
-            least[list(classes)], most[list(classes)] = 0, most[list(classes)].sum()
+            offset[list(classes)], most[list(classes)] = 0, most[list(classes)].sum()
         if self.model.preemptive and self.model.change[SERVED].any():
-            meter.require(float(np.prod(most - least + 1.0 + self._allocations.max(axis=0))))
-        meter.require(len(self._allocations) * float(np.prod(most - least + 1.0)))
+            meter.require(float(np.prod(most - offset + 1.0 + self._allocations.max(axis=0))))
+        meter.require(len(self._allocations) * float(np.prod(most - offset + 1.0)))
         if self.model.work_conserving:
             most_served = int(np.minimum(most, self.model.max_served).max())
             meter.require(len(most) * (most_served + 1.0) ** 2)
             if most_served >= self._completions.shape[1]:
                 size = min(2 * most_served, int(self.model.max_served.max()))
                 self._completions = np.array([binomial_table(size, chance) for chance in self.model.service])
-        return Spread(np.zeros((len(self._allocations), *(most - least + 1))), least)
+        return StateDistribution(np.zeros((len(self._allocations), *(most - offset + 1))), offset)
 
-    def add(self, into: Spread, jobs: Ints, served: Ints, chance: Floats) -> float:
+    def add(self, into: StateDistribution, jobs: Ints, served: Ints, chance: Floats) -> float:
         """Returns the mass that was left out, for having more jobs in service than arrivals all but ever bring."""
         strides = strides_of(into.mass.shape)
         flat = into.mass.ravel()
         if self.model.work_conserving:
-            cells = (jobs - into.least) @ strides[1:]
-            done = np.zeros(len(into.least), dtype=np.int64)
+            cells = (jobs - into.offset) @ strides[1:]
+            done = np.zeros(len(into.offset), dtype=np.int64)
             _complete(chance, cells, np.ascontiguousarray(served), strides[1:].copy(), self._completions, done, flat)
             return 0.0
         rows = find_rows(self._allocations, served)
-        cells = rows * strides[0] + (jobs - served - into.least) @ strides[1:]
+        cells = rows * strides[0] + (jobs - served - into.offset) @ strides[1:]
         np.add.at(flat, cells[rows >= 0], chance[rows >= 0])
         return float(chance[rows < 0].sum())
 
-    def finish(self, decided: Spread) -> Spread:
+    def finish(self, decided: StateDistribution) -> StateDistribution:
         if self.model.work_conserving:
             return decided
         mass = decided.mass
@@ -102,7 +102,7 @@ class Mover:
         merged = np.zeros((1, *(np.array(shape[1:]) + self._allocations.max(axis=0))))
         for counts, own in zip(self._allocations.tolist(), mass, strict=True):
             merged[0][tuple(slice(a, a + n) for a, n in zip(counts, own.shape, strict=True))] += own
-        return Spread(merged, decided.least)
+        return StateDistribution(merged, decided.offset)
 
     @staticmethod
     def _most_waiting(mass: Floats, axes: list[int]) -> int:
@@ -125,17 +125,17 @@ def _apply(mass: Floats, axes: list[int], cells: Ints, matrix: Matrix) -> None:
     matrices.transform(mass.ravel(), cells, others, matrix, np.zeros(len(cells)))
 
 
-def arrive(model: Model, t: int, spread: Spread, allowed: float) -> tuple[Spread, float]:
+def arrive(model: Model, t: int, distribution: StateDistribution, allowed: float) -> tuple[StateDistribution, float]:
     """Also returns the mass that is left out, because a class's arrivals passed their cut."""
     tail = 2.0 ** math.floor(math.log2(min(max(allowed / model.n_classes, 1e-30), 1e-3)))
     laws = [_law(model.trials, mean, tail) for mean in model.arrival[t].tolist()]
-    shape = spread.mass.shape
+    shape = distribution.mass.shape
     mass = np.zeros((shape[0], *(n + len(chances) - 1 for n, (chances, _) in zip(shape[1:], laws, strict=True))))
-    mass[tuple(map(slice, shape))] = spread.mass
+    mass[tuple(map(slice, shape))] = distribution.mass
     for axis, (chances, _) in enumerate(laws, 1):
         if len(chances) > 1:
             _apply(mass, [axis], matrices.offsets(mass.shape, [axis]), _spreading(chances, mass.shape[axis]))
-    return Spread(mass, spread.least), sum(lost for _, lost in laws)
+    return StateDistribution(mass, distribution.offset), sum(lost for _, lost in laws)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -143,8 +143,8 @@ def _law(trials: int, mean: float, tail: float) -> tuple[Floats, float]:
     """The chances of the counts up to a cut, and a bound on the chance of more."""
     cut = int(arrival_cuts(trials, np.array([mean]), tail)[0])
     if mean == 0 or cut == trials:
-        return arrival_chances(trials, mean, cut), 0.0
-    return arrival_chances(trials, mean, cut + 1)[:-1], tail
+        return arrival_probabilities(trials, mean, cut), 0.0
+    return arrival_probabilities(trials, mean, cut + 1)[:-1], tail
 
 
 def _spreading(chances: Floats, length: int) -> Matrix:
@@ -156,14 +156,14 @@ def _spreading(chances: Floats, length: int) -> Matrix:
 
 
 @kernel
-def _unravel(cells: Ints, shape: Ints, least: Ints, busy_states: Ints, jobs: Ints, busy: Ints) -> None:
+def _unravel(cells: Ints, shape: Ints, offset: Ints, busy_states: Ints, jobs: Ints, busy: Ints) -> None:
     for i in range(len(cells)):
         rest = cells[i]
         for k in range(len(shape) - 1, -1, -1):
             rest, jobs[i, k] = divmod(rest, shape[k])
         for k in range(len(shape)):
             busy[i, k] = busy_states[rest, k]
-            jobs[i, k] += least[k] + busy[i, k]
+            jobs[i, k] += offset[k] + busy[i, k]
 
 
 @kernel

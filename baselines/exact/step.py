@@ -21,8 +21,10 @@ class Buffers(NamedTuple):
 ActionValues = Callable[[Floats, Floats, Buffers], Floats]
 
 
-class Step(ABC):
-    """Values are flat arrays over (busy state, cell). They include what the jobs present pay in `holding_cost`.
+class BellmanOperator(ABC):
+    """One period of backward induction, from V_{t+1} to V_t. Variables and fields that hold one are named ``step``.
+
+    Values are flat arrays over (busy state, cell). They include what the jobs present pay in `holding_cost`.
 
     ``overflow`` is the price, per class, of a job that passes the edge of the next period's grid.
     """
@@ -55,12 +57,12 @@ class Step(ABC):
     def new_buffers(self) -> Buffers: ...
 
     @abstractmethod
-    def backward(self, t: int, following: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
+    def backward(self, t: int, next_values: Floats, overflow: Floats, buffers: Buffers, table: Any = None) -> Floats:
         """V_t, which the next call with these buffers may overwrite. It fills ``table`` with the best actions."""
 
     @abstractmethod
     def action_values(self, t: int, jobs: Ints, served: Ints) -> ActionValues:
-        """Q_t for these states on the grid, as a function of ``following``, ``overflow`` and ``buffers``."""
+        """Q_t for these states on the grid, as a function of ``next_values``, ``overflow`` and ``buffers``."""
 
     def table_type(self) -> np.dtype[Any]:
         return np.dtype(np.uint8) if self.move_bits else np.min_scalar_type(self.n_choices - 1)
@@ -88,7 +90,7 @@ class Step(ABC):
 
 
 def induction(
-    step: Step, overflow: Floats, t: int, values: Floats, table_of: Callable[[int], Any] | None = None
+    step: BellmanOperator, overflow: Floats, t: int, values: Floats, table_of: Callable[[int], Any] | None = None
 ) -> Iterator[tuple[int, Floats]]:
     """V_t(x) = min over a of E[cost + V_{t+1}(x′)], for each period before ``t``. Copy values to keep them.
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from baselines.exact.general import GeneralStep
+from baselines.exact.general import GeneralOperator
 from baselines.exact.passes import move_at
-from baselines.exact.step import Step
+from baselines.exact.step import BellmanOperator
 from qenv.periods.dynamics import Lanes
 from qenv.periods.feasibility import fitting, occupy
 from qenv.periods.playing import LANES, PERIOD, STEPS, Run, play_period
@@ -33,11 +33,11 @@ class Table(NamedTuple):
         return self.choices[self.starts[t] : self.starts[t + 1]]
 
 
-def new_table(step: Step) -> Table:
+def new_table(step: BellmanOperator) -> Table:
     starts = np.append(0, np.cumsum(step.table_lengths())).astype(np.int64)
     planes = np.zeros(0, dtype=np.int64)
     ups = np.zeros((0, 0), dtype=np.int64)
-    if step.move_bits and isinstance(step, GeneralStep):
+    if step.move_bits and isinstance(step, GeneralOperator):
         planes = step.strides[:, step.order[0]] if len(step.order) > 1 else step.lengths[:, 0]
         ups = step.ups
     model = step.space.model

@@ -12,8 +12,8 @@ from baselines.exact.space import Space, arrival_cuts, capped_space, space_of
 from qenv.scenario.model import Floats, Ints, Model
 from qenv.support.budgets import SolverBudget
 
-_NEAR = 0.05  # a relative error below which the forecast of the final caps can be trusted
-_FAR = 0.5  # and one above which several more rounds are sure to follow
+_RELIABLE_FORECAST_ERROR = 0.05  # a relative error below which the forecast of the final caps can be trusted
+_MANY_ROUNDS_ERROR = 0.5  # and one above which several more rounds are sure to follow
 
 
 def solve_with_caps(
@@ -55,7 +55,8 @@ class _Rounds:
     def solve(self, caps: Ints, previous: Gap | None) -> Bounds | Gap:
         size = self._size(caps)
         error = previous.relative_error if previous else math.inf
-        affordable = size.within(self._left.at_most(self._left.seconds / (8 if _FAR < error < math.inf else 2)))
+        passes_to_reserve = 8 if _MANY_ROUNDS_ERROR < error < math.inf else 2  # The time left must cover this many.
+        affordable = size.within(self._left.at_most(self._left.seconds / passes_to_reserve))
         self._whole_fits = self._whole.within(self._left)
         if self._whole_fits and (self._whole.seconds <= 2 * size.seconds or not affordable):
             return solve_on(self._whole, self._initial, None, self._progress.part(1.0))
@@ -72,11 +73,11 @@ class _Rounds:
         caps = bounds.step.lengths[0] - 1
         del bounds  # Its table is large.
         self._left = self._left.at_most(self._left.seconds - (len(caps) + 1) * size.seconds)
-        return Gap(caps, self._shares(size, lower, upper), 2 * self._tolerance * lower, error)
+        return Gap(caps, self._gap_by_class(size, lower, upper), 2 * self._tolerance * lower, error)
 
     def check_forecast(self, final_caps: Ints, gap: Gap) -> None:
         """Refuse now what would be refused several rounds later."""
-        if gap.relative_error < _NEAR and not self._whole_fits:
+        if gap.relative_error < _RELIABLE_FORECAST_ERROR and not self._whole_fits:
             final = self._size(np.minimum(final_caps, 3 * gap.caps))
             if not final.within(SolverBudget(self._left.seconds, 2 * self._left.bytes)):
                 raise OutOfBudget(final, gap)
@@ -92,7 +93,7 @@ class _Rounds:
         tail = min(max(allowed / at_stake, 1e-30), 1e-3) if at_stake else 1e-3
         return arrival_cuts(model.trials, model.arrival[:-1], tail)
 
-    def _shares(self, size: Size, lower: float, upper: float) -> Floats:
+    def _gap_by_class(self, size: Size, lower: float, upper: float) -> Floats:
         classes = np.arange(len(self._initial))
         mixed = [np.where(classes < k, self._prices.lower, self._prices.upper) for k in classes[1:]]
         progress = self._progress.part(0.1)

@@ -2,7 +2,7 @@
 
 import threading
 
-from baselines.exact.step import Step, induction
+from baselines.exact.step import BellmanOperator, induction
 from qenv.scenario.model import Floats
 
 _KEPT_BYTES = 2**28
@@ -14,7 +14,7 @@ class Values:
     Asking for the periods backwards costs one induction in all, and forwards about log T of them.
     """
 
-    def __init__(self, step: Step, overflow: Floats, final: Floats | None = None) -> None:
+    def __init__(self, step: BellmanOperator, overflow: Floats, final: Floats | None = None) -> None:
         self._step = step
         self._overflow = overflow
         self._final = final

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from baselines.exact.average_cost.overflow import Estimate, Grid, OutOfCycles
+from baselines.exact.average_cost.overflow import CappedProblem, Estimate, OutOfCycles
 from baselines.exact.average_cost.value_iteration import MEMORY
 from baselines.exact.bounds import Bounds, Progress, require_memory
 from baselines.exact.caps import Gap, OpenEndedProgress, OutOfBudget, widen_caps
-from baselines.exact.forward import Ask
+from baselines.exact.forward import PolicyFn
 from baselines.exact.single_job import OverflowPrices
 from baselines.exact.size import Size, size_of
 from baselines.exact.space import Space, arrival_cuts
@@ -21,14 +21,27 @@ from qenv.scenario.model import Ints, Model
 from qenv.support.budgets import SolverBudget
 from qenv.support.errors import TooLargeError
 
-_ARRIVAL_TAIL = 1e-10  # at most
+_ARRIVAL_TAIL = 1e-10  # the largest probability with which a period's arrivals may pass their cut
+_MIN_ARRIVAL_TAIL = 1e-30
+_GAP_TO_TAIL_COST = 100  # The gap allowed is at least this many times the charge for arrivals past their cut.
 _NOTHING = 1e-12  # A cost below this share of the least price in the scenario counts as 0.
+
+# The relative precision of value iteration. It starts coarse, and tightens as the gap between the bounds closes.
+_COARSE_PRECISION = 1e-3
+_GAP_TO_PRECISION = 300  # It is this many times finer than the last round's relative error,
+_TOLERANCE_TO_PRECISION = 10  # but never more than this many times finer than the tolerance.
+
+# A low estimate of a search's work, by which one that is far too large is refused at once.
+_MIN_ROUNDS = 4
+_SOLVE_PERIODS = 200  # One run of value iteration sweeps this many periods,
+_SOLVE_STAYS = 2  # plus this many of the longest mean stay,
+_SOLVE_CYCLES = 8  # and at least this many cycles.
 
 
 class CappedSearch:
-    """For the policy that ``ask`` gives, which takes ``per_state`` seconds to answer, or without one for the best.
+    """Widens the caps until the tolerance is met. It evaluates ``policy_fn``, or optimises if that is None.
 
-    ``check`` gets each round's estimate, and may raise.
+    ``policy_fn`` takes ``per_state`` seconds for each state. ``check`` gets each round's estimate, and may raise.
     """
 
     def __init__(
@@ -38,7 +51,7 @@ class CappedSearch:
         budget: SolverBudget,
         progress: Progress = None,
         *,
-        ask: Ask | None = None,
+        policy_fn: PolicyFn | None = None,
         per_state: float = 0.0,
         check: Callable[[Estimate], None] = lambda found: None,
     ) -> None:
@@ -46,7 +59,7 @@ class CappedSearch:
         self._model = model
         self._tolerance = tolerance
         self._budget = budget
-        self._ask = ask
+        self._policy_fn = policy_fn
         self._per_state = per_state
         self._check = check
         self._seconds_left = budget.seconds
@@ -68,25 +81,26 @@ class CappedSearch:
             raise OutOfBudget(size, previous)
         require_memory(size)
         assert size.step is not None
-        precision = max(self._tolerance / 10, min(previous.relative_error / 300, 1e-3) if previous else 1e-3)
-        grid = Grid(size.step, self._ask, precision, self._seconds_left / size.seconds)
+        needed = previous.relative_error / _GAP_TO_PRECISION if previous else math.inf
+        precision = max(self._tolerance / _TOLERANCE_TO_PRECISION, min(needed, _COARSE_PRECISION))
+        problem = CappedProblem(size.step, self._policy_fn, precision, self._seconds_left / size.seconds)
         try:
-            found = grid.estimate()
+            found = problem.estimate()
             self._check(found)
             lower = found.lower.low
             if found.error <= self._tolerance * lower or found.upper.high <= self._negligible:
                 return found
             _refuse_if_rounding_limits(found, self._tolerance)
-            shares = grid.shares(found)
+            gap_by_class = problem.gap_by_class(found)
         except OutOfCycles:
             raise OutOfBudget(size, previous) from None
         finally:
-            self._last_cycles = grid.cycles
-            self._seconds_left -= grid.cycles * size.seconds
+            self._last_cycles = problem.cycles
+            self._seconds_left -= problem.cycles * size.seconds
         allowed = 2 * max(self._tolerance * lower, self._negligible)
-        self._tail = min(self._tail, max(allowed / 100 / found.prices.sum(), 1e-30))
+        self._tail = min(self._tail, max(allowed / _GAP_TO_TAIL_COST / found.prices.sum(), _MIN_ARRIVAL_TAIL))
         self.progress.part(0.2)(1.0)
-        return Gap(found.caps, shares, allowed, found.error / lower if lower else math.inf)
+        return Gap(found.caps, gap_by_class, allowed, found.error / lower if lower else math.inf)
 
 
 def _refuse_if_rounding_limits(found: Estimate, tolerance: float) -> None:
@@ -122,5 +136,7 @@ def grid_size(model: Model, caps: Ints, tail: float = _ARRIVAL_TAIL) -> Size:
 def is_far_too_large(model: Model, caps: Ints, budget: SolverBudget) -> bool:
     """Whether even a few rounds on these caps would pass the budget."""
     size = grid_size(model, caps)
-    cycles = 4 * (model.n_classes + 1) * max(200 + 2 * longest_stay(model), 8 * model.cycle) / model.cycle
+    solves = _MIN_ROUNDS * (model.n_classes + 1)  # A round solves for both bounds, and then to split the gap by class.
+    periods = max(_SOLVE_PERIODS + _SOLVE_STAYS * longest_stay(model), _SOLVE_CYCLES * model.cycle)
+    cycles = solves * periods / model.cycle
     return not size.within(SolverBudget(budget.seconds / cycles, budget.bytes))

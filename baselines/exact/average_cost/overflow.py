@@ -1,13 +1,21 @@
-"""Two figures for the long-run cost on one grid of capped queues, from two prices for the jobs that pass a cap.
+"""A lower bound and an upper estimate of the average cost on capped queues, from two prices for overflow.
 
-Parking such jobs would cost for ever, so the upper figure charges each a price that is meant to be too high: three
-times the most that any job costs for its work, anywhere on the grid and in the cycle. A cheap job pays as much as a
-costly one, since serving it delays costly ones. That is an estimate, and not a proof.
+A job *overflows* when it passes its queue's cap. It then leaves the system, and is charged a price.
 
-The lower figure drops them for nothing. But the best policy may then leave a cheap class at its cap and never serve it.
-For such a class the optimum's lower figure has a price too, which is refunded for each job that the controller takes
-back into the upper part of the queue. A stable policy can be copied by taking every job back, so at any price
-that stays a lower bound.
+The upper estimate. A job that is never served can have infinite cost in the long run, so the upper price of
+`baselines.exact.single_job` does not apply. The price for class k is instead
+
+    price[k] = 3 · work[k] · max over classes j of (max_marginal[j] / work[j]),
+
+where ``work`` is `mean_work`, and ``max_marginal[j]`` is the most that one more waiting job of class j changes the
+value, in any state and period, when overflow is free. A cheap job pays as much per unit of work as a costly one, since
+serving it delays costly ones. The price is meant to be too high, but that is a heuristic and not a proof.
+
+The lower bound. Free overflow gives one, but a loose one if the optimal policy leaves a cheap class unserved at its
+cap. To tighten it, charge p for each job of that class that overflows, and let the controller add jobs to the upper
+part of that queue for a refund of p each. It can imitate any stable policy of the uncapped system by adding back
+every job that overflowed, so that charges and refunds cancel. The bound therefore holds for any p. Refunds are used
+only for the optimum, and not to evaluate a given policy.
 """
 
 import dataclasses
@@ -17,8 +25,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from baselines.exact.average_cost.value_iteration import GainBounds, iterate
-from baselines.exact.forward import Ask
-from baselines.exact.step import Step
+from baselines.exact.forward import PolicyFn
+from baselines.exact.step import BellmanOperator
 from qenv.scenario.load import longest_stay, mean_work
 from qenv.scenario.model import WAITING, Floats, Ints
 
@@ -33,7 +41,7 @@ class OutOfCycles(Exception):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
-    step: Step
+    step: BellmanOperator
     refunds: Floats  # the prices of overflow behind ``lower``
     prices: Floats  # and behind ``upper``
     lower: GainBounds
@@ -49,13 +57,14 @@ class Estimate:
 
     @property
     def error(self) -> float:
+        """``upper`` rests on a heuristic price, so it can fall below ``lower``. That distance counts as error too."""
         return abs(self.upper.high - self.lower.low) / 2
 
 
-class Grid:
-    """For the policy that ``ask`` gives, or without one for the best."""
+class CappedProblem:
+    """The average-cost problem on one set of caps. It evaluates ``policy_fn``, or optimises if that is None."""
 
-    def __init__(self, step: Step, ask: Ask | None, precision: float, most_cycles: float) -> None:
+    def __init__(self, step: BellmanOperator, policy_fn: PolicyFn | None, precision: float, most_cycles: float) -> None:
         self.cycles = 0  # swept so far
         self._step = step
         self._model = step.space.model
@@ -63,7 +72,7 @@ class Grid:
         self._most_cycles = most_cycles
         self._buffers = step.new_buffers()
         self._free = np.zeros(self._model.n_classes)
-        self._action_values = [] if ask is None else list(self._asked(ask))
+        self._action_values = [] if policy_fn is None else list(self._policy_action_values(policy_fn))
 
     def estimate(self) -> Estimate:
         lower = self._iterate(self._free, self._free, self._step.final_values())
@@ -79,8 +88,8 @@ class Grid:
                 refunds, lower = tried, refunded
         return Estimate(self._step, refunds, prices, lower, upper)
 
-    def shares(self, found: Estimate) -> Floats:
-        """Each class's part of the distance between the two, as in `baselines.exact.caps`."""
+    def gap_by_class(self, found: Estimate) -> Floats:
+        """Each class's part of the gap between the upper estimate and the lower bound, as in `baselines.exact.caps`."""
         classes = np.arange(len(found.prices))
         steps = [found.upper]
         for k in classes[1:]:
@@ -88,12 +97,12 @@ class Grid:
             steps.append(self._iterate(np.where(classes < k, refunds, found.prices), refunds, steps[-1].values))
         return np.maximum(-np.diff([bounds.middle for bounds in (*steps, found.lower)]), 0)
 
-    def _asked(self, ask: Ask) -> Iterator[Callable[..., Floats]]:
+    def _policy_action_values(self, policy_fn: PolicyFn) -> Iterator[Callable[..., Floats]]:
         jobs, busy = self._step.states(0)
         chances = np.full(len(jobs), 1 / len(jobs))
         for t in range(self._model.cycle):
             batches = (slice(start, start + _BATCH) for start in range(0, len(jobs), _BATCH))
-            served = np.vstack([ask(t, jobs[rows], busy[rows], chances[rows]) for rows in batches])
+            served = np.vstack([policy_fn(t, jobs[rows], busy[rows], chances[rows]) for rows in batches])
             yield self._step.action_values(t, jobs, served)
 
     def _along(self, values: Floats, k: int) -> Floats:
@@ -114,10 +123,10 @@ class Grid:
             values = self._bellman(t, values, self._free)
         return most
 
-    def _bellman(self, t: int, following: Floats, prices: Floats) -> Floats:
+    def _bellman(self, t: int, next_values: Floats, prices: Floats) -> Floats:
         if self._action_values:
-            return self._action_values[t](following, prices, self._buffers)
-        return self._step.backward(t, following, prices, self._buffers)
+            return self._action_values[t](next_values, prices, self._buffers)
+        return self._step.backward(t, next_values, prices, self._buffers)
 
     def _upper_part(self, k: int) -> int:
         """Where it begins. It holds what is left of a full queue after any one period."""

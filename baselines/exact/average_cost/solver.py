@@ -34,16 +34,16 @@ from qenv.support.budgets import SolverBudget
 from qenv.support.diagnostics import collect
 from qenv.support.errors import TooLargeError, UnstableError
 
-_MEASURING = 0.3  # seconds, as `Runs` estimates them
+_CHECK_SECONDS = 0.3  # to measure the simulated cost after the warm-up, as `Runs` estimates time
 _PAST_CAPS = 0.01  # the share of a class's jobs that may lie past its cap
 _WITHIN_REACH = 4  # times the longest queue in simulation. A geometric tail leaves about 1e-16 past that.
 _PAST_THRESHOLD = 10  # jobs, for those that arrive while the drain lasts
 _RETRIES = 2  # with doubled caps, where the simulation disagrees
 
-# A figure may differ from the simulated one by the sum of these.
-_HALF_WIDTHS = 3
-_SLACK = 0.02  # of the cost
-_UNSEEN = 10  # events
+# How far the computed cost may differ from the simulated one. `_disagreement` has the formula.
+_HALF_WIDTHS = 3  # of the simulation's 95% confidence interval
+_SLACK = 0.02  # of the simulated cost
+_UNSEEN = 10  # costly events that the simulation may have missed
 
 
 class MayBeUnstableError(UnstableError, TooLargeError):
@@ -67,7 +67,7 @@ def solve(
         raise UnstableError("no policy can keep up with these arrivals, so there is no long-run cost. Add capacity")
 
     def needed_caps(stretch: Stretch) -> Ints:
-        return _caps_that_hold(stretch.queues, stretch.means[PRESENT].mean(axis=1))
+        return _caps_covering_simulation(stretch.queues, stretch.means[PRESENT].mean(axis=1))
 
     retries = _RETRIES
     while True:
@@ -97,7 +97,7 @@ def evaluate(
     scenario: Scenario, policy: Policy, tolerance: float, budget: SolverBudget, run: Simulation | None
 ) -> Estimate:
     model = model_of(scenario)
-    ask = repeatable(scenario, policy)
+    policy_fn = repeatable(scenario, policy)
     caps = _least_caps(model)
     per_state = seconds_per_state(is_as_built(policy, scenario))
     if is_far_too_large(model, caps, budget):
@@ -106,18 +106,21 @@ def evaluate(
     assert run.verdict is not None and run._queues is not None
     if not run.stable:
         raise (TooLargeError if run.stable is None else UnstableError)(run.verdict.about("this policy"))
-    caps = np.maximum(caps, _caps_that_hold(run._queues, run.jobs[:-1].mean(axis=0)))
+    caps = np.maximum(caps, _caps_covering_simulation(run._queues, run.jobs[:-1].mean(axis=0)))
     caps = np.maximum(caps, _caps_past_thresholds(scenario, policy, run._queues.max(axis=1)))
     verdict = run.verdict
     lowers: list[float] = []
 
     def check(found: Estimate) -> None:
-        """A cost far above the simulated one may come from rare events, unless it is the wider caps that bring it."""
+        """Raise if the lower bound exceeds twice both its first-round value and the simulated cost plus noise.
+
+        A cost that grows with the caps suggests instability. One that is high from the start may be due to rare events.
+        """
         lowers.append(found.lower.low)
         if lowers[-1] > 2 * max(lowers[0], run.mean + _noise(run)):
             raise MayBeUnstableError(verdict, _breakdown(found, run))
 
-    search = CappedSearch(model, tolerance, budget, ask=ask, per_state=per_state, check=check)
+    search = CappedSearch(model, tolerance, budget, policy_fn=policy_fn, per_state=per_state, check=check)
     try:
         for _ in range(1 + _RETRIES):
             with collect(forward=True):
@@ -141,7 +144,7 @@ def _simulated(
         return (
             0
             if measured
-            else measured_length(runs, pilot, 0, _MEASURING, runs.periods_within(budgets.SIMULATION_SECONDS))
+            else measured_length(runs, pilot, 0, _CHECK_SECONDS, runs.periods_within(budgets.SIMULATION_SECONDS))
         )
 
     runs = Runs(scenario, policy, 0)
@@ -158,12 +161,15 @@ def _least_caps(model: Model) -> Ints:
     return np.where(ever_present(model, nobody), first_caps(model, nobody), 0)
 
 
-def _caps_that_hold(queues: Ints, jobs: Floats) -> Ints:
-    """The least, from samples of the ``queues`` and the mean ``jobs``. Below them, overflow is priced too low."""
+def _caps_covering_simulation(queues: Ints, jobs: Floats) -> Ints:
+    """Per class, the smallest cap with E[(queue − cap)⁺] ≤ 1% of that class's mean number of ``jobs``.
+
+    ``queues`` holds simulated queue lengths. With smaller caps, overflow is priced too low.
+    """
     caps = []
     for samples, mean in zip(queues, jobs, strict=True):
-        longer = 1 - np.bincount(samples).cumsum() / len(samples)
-        caps.append((longer[::-1].cumsum() > _PAST_CAPS * mean + 1e-12).sum())
+        tail_probability = 1 - np.bincount(samples).cumsum() / len(samples)  # P(queue > n), for each n
+        caps.append((tail_probability[::-1].cumsum() > _PAST_CAPS * mean + 1e-12).sum())
     return np.array(caps)
 
 
@@ -183,7 +189,14 @@ def _noise(run: Simulation) -> float:
 
 
 def _disagreement(found: Estimate, run: Simulation) -> str:
-    """The simulation's interval knows nothing of costly events that are too rare to have happened in it."""
+    """Why the computed and the simulated cost disagree, or "" if they agree. They agree if
+
+        −allowed ≤ computed − simulated ≤ allowed + unseen,
+        allowed = the solver's error + _HALF_WIDTHS · ci95 + _SLACK · simulated,
+        unseen = _UNSEEN · (the highest overflow price or abandonment cost) / (the periods simulated, over all runs).
+
+    ``unseen`` covers costly events too rare to have occurred in the simulation, which its confidence interval omits.
+    """
     assert run.verdict is not None
     costliest = max(found.prices.max(), model_of(run.scenario).abandonment_cost.max())
     unseen = _UNSEEN * costliest / (len(run.costs) * run.verdict.periods)

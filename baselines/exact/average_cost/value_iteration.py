@@ -13,7 +13,7 @@ from qenv.scenario.model import Floats
 from qenv.support.errors import TooLargeError
 
 MEMORY = 12  # earlier sweeps that the next values are mixed from
-_RESTART = 4  # If the bounds lie this many times as far apart as they have, mixing starts afresh.
+_RESTART = 4  # If the span between the bounds passes this many times the best so far, mixing starts afresh.
 _STUCK = 1000  # sweeps, at least, before bounds that have stopped closing end the search
 _STALLED = 80  # the same, if bounds that are not close will do
 _ROUNDING = 1e-14  # of the largest value, in each period
@@ -38,6 +38,29 @@ class GainBounds(NamedTuple):
         return _ROUNDING * float(np.abs(self.values).max())
 
 
+class Anderson:
+    """Anderson acceleration: the next iterate is a weighted sum of the results of the last `MEMORY` sweeps."""
+
+    def __init__(self, n_states: int) -> None:
+        self._results, self._residuals = np.empty((2, MEMORY, n_states))  # ring buffers
+        self._gram = np.empty((MEMORY, MEMORY))  # the inner products of the residuals
+        self._n_stored = 0  # since the last reset, including those that were overwritten
+
+    def reset(self) -> None:
+        self._n_stored = 0
+
+    def mix(self, result: Floats, residual: Floats) -> Floats:
+        """Store one sweep's result and residual, and return the next iterate."""
+        row = self._n_stored % MEMORY
+        self._n_stored += 1
+        used = min(self._n_stored, MEMORY)
+        self._results[row] = result
+        self._residuals[row] = residual
+        inner_products = np.einsum("ij,j->i", self._residuals[:used], self._residuals[row])
+        self._gram[row, :used] = self._gram[:used, row] = inner_products
+        return np.asarray(np.einsum("i,ij->j", _weights(self._gram[:used, :used]), self._results[:used]))
+
+
 def iterate(
     sweep: Callable[[Floats], Floats], periods: int, values: Floats, precision: float, slowest: float, must_meet: bool
 ) -> GainBounds:
@@ -45,10 +68,10 @@ def iterate(
 
     ``slowest`` is the longest mean stay, in periods. Unless they ``must_meet``, it also ends when they stop closing.
     """
-    results, errors = np.empty((2, MEMORY, len(values)))
-    products, kept = np.empty((MEMORY, MEMORY)), 0
-    best, fallback = np.inf, values
-    patience = max(_STUCK, 100 * slowest / periods) if must_meet else _STALLED
+    anderson = Anderson(len(values))
+    best_span = np.inf
+    restart_values = values
+    max_stalled_sweeps = max(_STUCK, 100 * slowest / periods) if must_meet else _STALLED
     spans: list[float] = []
     while True:
         result = sweep(values)
@@ -60,7 +83,7 @@ def iterate(
         if not spans or high - low < spans[-1]:
             closest = found
         spans.append(min([high - low, *spans[-1:]]))
-        if len(spans) > patience and spans[-1] > 0.99 * spans[len(spans) // 2]:
+        if len(spans) > max_stalled_sweeps and spans[-1] > 0.99 * spans[len(spans) // 2]:
             if not must_meet:
                 return closest
             raise NoConvergenceError(
@@ -68,20 +91,19 @@ def iterate(
                 "queue can never drain, or some queue moves very slowly. Use a wider tolerance, or qenv.simulate"
             )
         result = result - result[0]
-        if high - low > _RESTART * best:
-            values, kept, best = fallback, 0, 2 * best
+        if high - low > _RESTART * best_span:
+            anderson.reset()
+            values = restart_values
+            best_span = 2 * best_span
             continue
-        if high - low <= best:
-            best, fallback = high - low, result
-        row, kept = kept % MEMORY, kept + 1
-        used = min(kept, MEMORY)
-        results[row], errors[row] = result, change - change.mean()
-        products[row, :used] = products[:used, row] = np.einsum("ij,j->i", errors[:used], errors[row])
-        values = np.einsum("i,ij->j", _weights(products[:used, :used]), results[:used])
+        if high - low <= best_span:
+            best_span = high - low
+            restart_values = result
+        values = anderson.mix(result, change - change.mean())
 
 
-def _weights(products: Floats) -> Floats:
-    """They sum to 1, and make the mix of the errors as short as possible."""
-    scale = np.sqrt(products.diagonal())
-    weights = np.linalg.solve(products / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), 1 / scale) / scale
+def _weights(gram: Floats) -> Floats:
+    """They sum to 1, and minimise the norm of the weighted sum of the residuals."""
+    scale = np.sqrt(gram.diagonal())
+    weights = np.linalg.solve(gram / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), 1 / scale) / scale
     return np.asarray(weights / weights.sum())
