@@ -29,6 +29,11 @@ from qenv.scenario.model import Floats, Ints
 
 _BLOCK = 2048  # rows at a time: few enough to stay in the cache
 
+# coefficient = _OUTPUT_SCALE · value_scale · (network output + _OUTPUT_OFFSET), as in the critic's cost per job.
+_OUTPUT_SCALE = -0.5  # It is negative because one more job lowers the value.
+_OUTPUT_OFFSET = 0.2  # Outputs start near 0, so a job's cost starts at a tenth of the value scale.
+_SERVED_FEATURE_RANGE = 3  # It maps 0 … max_served to −1 … 2, like the network's feature for busy jobs.
+
 
 class NextStates(NamedTuple):
     """What is kept of the sampled next states. A row is one state and action."""
@@ -94,8 +99,9 @@ class ActionValues:
             values.append(next_value - torch.from_numpy(mean_cost))
             residuals.append(torch.from_numpy(np.hstack([next_jobs - next_busy, next_busy]) - mean_counts).float())
         t, jobs, served = network.tensors(states._replace(busy=actions))  # the post-decision state
+        served_feature = _SERVED_FEATURE_RANGE * served / network.max_served - 1
         return NextStates(
-            features=torch.cat([network.features(t, jobs, served), 3 * served / network.max_served - 1], dim=1),
+            features=torch.cat([network.features(t, jobs, served), served_feature], dim=1),
             value_scale=network.value_scale[t + 1].repeat(1, 2),
             residuals=torch.stack(residuals, dim=1),
             values=torch.stack(values, dim=1),
@@ -103,7 +109,8 @@ class ActionValues:
 
     def _controlled_values(self, next_states: NextStates) -> Tensor:
         """(row, sample): each sampled value minus its control variate."""
-        coefficients = -0.5 * next_states.value_scale * (self.coefficients(next_states.features) + 0.2)
+        outputs = self.coefficients(next_states.features)
+        coefficients = _OUTPUT_SCALE * next_states.value_scale * (outputs + _OUTPUT_OFFSET)
         return next_states.values - (next_states.residuals * coefficients[:, None]).sum(dim=2)
 
     @torch.no_grad()
@@ -112,7 +119,11 @@ class ActionValues:
         return self._controlled_values(next_states).mean(dim=1).numpy()
 
     def fit(self, next_states: NextStates, batch_size: int, learning_rate: float) -> None:
-        """Lower the variance among each row's samples. That needs less precision than values, so some rows do."""
+        """Fit the coefficients to minimise the variance among each row's samples.
+
+        They need less precision than the critic, so this takes about half as many steps as one of its epochs, on a
+        random subset of the rows.
+        """
         minibatches = torch.from_numpy(np.random.permutation(len(next_states.values))).split(batch_size)
         for rows in minibatches[: self.settings.minibatches // 2 + 1]:
             values = self._controlled_values(NextStates(*(part[rows] for part in next_states)))

@@ -35,6 +35,12 @@ _IDLE_SHARE = 1 / 3  # of the candidates that start no job
 _KEEP_LOGITS = 0.5  # In the other candidates, the probability that a class keeps its logits.
 _MAX_RANKING_WEIGHT = 100  # standard deviations of the advantage
 
+# Random streams for `derived_seed`. `agents.agent` uses 3.
+_NETWORK_STREAM = 0
+_ENVS_STREAM = 1
+_UPDATE_STREAM = 2
+_CONTROL_VARIATE_STREAM = 4
+
 
 class Rollout(NamedTuple):
     """A row for each step of each environment, step by step."""
@@ -75,9 +81,9 @@ class PPO:
         self.settings = settings
         self.seed = seed
         self.updates = 0
-        self.network = Network(scenario, settings.width, derived_seed(seed, 0))
-        self.envs = TrainingEnvs(scenario, settings.envs, derived_seed(seed, 1))
-        self.action_values = ActionValues(scenario, self.network, settings, derived_seed(seed, 4))
+        self.network = Network(scenario, settings.width, derived_seed(seed, _NETWORK_STREAM))
+        self.envs = TrainingEnvs(scenario, settings.envs, derived_seed(seed, _ENVS_STREAM))
+        self.action_values = ActionValues(scenario, self.network, settings, derived_seed(seed, _CONTROL_VARIATE_STREAM))
         self.actor_optimizer = Soap(self.network.actor)
         self.critic_optimizer = Soap(self.network.critic)
 
@@ -95,7 +101,8 @@ class PPO:
         entropy_coefficient = settings.temperature * annealing
         logit_penalty = settings.restraint * annealing
         randomised_share = settings.shake * annealing
-        np.random.seed(derived_seed(self.seed, 2, self.updates) % 2**32)  # So a resumed run repeats exactly.
+        # Each update has its own seed, so a resumed run repeats exactly.
+        np.random.seed(derived_seed(self.seed, _UPDATE_STREAM, self.updates) % 2**32)
 
         rollout = self.collect(randomised_share)
         critic_batch, actor_batch = self.estimate_advantages(rollout, entropy_coefficient)
@@ -156,11 +163,12 @@ class PPO:
         q_values, gains, next_states = self.action_values.compare(states, rollout.actions, decisions, alternatives)
         baseline_gains, candidate_gains = gains
 
-        # Equations (7) and (9).
+        # Equations (7) and (9): centred TD errors and TD(λ) targets.
         td_errors = centre_by_period(q_values - values, states.t)
         returns = values + td_errors + gae_tail(td_errors, rollout.dones, settings.value_lambda)
 
-        # Equations (10) and (11): GAE, with Q(s, action) − Q(s, baseline) in place of its first TD error.
+        # Equations (10) and (11): the advantages, then scaled and with an entropy bonus. They are GAE, with
+        # Q(s, action) − Q(s, baseline) in place of its first TD error.
         advantages = gae_tail(td_errors, rollout.dones, settings.gae_lambda)
         advantages[decisions] -= baseline_gains
         scale = advantages.std() + 1e-12

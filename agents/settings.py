@@ -79,11 +79,17 @@ class Settings:
             object.__setattr__(self, field.name, at(f".{field.name}", check, getattr(self, field.name)))
 
     def formerly_gave(self, earlier: Self) -> bool:
-        """Whether the call that gives these settings gave ``earlier`` under the former defaults."""
+        """Whether ``earlier`` matches these settings, except that it has the legacy defaults, from before format 3.
+
+        A checkpoint records every setting, and not which ones the caller gave. So repeating the call that began an old
+        run now gives other settings. This recognises that case, so that the run can resume with those it recorded:
+        each setting that differs has today's default here, and the legacy default in ``earlier``.
+        """
         defaults = vars(Settings())
         recorded = vars(earlier)
         changed = {name for name, value in vars(self).items() if value != recorded[name]}
-        if not changed > {"challenge"}:  # Then it is a run of today's, with other settings.
+        # A legacy run differs in ``challenge``, which it lacked, and in at least one more setting.
+        if not changed > {"challenge"}:
             return False
         return all(
             getattr(self, name) == defaults[name] and recorded[name] == _FORMER_DEFAULTS.get(name) for name in changed
