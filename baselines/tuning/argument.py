@@ -49,7 +49,7 @@ def best_argument(
         return min(sorted(ranks), key=ranks.__getitem__)
 
     unit = pkgutil.resolve_name(argument.tune_unit)(scenario) if argument.tune_unit else 1.0
-    with collect():  # The winner will raise its own.
+    with collect():  # This silences the candidates' warnings. The winner's appear when it is used.
         coarse = best_of(unit * np.array([0, *argument.tune]))
         best = best_of(coarse * 2 ** np.linspace(-0.75, 0.75, 7))
     return make_policy(f"{family.name}:{best:g}", scenario)

@@ -21,7 +21,7 @@ from qenv.support.statistics import half_width
 MIN_EPISODES = 6  # in a round
 _MAX_EPISODES = 40_000
 _KEPT_SHARE = 1 / 3  # of the rules, from one round to the next
-_COMPLEXITY_PENALTY = 4e-4  # One more thing to remember must save this share of the cost.
+_COMPLEXITY_PENALTY = 4e-4  # Relative cost penalty per unit of `Candidate.complexity`.
 _PILOT_PERIODS = 10_000
 
 # Seconds on two cores.

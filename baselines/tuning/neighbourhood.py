@@ -76,7 +76,7 @@ class Neighbourhood:
         """The rules without modifiers that a search starts from."""
         model = self._model
         size = self._size
-        top = highest_index(self._scenario)
+        max_index = highest_index(self._scenario)
         if model.n_classes <= _ALL_ORDERS:
             orders = list(map(list, itertools.permutations(range(model.n_classes))))
         else:
@@ -84,19 +84,19 @@ class Neighbourhood:
             scores = (value / size, value, model.cost, size, -size, model.service)
             orders = [np.argsort(-score, kind="stable").tolist() for score in scores]
         names = [*map(self._order, orders), *usual_rules(self._scenario), *more]
-        names += [f"idle-aware:{top * share:.2g}" for share in (0.1, 1)] + ["max-weight:0.25", "max-weight:4"]
+        names += [f"idle-aware:{max_index * share:.2g}" for share in (0.1, 1)] + ["max-weight:0.25", "max-weight:4"]
         return list(map(Candidate, dict.fromkeys(names)))
 
     def neighbours(self, rule: Candidate, bases: Iterable[Candidate]) -> list[Candidate]:
         """Every rule that one change makes of this one, including a change of its base to one of ``bases``."""
-        held = rule.modifiers
-        found = [Candidate(base, held) for base in (*self._near_base(rule.base), *(each.base for each in bases))]
-        for i, old in enumerate(held):
-            found.append(Candidate(rule.base, held[:i] + held[i + 1 :]))
-            found += [Candidate(rule.base, (*held[:i], new, *held[i + 1 :])) for new in self._near(old)]
-        if len(held) < _MOST_MODIFIERS and self._model.n_classes > 1:
-            taken = {_slot(each) for each in held if not isinstance(each, Drain)}
-            found += [Candidate(rule.base, (*held, new)) for new in self._additions() if _slot(new) not in taken]
+        modifiers = rule.modifiers
+        found = [Candidate(base, modifiers) for base in (*self._near_base(rule.base), *(each.base for each in bases))]
+        for i, old in enumerate(modifiers):
+            found.append(Candidate(rule.base, modifiers[:i] + modifiers[i + 1 :]))
+            found += [Candidate(rule.base, (*modifiers[:i], new, *modifiers[i + 1 :])) for new in self._near(old)]
+        if len(modifiers) < _MOST_MODIFIERS and self._model.n_classes > 1:
+            taken = {_slot(each) for each in modifiers if not isinstance(each, Drain)}
+            found += [Candidate(rule.base, (*modifiers, new)) for new in self._additions() if _slot(new) not in taken]
         return [each for each in dict.fromkeys(found) if each != rule]
 
     def compound_moves(self, rule: Candidate) -> list[Candidate]:
@@ -189,7 +189,7 @@ class Neighbourhood:
     def _near_drain(self, old: Drain) -> Iterator[Drain]:
         waiting = [count for count in _counts_near(old.waiting) if count]
         busy = self._busy_levels()
-        others = _counts_or(old.others, np.geomspace(1, 2 * self._model.max_served.max(), 7))
+        others = _condition_values(old.others, np.geomspace(1, 2 * self._model.max_served.max(), 7))
         if old.busy is not None:
             steps = (self._size.min(), self._servers / 16, self._servers / 8)
             busy += [self._servers_near(old.busy + sign * step) for step in steps for sign in (-1, 1)]
@@ -198,7 +198,7 @@ class Neighbourhood:
         )
         yield from (dataclasses.replace(old, others=n, busy=b) for n in others for b in [old.busy, *busy[-2:]])
         if self._has_deadline:
-            last = _counts_or(old.last, longest_stay(self._model) * np.array([0.25, 0.5, 1, 2, 3]))
+            last = _condition_values(old.last, longest_stay(self._model) * np.array([0.25, 0.5, 1, 2, 3]))
             yield from (dataclasses.replace(old, last=n or None) for n in last if (n or 0) < self._model.horizon)
 
 
@@ -212,7 +212,7 @@ def _counts_near(count: int) -> list[int]:
     return sorted({count + sign * step for step in steps for sign in (-1, 1) if count + sign * step >= 0})
 
 
-def _counts_or(count: int | None, first: Iterable[float]) -> list[int | None]:
+def _condition_values(count: int | None, first: Iterable[float]) -> list[int | None]:
     """For a condition: the values near its own and its removal, or else those to try ``first``."""
     return [*sorted({round(value) for value in first})] if count is None else [None, *_counts_near(count)]
 

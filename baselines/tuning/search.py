@@ -39,6 +39,12 @@ from qenv.support.errors import ResultWarning
 _STARTS = 3
 _PROXY_PERIODS = 1000  # at least, and 20 mean stays, so that most of the start is forgotten
 _SHORT_WARM_UP = 8  # in episodes of the proxy. A warm-up is many times the time that the start takes to fade.
+_FINALISTS_PER_PATH = 4  # if the proxy is not the scenario itself
+
+# Random streams for `derived_seed`. `baselines.tuning.argument` uses 100.
+_SEARCH_STREAM = 101
+_FINAL_SELECTION_STREAM = 102
+_LOAD_TEST_STREAM = 103
 
 Progress = Callable[[float], object] | None
 Path = list[Candidate]  # the rules that a local search passed through
@@ -48,7 +54,7 @@ def best_rule(
     scenario: Scenario, name: str, seed: int, progress: Progress = None, budget: SearchBudget | None = None
 ) -> BasePolicy:
     """The winner, under the name that makes it again."""
-    with collect():  # The winner will raise its own.
+    with collect():  # This silences the candidates' warnings. The winner's appear when it is used.
         winner, warning = _Search(scenario, seed, budget or budgets.SEARCH, progress).run()
     if warning:
         warnings.warn(warning, ResultWarning, stacklevel=2)
@@ -70,7 +76,7 @@ class _Search:
         return self._on_long_runs() if self._scenario.long_run and self._is_heavy() else self._on_the_proxy()
 
     def _is_heavy(self) -> bool:
-        seed = derived_seed(self._seed, 103)
+        seed = derived_seed(self._seed, _LOAD_TEST_STREAM)
         seconds = self._budget.confirmation
         favourite = SuccessiveHalving(self._proxy, seed, seconds, None).rank(self._usual, seconds)[0]
         verdict = stability_of(self._scenario, favourite, seed, self._budget.stability_test)
@@ -78,7 +84,7 @@ class _Search:
 
     def _on_the_proxy(self) -> tuple[Candidate, str]:
         budget = self._budget
-        halving = SuccessiveHalving(self._proxy, derived_seed(self._seed, 101), budget.moves, self._progress)
+        halving = SuccessiveHalving(self._proxy, derived_seed(self._seed, _SEARCH_STREAM), budget.moves, self._progress)
         tuned = [best_argument(self._proxy, name, self._seed).name for name in registry.ARGUMENT_SEARCHES]
         bases = halving.rank(self._moves.bases(tuned), budget.step)
         starts = _best_of_each_family(bases)[:_STARTS]
@@ -86,8 +92,9 @@ class _Search:
         paths += self._compound_moves(halving, paths, bases)
         finalists = [bases[0], *self._usual, *map(Candidate, tuned)]
         for path in paths:
-            # A rule that gains by letting a queue grow slowly shows only after the proxy, so its predecessors stay in.
-            finalists += path[-1:] if self._proxy == self._scenario else path[:0:-1][:4]
+            # A short proxy can favour a slowly unstable rule, so keep the last few rules of each path. Its start is
+            # left out: that is the end of an earlier path, or a base rule, and the best base rule is already in.
+            finalists += path[-1:] if self._proxy == self._scenario else path[:0:-1][:_FINALISTS_PER_PATH]
         return self._final_selection(halving, list(dict.fromkeys(finalists)))
 
     def _on_long_runs(self) -> tuple[Candidate, str]:
@@ -95,7 +102,7 @@ class _Search:
         big = self._moves.big_classes()
         rules = self._moves.bases(()) + (self._moves.drains(self._usual, big[0]) if big else [])
         halving = LongRunHalving(
-            self._scenario, self._proxy, rules, derived_seed(self._seed, 101), budget.moves, self._progress
+            self._scenario, self._proxy, rules, derived_seed(self._seed, _SEARCH_STREAM), budget.moves, self._progress
         )
         ranking = halving.rank(rules, budget.local_search / 2)
         drained = ranking[:1]
@@ -108,7 +115,9 @@ class _Search:
         paths += self._compound_moves(halving, paths, self._usual)
         finalists = [*ranking[:2], *(rule for path in paths for rule in path[-3:])]
         ranking = halving.rank(list(dict.fromkeys(finalists)), budget.final_selection)
-        return first_stable(self._scenario, ranking, halving.least_workload(), derived_seed(self._seed, 102))
+        return first_stable(
+            self._scenario, ranking, halving.least_workload(), derived_seed(self._seed, _FINAL_SELECTION_STREAM)
+        )
 
     def _improve(
         self, halving: SuccessiveHalving, incumbent: Candidate, others: Sequence[Candidate], seconds: float
@@ -144,7 +153,7 @@ class _Search:
         """By simulation. Among those that it cannot tell from the best, by exact costs if they are quick to have."""
         scenario = self._scenario
         seconds = self._budget.final_selection
-        seed = derived_seed(self._seed, 102)
+        seed = derived_seed(self._seed, _FINAL_SELECTION_STREAM)
         rules = sorted(rules, key=lambda rule: rule.complexity)
         policies = {rule: make_policy(rule.name, scenario) for rule in rules}
         episodes = int(np.clip(seconds / sum(halving.period_seconds(r) * scenario.horizon for r in rules), 2, 100_000))
