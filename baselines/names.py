@@ -121,7 +121,11 @@ def unknown_policy(name: object, *places: str) -> InputError:
 def usual_policies(scenario: Scenario) -> list[str]:
     """Those that a comparison includes by default."""
     keys = {None, *scenario.keys_in_use()}
-    return [family.usual for family in registry.FAMILIES.values() if family.usual and family.needs_key in keys]
+    return [
+        family.default_name
+        for family in registry.FAMILIES.values()
+        if family.default_name and family.default_if_key in keys
+    ]
 
 
 def _class_order(name: str, argument: str, classes: tuple[str, ...]) -> list[int]:

@@ -7,7 +7,7 @@ import re
 from typing import NamedTuple
 
 EVERYWHERE, REPLAY, STUDIES = "everywhere", "replay", "studies"  # Where a policy runs.
-OPTIMUM, FLUID_PROGRAM = "optimum", "fluid program"  # What a policy follows.
+OPTIMUM, FLUID_PROGRAM = "optimum", "fluid program"  # The solutions that a policy may require.
 
 
 class Number(NamedTuple):
@@ -44,18 +44,16 @@ class Family(NamedTuple):
     argument: Number | Classes | Settings | None = None
     seeded: bool = False
     runs: str = EVERYWHERE
-    usual: str | None = None  # The name under which `qbench compare` includes it by default …
-    needs_key: str | None = None  # … if the scenario uses this key.
+    default_name: str | None = None  # The name under which `qbench compare` includes it by default …
+    default_if_key: str | None = None  # … if the scenario uses this key.
     usual_in_replay: bool = False
-    look: int | None = None  # Its line style in every plot. Without one, it takes what is left.
-    follows: str | None = None  # the solution that it needs, which a scenario may be too large or unstable to have
+    line_style: int | None = None  # The index of its style in every plot. Without one, it takes what is left.
+    requires_solution: str | None = None  # OPTIMUM or FLUID_PROGRAM, which a large or unstable scenario may lack
     trains: bool = False  # It learns, within a budget, and fits only the capacity that it has learned on.
     searches: bool = False  # It stands for the rule that wins a search. ``make`` also takes ``progress``.
     searches_jobs: bool = False  # In a replay, that search runs on the logged jobs.
-
-    @property
-    def takes_modifiers(self) -> bool:
-        return str(self.make).startswith("baselines.rules.index:") and not self.seeded
+    takes_modifiers: bool = False  # It makes a `Rule`, which +cap, +leave and +drain can modify.
+    is_priority: bool = False  # It serves the classes in a fixed order, and solves no knapsack.
 
 
 class Modifier(NamedTuple):
@@ -95,49 +93,63 @@ FAMILIES = {
             "cmu",
             "the most cost saved",
             "baselines.rules.index:cmu",
-            usual="cmu",
+            default_name="cmu",
             usual_in_replay=True,
-            look=1,
+            line_style=1,
+            takes_modifiers=True,
         ),
         Family(
             "idle-aware",
             "cmu plus Γ for each server used",
             "baselines.rules.index:idle_aware",
             Number("Γ", 1e30, tune=(*_powers_of_two(-7, 4), 1e3), tune_unit="baselines.rules.index:highest_index"),
-            usual="idle-aware:0.25",
-            look=3,
+            default_name="idle-aware:0.25",
+            line_style=3,
+            takes_modifiers=True,
         ),
         Family(
             "idle-avoid",
             "the most servers used, then cmu",
             "baselines.rules.index:idle_avoid",
-            usual="idle-avoid",
+            default_name="idle-avoid",
             usual_in_replay=True,
-            look=2,
+            line_style=2,
+            takes_modifiers=True,
         ),
         Family(
             "max-weight",
             "cmu times the queue to the power β",
             "baselines.rules.index:max_weight",
             Number("β", 100, default=1.0, tune=_powers_of_two(-7, 5)),
-            usual="max-weight",
+            default_name="max-weight",
             usual_in_replay=True,
-            look=4,
+            line_style=4,
+            takes_modifiers=True,
         ),
         Family(
             "cmu-theta",
             "cmu for jobs that abandon",
             "baselines.rules.index:cmu_theta",
-            usual="cmu-theta",
-            needs_key="abandonment",
+            default_name="cmu-theta",
+            default_if_key="abandonment",
+            takes_modifiers=True,
         ),
-        Family("priority", "classes in this order", "baselines.rules.index:priority", Classes()),
+        Family(
+            "priority",
+            "classes in this order",
+            "baselines.rules.index:priority",
+            Classes(),
+            takes_modifiers=True,
+            is_priority=True,
+        ),
         Family(
             "most-servers-first",
             "classes by descending need",
             "baselines.rules.index:most_servers_first",
-            usual="most-servers-first",
-            look=5,
+            default_name="most-servers-first",
+            line_style=5,
+            takes_modifiers=True,
+            is_priority=True,
         ),
         Family("random", "any feasible allocation", "baselines.rules.index:random_rule", seeded=True),
         Family(
@@ -145,7 +157,7 @@ FAMILIES = {
             "the best simple rule that a search finds",
             "baselines.tuning.search:best_rule",
             seeded=True,
-            look=9,
+            line_style=9,
             searches=True,
             searches_jobs=True,
         ),
@@ -153,18 +165,24 @@ FAMILIES = {
             "fluid",
             "follows the fluid linear program",
             "baselines.fluid.policy:FluidPolicy",
-            usual="fluid",
-            look=6,
-            follows=FLUID_PROGRAM,
+            default_name="fluid",
+            line_style=6,
+            requires_solution=FLUID_PROGRAM,
         ),
-        Family("optimal", "the exact solver's", "baselines.exact.solver:optimal_policy", look=0, follows=OPTIMUM),
+        Family(
+            "optimal",
+            "the exact solver's",
+            "baselines.exact.solver:optimal_policy",
+            line_style=0,
+            requires_solution=OPTIMUM,
+        ),
         Family(
             "easy",
             "backfilling on requested times",
             "baselines.rules.site:easy",
             runs=REPLAY,
             usual_in_replay=True,
-            look=3,
+            line_style=3,
         ),
         Family(
             "backfill",
@@ -185,7 +203,7 @@ FAMILIES = {
             "an agent trained now",
             None,
             runs=STUDIES,
-            look=7,
+            line_style=7,
             trains=True,
         ),
     )

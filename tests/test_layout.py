@@ -102,7 +102,8 @@ def test_scripts_use_public_names_only(script):
     assert [(package, name) for package, name in used if name not in importlib.import_module(package).__all__] == []
 
 
-ENTRY = """Family("thrifty", "a new rule", "new_rule:make", Number("κ", 9, tune=(1, 2, 4)), usual="thrifty:1", look=9),
+ENTRY = """Family("thrifty", "a new rule", "new_rule:make", Number("κ", 9, tune=(1, 2, 4)),
+            default_name="thrifty:1", line_style=9),
         Family("""
 NEW_RULE = """
 from baselines.rules.index import priority

@@ -30,7 +30,8 @@ class Candidate(NamedTuple):
 
     @property
     def is_priority_rule(self) -> bool:
-        return self.base.startswith(_ORDER) or self.base == "most-servers-first"
+        family = registry.family_of(self.base)
+        return family is not None and family.is_priority
 
     @property
     def complexity(self) -> float:

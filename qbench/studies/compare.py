@@ -71,13 +71,13 @@ def compare(
     solution = reference.solution
     entries = []
     for ref in refs:
-        if ref.family.follows == registry.FLUID_PROGRAM and (why := _why_no_fluid(scenario, reference)):
+        if ref.family.requires_solution == registry.FLUID_PROGRAM and (why := _why_no_fluid(scenario, reference)):
             if len(refs) == 1:
                 raise TooLargeError(why)
             text = "The policy fluid is left out" + (", like the bound." if reference.why_none else f": {why}.")
             diagnostics.append(Diagnostic("policy-left-out", Severity.WARNING, text))
             continue
-        if solution and ref.family.follows == registry.OPTIMUM:
+        if solution and ref.family.requires_solution == registry.OPTIMUM:
             entries.append(Entry(ref.label, solution.policy, Grade(solution.cost), 0.0))
             continue
         with collect() as building:  # Apart, since a user's file may turn warnings off as it loads.

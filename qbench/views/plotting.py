@@ -62,8 +62,8 @@ def looks(policies: Sequence[str]) -> list[dict[str, Any]]:
     places: dict[int, int] = {}
     for i, name in enumerate(policies):
         family = registry.family_of(name)
-        if family and family.look is not None and family.look not in places.values():
-            places[i] = family.look
+        if family and family.line_style is not None and family.line_style not in places.values():
+            places[i] = family.line_style
     spare = [place for place in reversed(range(1, len(_LOOKS))) if place not in places.values()]
     spare += list(range(1, len(_LOOKS))) * len(policies)
     return [_LOOKS[places[i] if i in places else spare.pop(0)] for i in range(len(policies))]

@@ -52,4 +52,4 @@ def with_long_run(result: Staffing, finite: Study, study_of: Callable[[Scenario,
 
 def _lasting(policy: PolicyRef | None) -> PolicyRef | None:
     """The optimum for a horizon has no meaning past it, so the best rule stands in."""
-    return None if policy and policy.family.follows == registry.OPTIMUM else policy
+    return None if policy and policy.family.requires_solution == registry.OPTIMUM else policy
