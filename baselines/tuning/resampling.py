@@ -74,6 +74,7 @@ class Samples:
             arrival=windows.arrival + math.ceil(gap / cycle) * cycle * np.arange(_WINDOWS).repeat(self._length),
             duration=windows.duration * factor,
             request=None if windows.request is None else windows.request * factor,
+            limit=None if windows.limit is None else windows.limit * factor,
         )
 
     def _cost(self, jobs: Jobs, schedule: Schedule) -> float:

@@ -59,7 +59,8 @@ def _counts(spare: Spare) -> str | None:
     for name in spare.named(_COUNT):
         counts = spare.numbers(name).dropna()
         is_serial = counts.sort_values().diff().eq(1).iloc[1:].all()
-        if counts.mean() > 1.5 and not (counts % 1).any() and not is_serial and not names.unit_in(name):
+        is_id = is_serial or re.fullmatch("(arrival|patient|visit|job|call)(no|num|number)", names.key(name))
+        if counts.mean() > 1.5 and not (counts % 1).any() and not is_id and not names.unit_in(name):
             return (
                 f"Each row was read as one job, but rows come every {spelled(steps.mode()[0])} and the column "
                 f"{quoted(name)} averages {counts.mean():,.3g}. If it counts arrivals, demand is understated as many "

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from qbench.logs import cells, names, values
@@ -13,6 +14,8 @@ from qenv.support.errors import quoted
 from qenv.support.units import DAY, HOUR
 
 _PERSONAL = re.compile("birth|dob|death|dod")
+# The least share of the rows in which 00:00 is taken for a marker. Nightly jobs really do arrive at midnight.
+_MARKERS, _ARRIVAL_MARKERS = 0.002, 0.05
 
 
 def join_split_times(raw: RawLog) -> None:
@@ -106,13 +109,16 @@ def moments(
 def midnight_markers(parsed: dict[str, pd.Series]) -> dict[str, pd.Series]:
     """By role, the rows in which 00:00:00 stands for no time.
 
-    A real midnight is as near to its row's other times as any moment is. A marker is hours away, on the same day.
+    A real midnight is as near to its row's other times as any moment is. A marker is hours away, on the same day,
+    and is the commonest time in its column.
     """
     at_midnight = {role: moment % DAY == 0 for role, moment in parsed.items()}
     found = {}
     for role, zero in at_midnight.items():
         others = [parsed[other].mask(at_midnight[other]) for other in parsed if other != role]
-        if others and 0.002 < zero.mean() < 1:
+        commonest_other = np.max((parsed[role][~zero] % DAY).value_counts().to_numpy(), initial=0)
+        least = _ARRIVAL_MARKERS if role == "arrival" else _MARKERS
+        if others and least < zero.mean() < 1 and zero.sum() > commonest_other:
             gap = pd.concat([(other - parsed[role]).abs() for other in others], axis=1).min(axis=1)
             usual = gap[~zero].quantile(0.75)
             if (

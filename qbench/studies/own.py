@@ -79,7 +79,7 @@ def own_policy(label: str, thing: Any, scenario: qenv.Scenario, seed: int = 0) -
             thing = thing(*given.args, **given.kwargs)
         if not is_ready(thing):
             raise PolicyError(f"policy {quoted(label)} returned {shown(thing)}. It must be {_WANTED}")
-    if _has(thing, "predict") and not _has(thing, "allocate"):
+    if not _has(thing, "allocate") and not _has(thing, "start"):
         thing = qenv.as_policy(thing, scenario)
     if isinstance(thing, BasePolicy | JobModelPolicy) and thing.scenario.names != scenario.names:
         made_for = ", ".join(thing.scenario.names)

@@ -114,9 +114,8 @@ def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: 
         return f"Nobody waits longer. {longest}"
     text, jobs = f"{difference.later:.1%} of the jobs wait longer.", replay.jobs
     losers = best.schedule.wait > base.schedule.wait + 1e-6
-    is_limited = jobs.request is not None and (jobs.request > 0) & (jobs.request < math.inf)
-    if jobs.request is not None and (asked := jobs.request[losers & is_limited]).size:
-        usual = np.median(jobs.request[is_limited])
+    if jobs.request is not None and (asked := jobs.request[losers & (jobs.request > 0)]).size:
+        usual = np.median(jobs.request[jobs.request > 0])
         text += f" Their median request is {waited(np.median(asked))}, against {waited(usual)} for all."
     classes = zip(replay.scenario.names, before.mean_wait[1:], after.mean_wait[1:], strict=True)
     worse = [f"{name} ({waited(a)} to {waited(b)})" for name, a, b in classes if b > _NOTABLY * a]

@@ -64,8 +64,17 @@ local function need(job)
 {need_body}
 end
 
+-- Slurm gives a job its partition's limit only after this script has run.
+local function default_minutes(job, partitions)
+  for name, partition in pairs(partitions) do
+    if name == job.partition or (job.partition == nil and partition.flag_default == 1) then
+      return given(partition.default_time) or given(partition.max_time)
+    end
+  end
+end
+
 function slurm_job_submit(job, partitions, submit_uid)
-  local minutes = given(job.time_limit) or LONGEST_MINUTES
+  local minutes = given(job.time_limit) or default_minutes(job, partitions) or LONGEST_MINUTES
   local log_key = NEED_EXPONENT * math.log(need(job)) + TIME_EXPONENT * math.log(minutes)
   job.site_factor = math.floor(TOP - POINTS * log_key / math.log(2) + 0.5)
   return slurm.SUCCESS

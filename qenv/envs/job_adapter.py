@@ -7,13 +7,14 @@ from gymnasium import spaces
 
 from qenv.envs.job_observation import Columns, observation_space, observe_jobs, scales_of
 from qenv.envs.predictor import Predictor
+from qenv.events.job_policies import MaskedJobPolicy
 from qenv.events.job_state import JobState
 from qenv.periods.feasibility import as_counts
 from qenv.scenario.keys import Scenario
 from qenv.support.errors import InputError
 
 
-class JobModelPolicy:
+class JobModelPolicy(MaskedJobPolicy):
     """What `as_policy` returns for such a model. ``repaired`` counts its actions that were masked."""
 
     def __init__(self, predictor: Predictor, scenario: Scenario, visible: int) -> None:
@@ -30,11 +31,8 @@ class JobModelPolicy:
     def __repr__(self) -> str:
         return f"<job-level policy {self.name}>"
 
-    def start(self, state: JobState) -> list[int]:
+    def start(self, state: JobState, may_wait: bool = True) -> list[int]:
         """The jobs that the model would start in the environment, before it waits for the next event."""
-        return self._start(state, may_wait=True)
-
-    def _start(self, state: JobState, may_wait: bool) -> list[int]:
         queue = Columns(state.waiting.need, state.waiting.request, -state.waiting.waited, state.waiting.job_class)
         n_running = len(state.running.need)
         service = Columns(  # The running jobs, and then the waiting ones as if they had just started.

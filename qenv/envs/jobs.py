@@ -102,6 +102,10 @@ class JobsEnv(QueueAttributes, gym.Env[Any, Any]):
         self._was_reset = False
         self._np_random = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Built policies cannot be pickled, and are built again when needed."""
+        return vars(self) | {"_built": {}}
+
     def _current_scenario(self) -> Scenario:
         return self._scenario
 

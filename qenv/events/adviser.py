@@ -38,6 +38,9 @@ class Adviser:
         self._replays: dict[str, _Replay] = {}
         self._latest: _Advice | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_latest": None}  # It holds a policy, which may not pickle.
+
     def note_start(self, position: int) -> None:
         self._started.append(int(self._present.waiting[position]))
 

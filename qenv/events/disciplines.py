@@ -20,7 +20,7 @@ class JobInfo(NamedTuple):
     """What a discipline is told beside the engine's arrivals, classes and needs. It is never told a duration."""
 
     request: Floats  # per job: the time that was asked for, or NaN
-    limit: Floats  # the same, but for a job without a limit among others that have one, it is the longest of those
+    limit: Floats  # the same, but the site's longest for a job without a request, if the site has a longest
     user: Ints  # per job: its owner's number, or −1
     grid: Ints  # per resource: the grid's units in one server
     unit_share: Floats  # per resource: a grid unit, as a share of the peak capacity. A job's size is need @ unit_share

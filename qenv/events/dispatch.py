@@ -98,11 +98,10 @@ def engine_for(
         patience=jobs.patience,
         tally_shape=(model_periods, len(scenario.classes)),
     )
-    request = np.full(len(jobs.kind), np.nan) if jobs.request is None else jobs.request
-    unlimited = request == math.inf
+    request = np.full(len(jobs.kind), np.nan) if jobs.request is None else np.array(jobs.request, dtype=float)
     info = JobInfo(
-        request=np.where(unlimited, np.nan, request),
-        limit=np.where(unlimited, request.max(initial=0, where=request < math.inf), request),
+        request=request,
+        limit=request if jobs.limit is None else jobs.limit,
         user=np.full(len(jobs.kind), -1) if jobs.user is None else jobs.user,
         grid=grid,
         unit_share=1 / np.maximum(capacity.max(axis=0) * grid, 1),

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from qenv.periods.summary import Simulation, summarise
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, Model, model_of
 from qenv.support.diagnostics import Shortfall
+from qenv.support.errors import ResultWarning
 
 # About how many seconds it takes to play a job, to count a class in a period, and to ask Python about a job.
 _PER_JOB, _PER_COUNT, _PER_CALL = 4e-7, 6e-8, 4e-5
@@ -83,6 +85,8 @@ def simulate_jobs(
             progress(min(done, 1))
         if done >= 1 and len(costs) >= _FEWEST_EPISODES:
             break
+    if tally.jobs[:-1].any() and not tally.served.any():
+        warnings.warn("no job was ever started", ResultWarning, stacklevel=2)
     return summarise(scenario, [tally], len(costs), np.array(costs), None, Shortfall())
 
 

@@ -2,7 +2,9 @@
 
 import functools
 import math
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,11 +40,11 @@ class Present(NamedTuple):
     n_running: Ints
 
 
-@runtime_checkable
-class MaskedJobPolicy(Protocol):
+class MaskedJobPolicy(ABC):
     """One that learned in the environment, whose mask forbids waiting when no further event would come."""
 
-    def _start(self, state: JobState, may_wait: bool) -> Any: ...
+    @abstractmethod
+    def start(self, state: JobState, may_wait: bool = True) -> list[int]: ...
 
 
 def as_discipline(name: str, policy: JobPolicy) -> Discipline:
@@ -63,15 +65,15 @@ class StateBuilder:
         self._need = engine.need / info.grid
         # In floats, 0.3 − 0.1 − 0.1 < 0.1. A hair more room keeps a policy's own arithmetic from losing such a fit.
         is_binary = info.grid & (info.grid - 1) == 0
-        self._free_unit = np.where(is_binary, 1, 1 + 1e-12) / info.grid
+        self._unit = np.where(is_binary, 1, 1 + 1e-12) / info.grid
 
     def __call__(self) -> JobState:
         engine, present = self._engine, self._present
         now = float(engine.now[0])
         return JobState(
             now=now,
-            free=np.maximum(engine.free, 0) * self._free_unit,
-            capacity=engine.capacity / self._info.grid,
+            free=np.maximum(engine.free, 0) * self._unit,
+            capacity=engine.capacity * self._unit,
             waiting=WaitingJobs(*self._columns(present.waiting[: present.n_waiting[0]], now, engine.arrival)),
             running=RunningJobs(*self._columns(present.running[: present.n_running[0]], now, engine.start)),
         )
@@ -94,7 +96,7 @@ def _scheduler(policy: JobPolicy, engine: Engine, info: JobInfo) -> Scheduler:
         outcome = start_and_advance(engine, present, nothing)
         while outcome != _PAUSED:
             state = build_state()
-            answer = masked._start(state, may_wait=outcome == _DUE) if masked else policy.start(state)
+            answer = masked.start(state, may_wait=outcome == _DUE) if masked else policy.start(state)
             n_waiting = int(present.n_waiting[0])
             positions = checked_positions(answer, n_waiting, state.now)
             idle_decisions = 0 if len(positions) or engine.counters[RUNNING] else idle_decisions + 1
@@ -111,14 +113,12 @@ def _scheduler(policy: JobPolicy, engine: Engine, info: JobInfo) -> Scheduler:
 
 
 def checked_positions(answer: Any, n_waiting: int, now: float) -> list[int]:
-    try:
-        positions = answer.tolist() if hasattr(answer, "tolist") else list(answer)
-    except TypeError:
-        positions = None
-    if not isinstance(positions, list):
+    positions = answer.tolist() if hasattr(answer, "tolist") else answer
+    if not isinstance(positions, Iterable):
         raise InputError(
             f"start returned {shown(answer)}, and must return a list of positions in state.waiting, or [] for none"
         )
+    positions = list(positions)
     for position in positions:
         if isinstance(position, bool) or not isinstance(position, int | np.integer):
             value = position.item() if isinstance(position, np.generic) else position
@@ -131,7 +131,7 @@ def checked_positions(answer: Any, n_waiting: int, now: float) -> list[int]:
     if len(positions) > 1 and len(set(positions)) < len(positions):
         repeated = next(position for position in positions if positions.count(position) > 1)
         raise InputError(f"{_when(now)} start returned the position {repeated} twice")
-    return positions
+    return list(positions)
 
 
 def _when(now: float) -> str:

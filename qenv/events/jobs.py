@@ -10,8 +10,9 @@ class Jobs(NamedTuple):
     duration: Floats
     kind: Ints  # the class
     need: Floats  # (job, resource), in servers
-    request: Floats | None = None  # the time that was asked for: NaN if unknown, and infinite for no limit
+    request: Floats | None = None  # the time that was asked for, or NaN
     user: Ints | None = None  # the owner's number, or −1
+    limit: Floats | None = None  # the request, or for a job without one the site's longest. None if all have one
     patience: Floats | None = None  # the waiting after which it abandons
 
     @property

@@ -1,6 +1,7 @@
 """``ResourceQueueJobs-v0``."""
 
 import copy
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -127,7 +128,8 @@ def test_both_checkers_pass_and_the_spec_and_a_copy_play_the_same(keys):
     env = gym.make("ResourceQueueJobs-v0", window=30, **keys)
     check_env(env)
     env_checker.check_env(env)
-    others = gym.make(EnvSpec.from_json(env.spec.to_json())), copy.deepcopy(env)
+    env.action_of("easy")
+    others = gym.make(EnvSpec.from_json(env.spec.to_json())), copy.deepcopy(env), pickle.loads(pickle.dumps(env))
     assert len({play(each, lambda _, each=each: each.action_of("easy"))[0] for each in (env, *others)}) == 1
 
 

@@ -88,6 +88,7 @@ def test_changing_the_state_changes_nothing():
         (lambda state: [0], "at 20 s, the job at position 0 does not fit: it needs 4, and 1 would be free"),
         (lambda state: [], "never starts a job: 4 were left waiting"),
         (lambda state: 1 / 0, "ZeroDivisionError"),
+        (lambda state: (job + None for job in [0]), "TypeError: unsupported operand"),
     ],
 )
 def test_a_wrong_answer_is_named(answer, cause):
@@ -139,3 +140,14 @@ def test_the_verdict_says_who_pays():
     assert (rows[1]["against_baseline"]["users_waiting_longer"], rows[1]["against_baseline"]["users"]) == (1, 2)
     headline, *rest = str(result).partition("Verdict: ")[2].splitlines()
     assert "but the work-weighted wait rises by" in headline and "1 of 2 users waits clearly longer" in " ".join(rest)
+
+
+def test_a_policys_other_attributes_do_not_change_how_it_is_asked():
+    policy = FirstFit()
+    policy._start, policy.predict = 1.5, lambda request: request
+    assert waits(replay_tiny(policy), "mine") == [0, 90, 0, 0]
+
+
+def test_compare_warns_of_a_policy_that_never_starts_a_job():
+    result = qbench.compare("two-server", {"mine": Answers(lambda state: [])}, episodes=2, exact=False)
+    assert result.warnings == ("Under mine, no job was ever started.",)

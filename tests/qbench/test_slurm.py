@@ -94,6 +94,7 @@ GresTypes=gpu
 MailProg=/bin/true
 NodeName=one NodeAddr=127.0.0.1 Port={unused} CPUs=32 Gres=gpu:32 State=DOWN
 PartitionName=all Nodes=one Default=YES
+PartitionName=short Nodes=one DefaultTime=7
 """
 
 
@@ -141,6 +142,8 @@ def test_slurm_gives_jobs_priorities_in_our_order(column, option, found_at_once,
                 *[f"--time={minutes}"] * bool(minutes),
                 "--wrap=true",
             )
+        run("sbatch", "--output=/dev/null", option.format(1), "--partition=short", "--wrap=true")
+        asked.append((1, 7))
         priorities = list(map(int, run("sprio", "--noheader", "--sort=i", "--format=%Y").split()))
         settings = " ".join(run("scontrol", "show", "config").split())
     keys = [need**0.5 * (minutes or math.ceil(log["limit_s"].max() / 60)) for need, minutes in asked]

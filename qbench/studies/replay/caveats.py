@@ -131,7 +131,7 @@ def about_requests(jobs: Jobs, policies: Iterable[object]) -> list[Diagnostic]:
         )
         way = " If a column holds them, name it with --estimate." if jobs.request is None else ""
         return [Diagnostic("no-requests", Severity.NOTE, text + way)]
-    if unlimited := int((jobs.request == np.inf).sum()):
+    if unlimited := int((~(jobs.request > 0)).sum()):
         text = f"{unlimited:,} jobs have no requested time, so {who} took the longest that any job asked for."
         return [Diagnostic("no-requests", Severity.NOTE, text)]
     return []

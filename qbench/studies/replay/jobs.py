@@ -26,15 +26,16 @@ def logged_jobs(log: Log, scenario: Scenario, period: float) -> tuple[Jobs, floa
     kind, arrival = log.jobs["kind"].to_numpy(np.int64), log.jobs["arrival"].to_numpy()
     need = log.jobs[["need"]].to_numpy() if own_needs else real_needs(scenario)[kind]
     origin = _origin(log, scenario, cycle_of(scenario) * period)
-    return Jobs(arrival - origin, log.jobs["duration"].to_numpy(), kind, need, _requests(log), _users(log)), origin
+    request = log.jobs["estimate"].to_numpy() if "estimate" in log.jobs else None
+    duration = log.jobs["duration"].to_numpy()
+    return Jobs(arrival - origin, duration, kind, need, request, _users(log), _limits(request)), origin
 
 
-def _requests(log: Log) -> Floats | None:
-    """Where other jobs have a limit, one without has none, and is not merely average."""
-    if "estimate" not in log.jobs:
+def _limits(request: Floats | None) -> Floats | None:
+    """A job without a limit has the site's longest, which its scheduler knows. The log's longest stands for that."""
+    if request is None or (request > 0).all() or not (request > 0).any():
         return None
-    request = log.jobs["estimate"].to_numpy()
-    return np.where(request > 0, request, math.inf) if (request > 0).any() else request
+    return np.where(request > 0, request, np.nanmax(request))
 
 
 def _users(log: Log) -> Ints | None:

@@ -42,7 +42,9 @@ def search(
 def slurm_resource(log: Log) -> str | None:
     """What the log's needs count, going by the name of their column, if Slurm knows that at submission."""
     column = str(log.columns.get("need", "")).lower()
-    return next((name for name, pattern in _SLURM_RESOURCES.items() if re.search(pattern, column)), None)
+    named = [name for name, pattern in _SLURM_RESOURCES.items() if re.search(pattern, column)]
+    is_derived = re.search(r"[*/+]|per|milli|mem", column)
+    return named[0] if len(named) == 1 and not is_derived else None
 
 
 def _refitted(scenario: Scenario, jobs: Jobs, period: float) -> Scenario:
