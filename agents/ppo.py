@@ -299,6 +299,7 @@ def sample_candidates(network: Network, logits: Floats, states: States) -> Ints:
     is bad, they never show that the other end is better. So a candidate starts nothing, or is greedy under logits of
     which some are random.
     """
+    # A random logit is N(1, 2²) × the class's job size × the state's mean |logit| per unit of size.
     size = network.size.numpy()[:, None]
     per_class = (*logits.shape[:2], 1)
     magnitude = size * np.abs(logits / size).mean(axis=(1, 2), keepdims=True)

@@ -34,7 +34,7 @@ class Space:
     bounds: Ints  # (period 0 … T, class): the most waiting jobs in that class's group
     most_arrivals: Ints  # (period, class)
     most_jobs: int  # in service at once
-    error_bound: float  # of the cuts that this text is about
+    error_bound: float  # from truncating Poisson arrivals. It excludes the error from caps
     capped: bool = False
 
     def shape(self, t: int) -> tuple[int, ...]:

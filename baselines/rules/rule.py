@@ -53,7 +53,11 @@ def _parameters(
 
 
 class Rule(CompiledPolicy):
-    """A compiled rule. `baselines.rules.index` makes them."""
+    """A compiled rule. `baselines.rules.index` makes them.
+
+    KNAPSACK maximises Σ value[k] · jobs[k]^power · served[k], after Σ first_objective[k] · served[k] if that is given.
+    PRIORITY fills the classes in ``order``, and RANDOM draws from ``seed``.
+    """
 
     modifiers: tuple[Modifier, ...] = ()
 

@@ -4,7 +4,7 @@
 2. From the best of each of the top three families, run a local search: move to the best neighbour, if that is
    confirmed on fresh episodes.
 3. From where those end, try compound moves, which add a whole drain at once, and search on from any that helps.
-4. In a final selection on the scenario itself, set the results against the base rules.
+4. Compare the results with the usual rules and the best base rule on the scenario itself. Exact costs break near-ties.
 
 Steps 1 to 3 simulate a *proxy*: the scenario, or a stretch of it if it is very long or has no end. Such short episodes
 favour a rule that starves a class. So in the long run, unless the base rule that they favour soon reaches steady
@@ -132,7 +132,7 @@ class _Search:
         """It leaves ``reserve`` seconds. A step is noisy and may see only a sample, so a failed one is tried again."""
 
         def step(rule: Candidate) -> Candidate | None:
-            # Changing the base at once would bring every search to the same start.
+            # Only a rule with a modifier may switch its base. Otherwise every search would jump to the best base rule.
             neighbours = self._moves.neighbours(rule, bases if rule.modifiers else ())
             return self._improve(halving, rule, neighbours, self._budget.step)
 
@@ -162,6 +162,7 @@ class _Search:
             grade = grading.grade(
                 scenario, policy, exact=False, episodes=episodes, seed=seed, seconds=self._budget.stability_test
             )
+            # On common random numbers, an equal cost means that it acts like a simpler rule, or that both are unstable.
             if not rule.modifiers or all(grade.cost != other.cost for other in grades.values()):
                 grades[rule] = grade
         best = min(grades, key=lambda rule: grades[rule].rank)

@@ -30,7 +30,7 @@ from baselines.exact.step import BellmanOperator
 from qenv.scenario.load import longest_stay, mean_work
 from qenv.scenario.model import WAITING, Floats, Ints
 
-_SWEEP = 24  # periods, at least. Mixing takes about as long as a few.
+_SWEEP = 24  # periods in a sweep, at least, to amortise the Anderson step, which costs as much as a few
 _BATCH = 65_536
 _MARKUP = 3
 
@@ -129,14 +129,15 @@ class CappedProblem:
         return self._step.backward(t, next_values, prices, self._buffers)
 
     def _upper_part(self, k: int) -> int:
-        """Where it begins. It holds what is left of a full queue after any one period."""
+        """The shortest queue to which jobs may be added back. One period's service cannot take a full queue below it."""
         cap = int(self._step.lengths[0, k]) - 1
         return min(cap // 2, cap - int(self._model.max_served[k]))
 
     def _refunds(self, upper: GainBounds, max_marginal: Floats) -> Iterator[tuple[int, float]]:
-        """Per class, the cheapest first: the least that a job costs in the upper part of its queue.
+        """Each class and the refund to try, by ascending marginal cost per unit of work.
 
-        It is left out if that is no more than ``max_marginal``, found with free overflow, or if jobs leave the queue.
+        The refund is the least marginal cost of a job in the upper part of the queue. A class is skipped if that is at
+        most ``max_marginal``, found with free overflow, or if its waiting jobs abandon or change class.
         """
         model = self._model
         stays = (model.abandonment == 0) & ~model.change[WAITING].any(axis=1) & (self._step.lengths[0] > 1)
@@ -146,7 +147,7 @@ class CappedProblem:
                 if least > max_marginal[k]:
                     yield k, least
 
-    def _take_back(self, values: Floats, k: int, refund: float) -> None:
+    def _add_back(self, values: Floats, k: int, refund: float) -> None:
         part = self._along(values, k)[self._upper_part(k) :]
         for queue in reversed(range(len(part) - 1)):
             np.minimum(part[queue], part[queue + 1] - refund, out=part[queue])
@@ -163,8 +164,8 @@ class CappedProblem:
             for t in [*reversed(range(length))] * laps:
                 values = self._bellman(t, values, prices)
                 for k in refunded:
-                    self._take_back(values, k, refunds[k])
+                    self._add_back(values, k, refunds[k])
             return values
 
-        # Taking jobs back for ever can all but tie with the best policy, and such a tie is slow to resolve.
-        return iterate(sweep, laps * length, start, self._precision, longest_stay(self._model), not refunded)
+        # Adding jobs back for ever can be nearly optimal, and slow to converge. The bound holds after a stall too.
+        return iterate(sweep, laps * length, start, self._precision, longest_stay(self._model), must_meet=not refunded)

@@ -14,8 +14,8 @@ from qenv.support.errors import TooLargeError
 
 MEMORY = 12  # earlier sweeps that the next values are mixed from
 _RESTART = 4  # If the span between the bounds passes this many times the best so far, mixing starts afresh.
-_STUCK = 1000  # sweeps, at least, before bounds that have stopped closing end the search
-_STALLED = 80  # the same, if bounds that are not close will do
+_STUCK = 1000  # sweeps, at least, before a stall raises, if the bounds must meet
+_STALLED = 80  # sweeps, at least, before a stall returns the best bounds so far, if they need not meet
 _ROUNDING = 1e-14  # of the largest value, in each period
 
 
