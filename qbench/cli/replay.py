@@ -56,6 +56,7 @@ def replay(
     """
     with terminal.working() as progress:
         from qbench.support.paths import check_output
+        from qbench.views.slurm import FILES
 
         for path in (out, report):
             check_output(path, log, source)
@@ -80,4 +81,4 @@ def replay(
             result.save(out)
         if report:
             result.report(report)
-    terminal.show_result(result, json, out, report, slurm)
+    terminal.show_result(result, json, out, report, *(slurm / name for name in FILES) if slurm else ())

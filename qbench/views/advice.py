@@ -134,7 +134,10 @@ def _why_not(replay: Replay, best: Outcome, base: Outcome, difference: Differenc
     if best.tuned and replay.found and replay.found.name is None:
         if not replay.tried:
             return "None of the earlier jobs had to wait, so the search had nothing to go by."
-        return "The search found no rule that saves 1% within the limit on the longest wait."
+        return (
+            "The search found no rule that saves 1% within the limit on the longest wait (--wait-limit), so the row "
+            f"for {best.policy} repeats {base.policy}."
+        )
     who = f"The search's choice, {best.tuned}," if best.tuned else f"The best of the others, {best.policy},"
     text = f"{who} changes the {measure_name(replay)} by {percent(difference.share)}"
     if best.replayed.never_finished:

@@ -48,7 +48,7 @@ def difference_table(replay: Replay) -> Table:
         "policy": [outcome.policy for outcome in outcomes],
         **waits("mean wait", [m.mean_wait[0] for m in measures]),
         change: against_baseline(lambda difference: advice.percent(difference.share), "baseline"),
-        **waits("longest", [m.max_wait[0] for m in measures]),
+        **waits("longest wait", [m.max_wait[0] for m in measures]),
         **waits("work-weighted", [m.work_weighted_wait for m in measures]),
         "bounded slowdown": [f"{m.bounded_slowdown:,.1f}" for m in measures],
     }

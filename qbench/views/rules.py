@@ -7,12 +7,15 @@ from baselines.rules.backfill.order import Order
 from baselines.rules.decision import PRIORITY
 from baselines.rules.modifiers import Cap, Drain, Leave, Modifier
 from baselines.rules.rule import Rule
+from baselines.tuning.by_replay import SLURM_DEFAULT
 from qenv import Scenario
 from qenv.support.units import waited
 
 
 def explained(label: str) -> str:
     """A policy's name, for a reader who does not know it."""
+    if label == SLURM_DEFAULT.name:
+        return f"{label} (Slurm's backfilling, in order of arrival)"
     family = registry.FAMILIES.get(label)
     return f"{label} ({family.description})" if family else label
 

@@ -13,6 +13,7 @@ import numpy as np
 from baselines import names, registry
 from baselines.rules.backfill.conservative import MOST_JOBS_TESTED
 from baselines.rules.backfill.order import Order
+from baselines.tuning.by_replay import SLURM_DEFAULT
 from qbench.studies.replay.search import slurm_resource
 from qbench.studies.replay.study import Replay
 from qbench.views import advice, rules
@@ -50,7 +51,7 @@ _NEEDS = {
 _SCRIPT = """\
 local NEED_EXPONENT = {need:g}
 local TIME_EXPONENT = {time:g}
-local POINTS = {points} -- of priority, for half the sort key
+local POINTS = {points} -- of priority, gained each time that the sort key halves
 local TOP = 1000000 -- keeps every site factor above 0
 local LONGEST_MINUTES = {longest} -- for a job without a time limit: the longest in the log
 
@@ -96,9 +97,7 @@ def check_folder(folder: Path) -> None:
 def write(folder: Path, replay: Replay) -> None:
     """The search's winner. Without one, that is Slurm's own order."""
     winner = replay.found.name if replay.found else None
-    order = (
-        names.parse(winner, replay.scenario, registry.REPLAY).arguments[0] if winner else Order(reservations=math.inf)
-    )
+    order = names.parse(winner, replay.scenario, registry.REPLAY).arguments[0] if winner else SLURM_DEFAULT
     check_folder(folder)
     folder.mkdir(parents=True, exist_ok=True)
     header = _header(replay, order)
@@ -117,8 +116,11 @@ def _header(replay: Replay, order: Order) -> list[str]:
         "event. Fair share, quality of service, per-user limits and whole nodes are not modelled."
         + (f" A job's need is its {resource}." if resource and order.need else ""),
         "Accounting must go through slurmdbd. Without it Slurm ignores PriorityWeightAge, and long jobs can starve.",
-        "Merge slurm.conf into yours, put job_submit.lua beside it, and restart slurmctld. Jobs that are already "
-        "waiting have no site factor, and go last until you set one. Nor does a later change of a time limit alter it.",
+        "These settings turn off the priority of fair share, quality of service, partitions, associations and job "
+        "size. Merge slurm.conf into yours, adding to any SchedulerParameters and JobSubmitPlugins that you have. If "
+        "you have a job_submit.lua, merge this one into it. Otherwise put it beside slurm.conf. Restart slurmctld.",
+        "Jobs that are already waiting have no site factor, so they go behind every new job. Give each the one that "
+        "the script would, with scontrol update JobId=ID SiteFactor=N. Changing a time limit does not update it.",
     ]
 
 
@@ -138,11 +140,13 @@ def _configuration(replay: Replay, order: Order) -> str:
     max_age_minutes = math.ceil(min(max(10 * longest_wait, 30 * DAY), _MOST_POINTS / _POINTS * order.halving) / 60)
     lines = [
         "SchedulerType=sched/backfill",
+        "# bf_window is in minutes, and covers the longest limit and wait. bf_min_age_reserve is in seconds.",
         f"SchedulerParameters=bf_window={math.ceil(window / 60)},bf_max_job_test={MOST_JOBS_TESTED}"
         + (f",bf_min_age_reserve={round(min(order.reserve, _LONGEST_WINDOW))}" if order.reserve else ""),
         "JobSubmitPlugins=lua",
         "PriorityType=priority/multifactor",
         "PriorityCalcPeriod=1",
+        f"# The weight over the maximum age, which is in minutes, adds {_POINTS} points in each halving time.",
         f"PriorityMaxAge={max_age_minutes}",
         f"PriorityWeightAge={round(_POINTS * 60 * max_age_minutes / order.halving)}",
         "# Any other weight adds to the same sum, and so changes the order.",

@@ -129,7 +129,7 @@ class CappedProblem:
         return self._step.backward(t, next_values, prices, self._buffers)
 
     def _upper_part(self, k: int) -> int:
-        """The shortest queue to which jobs may be added back. One period's service cannot take a full queue below it."""
+        """The shortest queue to which jobs may be added back. One period cannot take a full queue below it."""
         cap = int(self._step.lengths[0, k]) - 1
         return min(cap // 2, cap - int(self._model.max_served[k]))
 

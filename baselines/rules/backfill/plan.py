@@ -34,8 +34,12 @@ class Estimates(NamedTuple):
 
 
 class Ranks(NamedTuple):
-    """A job's rank is log2(its sort key) + arrival / halving. That orders jobs as their aged keys do, at any time."""
+    """A job's rank is log2(its sort key) + arrival / halving. That orders jobs as their aged keys do, at any time.
 
+    With nothing to add, the rank is the key itself, since a logarithm would round close keys into a tie.
+    """
+
+    in_logs: bool
     key: Floats  # per job. Without a request, it lacks the factor for time
     ageing: Floats  # per job: arrival / halving
     rank: Floats  # per job that has a request
@@ -70,7 +74,9 @@ def new_plan(order: Order, cost: Floats, engine: Engine, info: JobInfo) -> Plan:
             key = size**order.need * np.where(has_request, info.limit, 1) ** order.time / job_cost**order.cost
     key = key.clip(1e-300, 1e300)
     ageing = engine.arrival / order.halving
-    ranks = Ranks(key, ageing, np.log2(key) + ageing, math.log2(order.blocked), next_to_age=np.zeros(1, dtype=np.int64))
+    in_logs = bool(order.halving < math.inf or order.blocked != 1)
+    rank = np.log2(key) + ageing if in_logs else key
+    ranks = Ranks(in_logs, key, ageing, rank, math.log2(order.blocked), next_to_age=np.zeros(1, dtype=np.int64))
     # Jobs without a request share their class's estimate, so they get queues of their own.
     need = engine.need[:, 0] if engine.need.shape[1] == 1 else engine.job_class
     group = need * (n_classes + 1) + np.where(has_request, n_classes, engine.job_class)
@@ -151,7 +157,7 @@ def rank_of(plan: Plan, slot: int) -> float:
     if plan.estimates.request[job]:
         return float(plan.ranks.rank[job])
     key = plan.ranks.key[job] * estimate(plan.estimates, job) ** plan.order.time
-    return float(math.log2(key) + plan.ranks.ageing[job])
+    return float(math.log2(key) + plan.ranks.ageing[job] if plan.ranks.in_logs else key)
 
 
 @inlined
