@@ -88,11 +88,13 @@ def without(*names):
     return REMOVE.format(names=names, file=str(ROOT / "qenv/support/numba_internals.py"))
 
 
+@pytest.mark.slow
 def test_small_work_has_the_same_answers_uncompiled(tmp_path):
     compiled = run(SMALL_WORK, tmp_path, NUMBA_DISABLE_JIT="0")
     assert run(SMALL_WORK, tmp_path, NUMBA_DISABLE_JIT="1") == pytest.approx(compiled, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_solver_and_the_environment_work_without_any_private_interface(tmp_path):
     code = (
         "import baselines, qenv; from qenv.support import jit, threads\n"
@@ -108,6 +110,7 @@ def test_the_solver_and_the_environment_work_without_any_private_interface(tmp_p
     assert not list(tmp_path.rglob("*.nbi"))  # With no say in the cache's place, nothing is cached.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*OPTIONS, *OTHERS[:6]])
 def test_kernels_work_without_one_private_interface(tmp_path, name):
     (tmp_path / "toy.py").write_text(
