@@ -1,7 +1,8 @@
 """`qbench.read_log`."""
 
+import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 
 from qbench.api.result import Result
 from qbench.logs import jobs
-from qbench.logs.log import Log
+from qbench.logs.log import UNNAMED, Log
 from qbench.logs.options import Options
 from qbench.views import log as view
 from qbench.views.text import Block, Table, warned
@@ -23,6 +24,7 @@ class ReadLog(Result):
     """A log that has been read. `qbench.fit` and `qbench.replay` take it as often as you like."""
 
     _log: Log
+    _source: Any = None  # to read again, for the needs of other resources
 
     def __len__(self) -> int:
         return len(self._log.jobs)
@@ -63,20 +65,40 @@ def read_log(source: Any, **options: Any) -> ReadLog:
         >>> len(qbench.read_log(log))
         60
     """
-    return ReadLog(log_of(source, options))
-
-
-def log_of(source: Any, options: Mapping[str, Any], remembered: Mapping[str, Any] | None = None) -> Log:
-    """A log of the caller's own. Options that are not given come from what a scenario ``remembered``."""
-    chosen = Options.given(options, remembered or {})
+    log = log_of(source, options)
     if isinstance(source, ReadLog):
-        if Options.given(options, {}) != Options():
-            raise InputError("this log has been read already; give its options to read_log")
-        return source._log.copy()
+        return ReadLog(log, source._source)
+    return ReadLog(log, source.copy(deep=False) if isinstance(source, pd.DataFrame) else source)
+
+
+def log_of(
+    source: Any,
+    options: Mapping[str, Any],
+    remembered: Mapping[str, Any] | None = None,
+    *,
+    resources: Sequence[str] = (),
+) -> Log:
+    """A log of the caller's own. Options that are not given come from what a scenario ``remembered``.
+
+    ``resources`` are the names of those whose needs to look for.
+    """
+    chosen = Options.given(options, remembered or {})
+    if not isinstance(source, ReadLog):
+        return _read(source, chosen, resources)
+    if Options.given(options, {}) != Options():
+        raise InputError("this log has been read already; give its options to read_log")
+    log = source._log
+    is_as_wanted = not resources or set(resources) == set(log.needs or [UNNAMED])
+    if is_as_wanted or source._source is None:
+        return log.copy()
+    return _read(source._source, dataclasses.replace(log.options, need=log.options.need or chosen.need), resources)
+
+
+def _read(source: Any, options: Options, resources: Sequence[str]) -> Log:
     if isinstance(source, pd.DataFrame):
-        return jobs.read_log(source, chosen)
+        return jobs.read_log(source, options, resources)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"log = {shown(source)}: must be a path, a DataFrame, or what read_log returns")
     if not os.path.exists(source):
         raise InputError(f"{os.fspath(source)}: No such file or directory")
-    return jobs.read_log(Path(source), chosen)
+    return jobs.read_log(Path(source), options, resources)

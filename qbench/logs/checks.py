@@ -86,16 +86,19 @@ def _midnights(log: Log) -> str | None:
 
 
 def _gpu_shares(spare: Spare) -> str | None:
-    need = spare.log.columns.get("need", "")
-    for name in spare.named(_GPU_SHARE) if names.counts_gpus(need) else ():
+    role = next((role for role in spare.log.needs.values() if names.counts_gpus(spare.log.columns[role])), None)
+    if role is None:
+        return None
+    need, resource = spare.log.columns[role], role.partition(":")[2]
+    for name in spare.named(_GPU_SHARE):
         if names.rank(name, "need") is not None:
             continue
-        shares, work = spare.numbers(name), spare.jobs["need"] * spare.jobs["duration"]
+        shares, work = spare.numbers(name), spare.jobs[role] * spare.jobs["duration"]
         whole = 1000 if "milli" in names.key(name) else 1 if shares.max() <= 1 else 100
         part = shares.between(0, whole, inclusive="neither")
         saved = (work * (1 - shares / whole))[part].sum()
         if shares.max() <= whole and saved > _NOTABLE * work.sum():
-            formula = f"{need}*{name}" + (f"/{whole}" if whole > 1 else "")
+            formula = (f"{resource}=" if resource else "") + f"{need}*{name}" + (f"/{whole}" if whole > 1 else "")
             return (
                 f"By the column {quoted(name)}, {part.mean():.0%} of the jobs use a part of a GPU, and each counts as "
                 f"a whole one. If they share GPUs, the work is {saved / work.sum():.0%} less: give "

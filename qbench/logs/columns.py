@@ -13,7 +13,7 @@ from qenv import InputError
 from qenv.support.errors import quoted
 
 MOMENTS = ("arrival", "start", "end")
-_ORDER = ("arrival", "start", "need", "end", "duration", "wait", "estimate")
+_ORDER = ("arrival", "start", "end", "duration", "wait", "estimate")
 _TIME_ROLES = (*MOMENTS, "duration", "wait", "estimate")
 _MOST_NURSES = 20
 _WHO = re.compile(r"(assigned|allocated)?nurse(no|number|assigned)?")
@@ -21,7 +21,7 @@ _PLAIN = ("", "call", "event", "visit")
 
 
 def choose_columns(raw: RawLog, options: Options) -> dict[str, str]:
-    """Each role's column, for the roles that have one. Classes are apart, since they can take several."""
+    """Each role's column, for the roles that have one. Classes and needs are apart, since they can take several."""
     if options.end and options.duration:
         raise InputError("give --end or --duration, not both")
     try:
@@ -35,7 +35,7 @@ class _Missing(InputError):
 
 
 def _choose(columns: "Columns", raw: RawLog, options: Options) -> dict[str, str]:
-    found = {role: columns.find(role) for role in ("arrival", "need")}
+    found = {"arrival": columns.find("arrival")}
     if not found["arrival"] and options.arrival is None and options.start is None and (call := columns.call()):
         found["arrival"], found["start"] = call
     else:
@@ -55,8 +55,6 @@ def _choose(columns: "Columns", raw: RawLog, options: Options) -> dict[str, str]
         found["wait"] = wait if options.wait or wait not in found.values() else None
     estimate = columns.find("estimate", optional=True)
     found["estimate"] = estimate if options.estimate or estimate not in found.values() else None
-    if not found["need"] and options.need is None:
-        raw.notes += columns.doubted_needs()
     return {role: name for role in _ORDER if (name := found.get(role))}
 
 
@@ -85,14 +83,18 @@ class Columns:
         self._has_dates = any(self._kind(i) in (cells.DATE, cells.CLOCK) for i in named)
 
     def find(self, role: str, optional: bool = False) -> str | None:
+        name = getattr(self._options, role)
+        return self.guess(role, optional) if name is None else self.given(role, name)
+
+    def given(self, role: str, name: str) -> str | None:
+        if not self._raw.places(name) and name.lower() == NONE:
+            return None
+        self._raw.named(name, flag(role))
+        return self._only(role, self._raw.places(name))
+
+    def guess(self, role: str, optional: bool = False) -> str | None:
         """Rivals for a role that is ``optional`` are all passed over."""
-        raw, given = self._raw, getattr(self._options, role)
-        if given is not None:
-            if not raw.places(given) and given.lower() == NONE:
-                return None
-            raw.named(given, flag(role))
-            return self._only(role, raw.places(given))
-        taken = set()
+        raw, taken = self._raw, set()
         if role in _TIME_ROLES:  # A column that the user gave one of these roles takes no other.
             taken = {names.key(name) for other in _TIME_ROLES if (name := getattr(self._options, other))}
         if role in raw.roles and names.key(raw.roles[role]) not in taken:
@@ -101,6 +103,18 @@ class Columns:
         fitting = {i: rank for i, rank in ranks.items() if rank is not None and self._fits(i, role)}
         best = [i for i, rank in fitting.items() if rank == min(fitting.values())]
         return None if optional and len(best) > 1 else self._only(role, best)
+
+    def counting(self, resource: str) -> str | None:
+        """The column that is named for this resource, and holds amounts."""
+        ranks = {i: names.rank_for(name, resource) for i, name in enumerate(self._raw.names)}
+        fitting = {i: rank for i, rank in ranks.items() if rank is not None and self._holds_amounts(i, rank == 0)}
+        return self._only("need", [i for i, rank in fitting.items() if rank == min(fitting.values())])
+
+    def _holds_amounts(self, i: int, is_named: bool) -> bool:
+        """A column with the very name may be all 0. One called "bed" says which bed."""
+        if names.key(self._raw.names[i]) in ("bed", "bedno", "bednum", "bednumber", "node", "nodeno", "nodenumber"):
+            return False
+        return self._counts_servers(i) or (is_named and set(self._numbers(i)) == {0})
 
     def call(self) -> tuple[str, str] | None:
         """Its start and its answer. A call starts when it arrives, and its service when it is answered."""

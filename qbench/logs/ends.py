@@ -46,7 +46,7 @@ def measure(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
             "unfinished": (is_open | cut_off) & ~gave_up,
             "logged": duration.notna() & ~gave_up,
             "abandoned": gave_up,
-            **{role: jobs[role] for role in ("need", "estimate", "clock_shift") if role in jobs},
+            **{role: jobs[role] for role in (*log.needs.values(), "estimate", "clock_shift") if role in jobs},
         }
     )
     _drop_backwards(log)

@@ -9,13 +9,22 @@ from qbench.logs.cells import TEXT
 from qbench.logs.options import Options
 from qbench.logs.raw import RawLog
 
+_NUMBER = re.compile(r" *\d{1,9}(\.\d+)? *")
+_TRES = ("gres/", "license/", "fs/", "bb/")
 
-def add_columns(raw: RawLog, options: Options) -> None:
-    """Each is named as its formula. A column that has such a name already is left alone."""
+
+def add_sum(raw: RawLog, options: Options) -> None:
+    """It is named as its formula. A column that has such a name already is left alone."""
     if options.duration and "+" in options.duration and not raw.places(options.duration):
         raw.put(options.duration, _sum(raw, options, options.duration))
-    if options.need and re.search("[*/]", options.need) and not raw.places(options.need):
-        raw.put(options.need, _product(raw, options, options.need))
+
+
+def add_product(raw: RawLog, options: Options, formula: str) -> str | None:
+    """The new column's name, if this is a product or a plain number."""
+    if not _NUMBER.fullmatch(formula) and (not re.search("[*/]", formula) or formula.startswith(_TRES)):
+        return None
+    raw.put(formula, _product(raw, options, formula))
+    return formula
 
 
 def _sum(raw: RawLog, options: Options, formula: str) -> pd.Series:
@@ -34,7 +43,7 @@ def _sum(raw: RawLog, options: Options, formula: str) -> pd.Series:
 def _product(raw: RawLog, options: Options, formula: str) -> pd.Series:
     product = pd.Series(1.0, raw.table.index)
     for sign, term in re.findall(r"([*/])([^*/]*)", "*" + formula):
-        if re.fullmatch(r" *\d{1,9}(\.\d+)? *", term):
+        if _NUMBER.fullmatch(term):
             factor = pd.Series(float(term), product.index)
         else:
             factor = values.needs(raw.text(raw.named(term.strip(), "--need")), options, raw.delimiter)

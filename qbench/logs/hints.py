@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 
-from qbench.logs import cells, merging, names, outcomes, values
+from qbench.logs import cells, ledger, merging, names, outcomes, values
 from qbench.logs.log import Log
 from qbench.logs.options import pasted
 from qbench.logs.raw import NEVER_RAN, RawLog
@@ -37,7 +37,7 @@ def other_needs(log: Log, raw: RawLog) -> dict[str, float]:
     """The largest value of each unused column that could be the need."""
     found = {}
     for name in raw.names:
-        if names.may_count_servers(name) and name != log.columns.get("need"):
+        if names.may_count_servers(name) and name not in log.columns.values():
             distinct = cells.as_text(raw.cells(name)[log.jobs.index].drop_duplicates())
             with contextlib.suppress(InputError):
                 found[name] = float(values.needs(distinct, log.options, raw.delimiter).max())
@@ -57,7 +57,7 @@ def _about_needs(log: Log, raw: RawLog) -> str | None:
                 f"{some:,} jobs have GPUs, and the need is {quoted(chosen)}. "
                 f"If GPUs are what is scarce, give {pasted('need', name)}."
             )
-        if some and log.skipped["needs no server"]:
+        if some and log.skipped[ledger.NEEDLESS]:
             return f"The need is GPUs. To count the jobs that have none, give {pasted('need', name)}."
     return None
 
@@ -81,6 +81,10 @@ def _about_pools(log: Log, raw: RawLog) -> str | None:
 def _about_giving_up(log: Log, raw: RawLog) -> str | None:
     if log.options.abandoned:
         return None
+    served = log.jobs.index[log.jobs["logged"] & (log.jobs["duration"] > 0)]
+    if raw.status is None and (refused := outcomes.who_was_turned_away(raw, served)):
+        option = pasted("abandoned", f"{refused[0]}={','.join(refused[1])}")
+        return f"By the column {quoted(refused[0])}, some were turned away. To fit that, give {option} --patience 0s."
     found = outcomes.who_gave_up(raw) if raw.status is None else _cancelled_while_waiting(raw, raw.status)
     tells_waits = {"end", "wait"} & log.columns.keys() or any(names.rank(n, "wait") is not None for n in raw.names)
     if found is None:
@@ -90,7 +94,8 @@ def _about_giving_up(log: Log, raw: RawLog) -> str | None:
     if tells_waits or (raw.status is not None and not raw.is_slurm):
         return f"{seems} To fit that, give {pasted('abandoned', name + '=' + ','.join(marks))}."
     return (
-        f"{seems} The log does not say when. To leave them out, give {pasted('where', name + '!=' + ','.join(marks))}."
+        f"{seems} The log does not say when. To leave them out, give {pasted('where', name + '!=' + ','.join(marks))}. "
+        f"To fit them, give {pasted('abandoned', name + '=' + ','.join(marks))} with their mean --patience."
     )
 
 

@@ -1,6 +1,7 @@
 """From a log to one record per job, with every other row counted under its reason."""
 
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,9 +12,11 @@ from qbench.logs import (
     ends,
     formulas,
     hints,
+    ignored,
     labels,
     ledger,
     merging,
+    needs,
     outcomes,
     requests,
     selection,
@@ -24,7 +27,7 @@ from qbench.logs.columns import MOMENTS, choose_columns
 from qbench.logs.events import pair_events
 from qbench.logs.formats import read_table
 from qbench.logs.formats.slurm import EXPORT
-from qbench.logs.log import Log, no_jobs
+from qbench.logs.log import Log, is_need, no_jobs
 from qbench.logs.options import Options
 from qbench.logs.raw import NEVER_RAN, UNKNOWN, RawLog
 from qenv import InputError
@@ -39,16 +42,20 @@ _FORMS = {
 _DECADE = 3650 * DAY
 
 
-def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
+def read_log(source: Path | pd.DataFrame, options: Options, resources: Sequence[str] = ()) -> Log:
+    """``resources`` are those whose needs to look for."""
     raw = read_table(source, options)
     if raw.table.empty:
         raise no_jobs(raw.ledger, f"Run: {EXPORT}" if raw.is_slurm else "Check the export")
     clocks.join_split_times(raw)
     paired = pair_events(raw, options)
     selection.choose_rows(raw, options)
-    formulas.add_columns(raw, options)
-    columns = choose_columns(raw, options)
+    formulas.add_sum(raw, options)
+    columns = choose_columns(raw, options) | needs.choose(raw, options, resources)
     text = {role: raw.text(name) for role, name in columns.items()}
+    lost = selection.gave_up(raw, options)
+    if "start" in text and lost.any():  # They never started, so here a zero clock is no time.
+        text["start"] = text["start"].mask(lost & text["start"].str.fullmatch("0?0:00(:00)?"), "")
     parsed, calendar = _parse(raw, text, options)
     log = Log(
         jobs=pd.DataFrame(parsed),
@@ -63,19 +70,19 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
         capacity_field=raw.capacity_field,
     )
     log.jobs["status"] = UNKNOWN if raw.status is None else raw.status
-    log.jobs["abandoned"] = selection.gave_up(raw, options)
+    log.jobs["abandoned"] = lost
     if raw.clock_shift is not None:
         log.jobs["clock_shift"] = raw.clock_shift
     arrivals = _first_moments(parsed, "arrival", "start") + raw.clock + log.jobs.get("clock_shift", 0.0)
     _drop_unusable(log, raw, text)
     ends.measure(log, raw, text)
+    labels.add_labels(log, raw)
     if options.id and not paired:
         merging.merge_by_id(log, raw.text(raw.named(options.id, "--id")))
     window.trim(log, arrivals, parsed.get("end"), raw.is_slurm)
     selection.choose_dates(log, arrivals)
     if log.jobs["abandoned"].all():
         raise InputError("--abandoned: every job would have given up, so none shows how long service takes")
-    labels.add_labels(log, raw)
     labels.add_users(log, raw)
     if "estimate" in log.jobs:
         requests.check(log, text["estimate"])
@@ -83,6 +90,8 @@ def read_log(source: Path | pd.DataFrame, options: Options) -> Log:
     log.notes += hints.hints(log, raw, paired)
     log.other_needs = hints.other_needs(log, raw)
     _sort(log)
+    labels.class_the_lost(log)
+    log.doubts += ignored.doubts(log, raw)
     return log
 
 
@@ -92,8 +101,7 @@ def _parse(raw: RawLog, text: dict[str, pd.Series], options: Options) -> tuple[d
     parsed, calendar = _moments(raw, text, options, unit)
     if "duration" in text:
         parsed["duration"] = values.durations(text["duration"], unit, options, raw.delimiter, raw.is_slurm)
-    if "need" in text:
-        parsed["need"] = values.needs(text["need"], options, raw.delimiter)
+    parsed |= {role: values.needs(text[role], options, raw.delimiter) for role in text if is_need(role)}
     for role in text.keys() & {"wait", "estimate"}:
         try:
             if role == "estimate":
@@ -152,7 +160,7 @@ def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
     for reason, rows in raw.unusable.items():
         log.drop(log.jobs.index.isin(rows), reason)
     log.drop((log.jobs["status"] == NEVER_RAN) & ~log.jobs["abandoned"], ledger.NEVER_STARTED)
-    for role in (*MOMENTS, "duration", "need"):
+    for role in (*MOMENTS, "duration", *log.needs.values()):
         if role in text:
             _drop_unreadable(log, role, text[role])
     jobs = log.jobs
@@ -172,15 +180,14 @@ def _drop_unusable(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
         log.drop(~log.jobs[first].between(low - margin, high + margin), "a date far from all others")
     if "start" in text:
         log.drop(log.jobs["start"].isna() & ~log.jobs["abandoned"], ledger.NEVER_STARTED)
-    if "need" in text:
-        log.drop(~(log.jobs["need"] >= 0), "no need given")
-        log.drop(log.jobs["need"] == 0, "needs no server")
+    needs.drop_needless(log)
 
 
 def _drop_unreadable(log: Log, role: str, text: pd.Series) -> None:
     means_missing = text.isin(("", "-1", "-1.0", "0", "0.0")) | (text.str.fullmatch(r"[0:./ -]+") & (role in MOMENTS))
     bad = log.jobs[role].isna() & ~means_missing[log.jobs.index]
-    if role in ("start", "duration"):  # For those who gave up, these may hold a word.
+    role = "need" if is_need(role) else role
+    if role != "arrival":  # For those who were lost, these may hold a word.
         bad &= ~log.jobs["abandoned"]
     if role == "end" and bad.any():
         bad &= ~outcomes.say_in_service(text[bad.index[bad]]).reindex(bad.index, fill_value=False)
@@ -201,7 +208,7 @@ def _unreadable(role: str, text: pd.Series, options: Options) -> InputError:
 
 def _sort(log: Log) -> None:
     """Jobs that arrive together keep their order in the file, unless the file is in no order."""
-    order = ["arrival"]
+    order = ["arrival", "stage"] if "stage" in log.jobs else ["arrival"]
     if not log.jobs["arrival"].is_monotonic_increasing:
-        order += [column for column in ("wait", "duration", "need") if column in log.jobs]
+        order += [column for column in ("wait", "duration", *log.needs.values()) if column in log.jobs]
     log.jobs = log.jobs.sort_values(order, kind="stable")

@@ -1,5 +1,6 @@
 """The columns that name each job's class, and its user."""
 
+import dataclasses
 import re
 from collections.abc import Iterable
 
@@ -8,7 +9,7 @@ import pandas as pd
 from qbench.logs import cells, names, values
 from qbench.logs.columns import Columns
 from qbench.logs.formats.decoding import GUESSED_ENCODING
-from qbench.logs.log import ClassColumn, Log
+from qbench.logs.log import ClassColumn, Log, like_neighbours
 from qbench.logs.raw import RawLog
 from qenv import InputError
 from qenv.support.errors import quoted
@@ -30,6 +31,25 @@ def add_labels(log: Log, raw: RawLog) -> None:
     log.jobs = log.jobs.assign(label=joined(column.labels for column in log.class_columns))
     if GUESSED_ENCODING in log.notes:
         _require_western(log.jobs["label"])
+
+
+def class_the_lost(log: Log) -> None:
+    """Those who were turned away were often never given a class. The jobs must be in order of arrival."""
+    lost, columns = log.jobs["abandoned"], []
+    for column in log.class_columns if lost.any() else ():
+        labels = column.labels[log.jobs.index]
+        blank = labels == BLANK_CLASS
+        if blank.any() and lost[blank].all():
+            numbers = None if column.numbers is None else like_neighbours(log, column.numbers[log.jobs.index])
+            column = dataclasses.replace(column, labels=like_neighbours(log, labels.mask(blank)), numbers=numbers)
+            log.notes.append(
+                f"{blank.sum():,} lost jobs have nothing in the column {quoted(column.name)}. Each was given the class "
+                "of the arrival before it, so the shares lost by class are a guess."
+            )
+        columns.append(column)
+    if columns:
+        log.class_columns = tuple(columns)
+        log.jobs = log.jobs.assign(label=joined(column.labels[log.jobs.index] for column in columns))
 
 
 def add_users(log: Log, raw: RawLog) -> None:
@@ -57,7 +77,7 @@ def joined(parts: Iterable[pd.Series]) -> pd.Series:
 def _class_column(log: Log, raw: RawLog, name: str) -> ClassColumn:
     rows = log.jobs.index
     labels = _labels(cells.as_text(raw.cells(name)[rows], blanks=()))  # A class may well be called "None" or "NA".
-    for role in ("estimate", "need"):
+    for role in ("estimate", *log.needs.values()):
         if log.columns.get(role) == name:
             return ClassColumn(name, labels, log.jobs[role], is_time=role == "estimate")
     text, numbers = raw.text(name)[rows], None

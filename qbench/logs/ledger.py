@@ -7,6 +7,8 @@ import pandas as pd
 
 NEVER_STARTED = "never started"
 NO_END = "no end, and not in service"
+NO_NEED = "no need given"
+NEEDLESS = "needs no server"
 RUNAWAY = "still running far past its time limit"
 SWALLOWED = "inside one cell, between stray quotes"
 STEP = "a step of another job"

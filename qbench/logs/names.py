@@ -94,6 +94,7 @@ _NEEDS = (
     _asked_for("nodes"),
     "(?:staff|beds|agents)(?:needed|required)",
 )
+_THINGS = {"gpu": _GPUS, "cpu": _CPUS, "nodes": "nodes?", "nurses": "nurses?", "beds": "beds?"}
 _FILLER = re.compile(r"^(?:datetime|date|time)|(?:datetime|timestamp|dttm|date|time)$")
 _FILLER_WORDS = {"at", "of", "on", "dt", "tm", "dtm", "ts", "hh", "mm", "ss", "utc", "local", "epoch", "unix"}
 _FILLER_WORDS |= {"date", "time", "datetime", "timestamp"}
@@ -149,6 +150,23 @@ def rank(name: object, role: str, loosely: bool = False) -> int | None:
 def may_count_servers(name: object) -> bool:
     """Also node_num, which is too often a node's own number to be taken unasked."""
     return rank(name, "need") is not None or bool(re.fullmatch(_counted("node|core"), key(name)[:60]))
+
+
+def thing_counted(name: object) -> str | None:
+    """The usual name of the resource, if it is a usual one: "cpu" for ``num_cores``."""
+    return next((thing for thing, shape in _THINGS.items() if _rank_among(name, shape) is not None), None)
+
+
+def rank_for(name: object, resource: str) -> int | None:
+    """How plainly a column is named for the need of this resource, from 0; None if it is not."""
+    if key(name) == key(resource):
+        return 0
+    return _rank_among(name, _THINGS.get(thing_counted(resource) or "", key(resource).removesuffix("s") + "s?"))
+
+
+def _rank_among(name: object, things: str) -> int | None:
+    shapes = (_counted(things), _asked_for(things))
+    return next((i for i, shape in enumerate(shapes, 1) if re.fullmatch(shape, key(name)[:60])), None)
 
 
 def counts_gpus(name: object) -> bool:

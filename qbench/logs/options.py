@@ -29,8 +29,11 @@ class Options:
     job_class: str | tuple[str, ...] | None = _option(
         "COLUMN", "Its class, or none to go by the need. Repeat it to combine columns.", many=True
     )
-    need: str | None = _option(
-        "COLUMN", "The servers that it needs, or none. A*B multiplies columns. For Slurm's GPUs: gpu."
+    need: str | tuple[str, ...] | None = _option(
+        "[RESOURCE=]COLUMN",
+        "The servers that it needs: a column, a number, a product A*B, or none. For Slurm's GPUs: gpu. "
+        "Repeat it for each resource.",
+        many=True,
     )
     duration_unit: str | None = _option("UNIT", "For durations that are plain numbers: ms, s, min, h or d.")
     time_unit: str | None = _option("UNIT", "For times that are plain numbers.")
@@ -42,8 +45,8 @@ class Options:
     estimate: str | None = _option("COLUMN", "The time that was requested for it.")
     user: str | None = _option("COLUMN", "Who owns it, or none. Slurm and SWF need no option.")
     date: str | None = _option("COLUMN", "The date, where times give only the time of day.")
-    id: str | None = _option("COLUMN", "What identifies a job: its rows are merged, or its events paired.")
-    abandoned: str | None = _option("COLUMN=A,B", "The rows of those who gave up waiting.")
+    id: str | None = _option("COLUMN", "What identifies a job: its rows are its stages, parts or events.")
+    abandoned: str | None = _option("COLUMN=A,B", "The rows of those who gave up waiting or were turned away.")
     unfinished: str | None = _option("WHAT", "keep or skip all jobs that have no end.")
     where: str | tuple[str, ...] | None = _option(
         "COLUMN=A,B", "Only rows with one of these values; with != the others. Repeat for each column.", many=True
@@ -56,14 +59,19 @@ class Options:
         return _listed(self.job_class)
 
     @property
+    def needs(self) -> tuple[str, ...]:
+        return _listed(self.need)
+
+    @property
     def conditions(self) -> tuple[str, ...]:
         return _listed(self.where)
 
     @property
     def columns(self) -> list[str]:
         """Those that are named."""
-        named = (self.arrival, self.start, self.end, self.duration, self.need, self.wait, self.estimate, self.id)
-        return [name for name in (*named, self.user, self.date, *self.classes) if name]
+        named = (self.arrival, self.start, self.end, self.duration, self.wait, self.estimate, self.id, self.user)
+        needs = (text.rpartition("=")[2] for text in self.needs)
+        return [name for name in (*named, self.date, *needs, *self.classes) if name and not name.isdigit()]
 
     def to_remember(self) -> dict[str, str | tuple[str, ...]]:
         return {name.removesuffix("_"): value for name, value in vars(self).items() if value is not None}
@@ -82,6 +90,8 @@ class Options:
                 raise BadValue(options[name], f"unknown option. {choices(name, known)}", name)
         for name, option in known.items():
             texts = texts_of(options.get(name)) or texts_of(remembered.get(name.removesuffix("_")))
+            if name == "need":
+                texts = _with_other_resources(texts, texts_of(remembered.get(name)))
             if len(texts) > 1 and not option.metadata["many"]:
                 raise BadValue(texts, "takes one value", flag(name))
             if texts and not (name in _CLEARED_BY_NONE and texts[0].lower() == NONE):
@@ -94,6 +104,14 @@ class Options:
             if name in chosen and chosen[name] not in allowed:
                 raise BadValue(chosen[name], f"must be {' or '.join(allowed)}", flag(name))
         return cls(**chosen)  # type: ignore[arg-type]
+
+
+def _with_other_resources(needs: tuple[str, ...], remembered: tuple[str, ...]) -> tuple[str, ...]:
+    """A need that is given for one resource leaves those of the others as they were."""
+    if not all("=" in text for text in (*needs, *remembered)):
+        return needs
+    named = {text.partition("=")[0].strip().casefold() for text in needs}
+    return (*needs, *(text for text in remembered if text.partition("=")[0].strip().casefold() not in named))
 
 
 def _listed(value: str | tuple[str, ...] | None) -> tuple[str, ...]:

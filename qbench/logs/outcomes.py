@@ -15,6 +15,9 @@ _GAVE_UP = re.compile(
     r"\b(aband\w*|aban|hang|hung ?up|hangup|reneg\w*|gave up|lwbs|lwot|lbtc|did not wait|dnw|unanswered|missed|"
     r"not answered|no answer|not seen|walk(ed)? ?out|left (without|before|unseen|prior|w o)|dropped)\b"
 )
+_TURNED_AWAY = re.compile(
+    r"\b(diver(t|ted|sion)|turn(ed)? ?away|refused|rejected|declined|denied|blocked|balk\w*|no (bed|capacity|room)s?)\b"
+)
 _OVER = re.compile(
     r"\b(discharged?|cancell?ed|cancel|complete\w*|finished|failed|killed|terminated|succeeded|done|closed|died|"
     r"death|deceased|expired|exit\w*|departed|transferred|timeout|deleted|void\w*|no show|home)\b"
@@ -57,6 +60,16 @@ def _status(said: str) -> int:
     if _IN_SERVICE.search(said):
         return RUNNING
     return ENDED if _OVER.search(said) or _GAVE_UP.search(said) else UNKNOWN
+
+
+def who_was_turned_away(raw: RawLog, served: pd.Index) -> tuple[str, list[str]] | None:
+    """A column, and its values that say so. Few of their rows may be among the ``served``."""
+    for name in columns(raw):
+        text = raw.text(name)
+        values = sorted(cell for cell in text.unique()[:200] if _TURNED_AWAY.search(" ".join(words(cell))))
+        if values and text.index[text.isin(values)].isin(served).mean() < 0.5:
+            return name, values
+    return None
 
 
 def who_gave_up(raw: RawLog) -> tuple[str, list[str]] | None:

@@ -1,6 +1,6 @@
 """A log as a table of cells, with what its format says about them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,10 @@ class RawLog:
         if which.any():
             self.ledger.add(self.table.index[which], reason)
             self.table = self.table[~which]
+
+    def part(self, rows: pd.Index) -> "RawLog":
+        """These rows, to try readings on without a trace."""
+        return replace(self, table=self.table.loc[rows], notes=[])
 
     def first_of(self, *keys: str) -> str | None:
         """The name of the first of these columns that the table has, however it is spelled."""

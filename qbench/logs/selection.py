@@ -91,7 +91,10 @@ def bounds(log: Log) -> tuple[float, float]:
 
 def keep_between(log: Log, arrivals: pd.Series, first: float, last: float, reason: str) -> None:
     log.ledger.excuse(arrivals.index[(arrivals < first) | (arrivals > last)], reason)
-    log.drop(~log.local_arrivals.between(first, last), reason)
+    own = log.local_arrivals
+    if "stay" in log.jobs:  # It is kept or dropped whole.
+        own = own.groupby(log.jobs["stay"]).transform("min")
+    log.drop(~own.between(first, last), reason)
 
 
 def written(log: Log, moment: float) -> str:

@@ -1,6 +1,5 @@
 """The columns that a reading leaves unused, as evidence on it."""
 
-import dataclasses
 import functools
 import re
 
@@ -28,7 +27,7 @@ class Spare:
         self.log = log
         jobs = log.jobs[log.jobs["logged"] & ~log.jobs["unfinished"]]
         self.jobs = jobs.iloc[:: len(jobs) // _MOST_ROWS + 1]
-        self._raw = dataclasses.replace(raw, table=raw.table.loc[self.jobs.index], notes=[])
+        self._raw = raw.part(self.jobs.index)
         self._unknown = pd.Series(np.nan, self.jobs.index)
         used = [name for role, name in log.columns.items() if role != "end" or "duration" not in log.columns]
         self.names = [name for name in dict.fromkeys(raw.names[:_MOST_COLUMNS]) if name not in used]
@@ -61,7 +60,7 @@ class Spare:
     def moments(self) -> pd.DataFrame:
         """For some of the jobs: the columns of times, as seconds after the start of service."""
         jobs = self.jobs.iloc[:: len(self.jobs) // _SAMPLE + 1]
-        raw = dataclasses.replace(self._raw, table=self._raw.table.loc[jobs.index])
+        raw = self._raw.part(jobs.index)
         start = jobs["arrival"] + jobs["wait"].fillna(0)
         chosen = {role: raw.text(name) for role, name in self.log.columns.items() if role in MOMENTS}
         kinds = {cells.kind_of(text) for text in chosen.values()} | {cells.DATE}

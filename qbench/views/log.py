@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbench.logs.log import Log
+from qbench.logs.log import Log, is_need
 from qbench.logs.options import flag
 from qenv.support.errors import quoted
 from qenv.support.units import spelled
@@ -14,9 +14,13 @@ from qenv.support.units import spelled
 def reading(log: Log) -> list[str]:
     columns = [(role, name) for role, name in log.columns.items() if role != "job_class"]
     columns += [("job_class", column.name) for column in log.class_columns]
-    chosen = ", ".join(f"{flag(role)} {quoted(name)}" for role, name in columns)
+    chosen = ", ".join(_as_option(role, name) for role, name in columns)
     abandoned = int(log.jobs["abandoned"].sum())
-    jobs = f"{len(log.jobs) - abandoned:,} jobs" + (f" and {abandoned:,} that gave up" if abandoned else "")
+    jobs = f"{len(log.jobs) - abandoned:,} jobs"
+    if "stay" in log.jobs:
+        jobs = f"{log.is_arrival.sum() - abandoned:,} stays in {len(log.jobs) - abandoned:,} stages"
+    if abandoned:
+        jobs += f" and {abandoned:,} that were lost ({abandoned / log.is_arrival.sum():.1%})"
     first, last = log.local_arrivals.iloc[[0, -1]]
     span = f"over {spelled(last - first)}"
     if log.calendar:
@@ -29,11 +33,16 @@ def reading(log: Log) -> list[str]:
     ]
 
 
+def _as_option(role: str, column: str) -> str:
+    resource = role.partition(":")[2]
+    return f"--need {quoted(f'{resource}={column}')}" if resource else f"{flag(role)} {quoted(column)}"
+
+
 def to_dict(log: Log) -> dict[str, Any]:
     return {
         "format": log.kind,
         "rows": len(log.jobs) + log.skipped.total(),
-        "columns": {flag(role)[2:]: name for role, name in log.columns.items()},
+        "columns": {role if is_need(role) else flag(role)[2:]: name for role, name in log.columns.items()},
         "class_columns": [column.name for column in log.class_columns],
         "skipped": dict(log.skipped),
     }
@@ -44,8 +53,7 @@ def frame(log: Log) -> pd.DataFrame:
     columns: dict[str, Any] = {"row": jobs.index}
     if "label" in jobs:
         columns["class"] = jobs["label"]
-    if "need" in jobs:
-        columns["need"] = jobs["need"]
+    columns |= {name: jobs[name] for name in ("stay", "stage", *log.needs.values()) if name in jobs}
     if log.calendar:
         columns["arrival"] = (log.local_arrivals.to_numpy() * 1e3).round().astype("datetime64[ms]")
     columns["arrival_seconds"] = jobs["arrival"] - jobs["arrival"].iloc[0]

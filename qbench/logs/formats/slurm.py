@@ -1,7 +1,7 @@
 """Slurm's conventions, for any table that has the columns of ``sacct``."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import pandas as pd
 
@@ -32,6 +32,7 @@ _OVER = (
     r"(?:BOOT_F|CANCEL|COMPLET|DEADLINE|FAILED|NODE_F|OUT_OF|PREEMPT|REQUEUE|REVOKED|TIMEOUT"
     r"|(?:BF|CA|CD|DL|F|NF|OOM|PR|RQ|RV|TO)$)"
 )
+_TRES_NAMES = {"memory": "mem", "ram": "mem", "nodes": "node"}
 _WITHDRAWN = ("CANCELLED", "CA", "DEADLINE", "REVOKED")
 
 
@@ -70,7 +71,7 @@ def apply_conventions(raw: RawLog, options: Options) -> None:
         raw.put(state, raw.text(state).str.replace(r"(?i)(?: by \d*| by?| )?\+?$", "", regex=True))
     _drop_repeats(raw)
     _count_resources(raw)
-    _check_for_cuts(raw, options)
+    _check_for_cuts(raw)
     raw.status = _status(raw)
     roles = {
         "arrival": _arrivals(raw, options),
@@ -199,33 +200,64 @@ def _drop_repeats(raw: RawLog) -> None:
     raw.drop(raw.table.index.isin(rows.index[repeats]), ledger.REPEAT)
 
 
-def _count_resources(raw: RawLog) -> None:
-    """Adds the columns gpu and cpu, from what was allocated or else from what was requested."""
-    fields = [
-        text for name in ("alloctres", "allocgres", "reqtres", "reqgres") if (text := _column(raw, name)) is not None
-    ]
-    if not fields:
-        return
-    listed = fields[0]
-    for text in fields[1:]:
-        listed = listed.where(listed != "", text)
+def _tres(raw: RawLog) -> pd.Series | None:
+    """What was allocated, or else what was requested."""
+    listed = None
+    for name in ("alloctres", "allocgres", "reqtres", "reqgres"):
+        if (text := _column(raw, name)) is not None:
+            listed = text if listed is None else listed.where(listed != "", text)
+    return listed
+
+
+def _counts(listed: pd.Series, *counters: Callable[[str], str]) -> list[pd.Series]:
     codes, distinct = pd.factorize(listed)
-    for resource, count in (("gpu", _gpus), ("cpu", _cpus)):
-        counts = pd.Series([count(cell.replace(";", ",")) for cell in distinct], dtype=TEXT)
-        if not raw.first_of(resource) and (resource == "gpu" or (counts != "").any()):
-            raw.put(resource, counts.take(codes).set_axis(listed.index))
+    counts = ([count(cell.replace(";", ",")) for cell in distinct] for count in counters)
+    return [pd.Series(own, dtype=TEXT).take(codes).set_axis(listed.index) for own in counts]
 
 
-def _check_for_cuts(raw: RawLog, options: Options) -> None:
+def _count_resources(raw: RawLog) -> None:
+    """Adds the columns gpu and cpu."""
+    if (listed := _tres(raw)) is not None:
+        for resource, counts in zip(("gpu", "cpu"), _counts(listed, _gpus, _cpus), strict=True):
+            if not raw.first_of(resource) and (resource == "gpu" or (counts != "").any()):
+                raw.put(resource, counts)
+
+
+def add_resource(raw: RawLog, name: str) -> str | None:
+    """The name of a new column, if the TRES list this resource: mem, node, gres/gpu:a100, license/matlab or so."""
+    if not raw.is_slurm or (listed := _tres(raw)) is None:
+        return None
+    wanted = _TRES_NAMES.get(folded(name), folded(name))
+    entry = re.compile(rf"(?:^|,)(?:\w+/)?(?:gpu:)?{re.escape(wanted)}=(\d+(?:\.\d+)?)([KMGTP]?)(?:,|$)", re.IGNORECASE)
+
+    def amount(cell: str) -> str:
+        if not (match := entry.search(cell)):
+            return "" if cell.endswith("+") else "0"
+        power = " KMGTP".index(match[2].upper() or ("M" if wanted == "mem" else " ")) - 3 * (wanted == "mem")
+        return f"{float(match[1]) * 1024.0**power * 1e6:.0f}e-6"  # This reads the same under either decimal mark.
+
+    (counts,) = _counts(listed, amount)
+    if counts.isin(("", "0")).all():
+        return None
+    if wanted == "mem":
+        raw.notes.append("Memory is counted in GB, so its capacity must be in GB too.")
+    raw.put(name, counts)
+    return name
+
+
+def _check_for_cuts(raw: RawLog) -> None:
     """Fixed-width output has ten characters a field, unless the format asks for more."""
     for field in ("submit", "start", "end"):
         name = _field(raw, field)
         if name and any(re.fullmatch(r"\d{4}-[\d:T-]*\+", cell) for cell in sample(raw.cells(name))):
             raise InputError(f"the times in the column {quoted(name)} are cut off. Run: {EXPORT}")
-    gpus, tres = _column(raw, "gpu"), _column(raw, "alloctres", "reqtres")
-    if key(options.need) == "gpu" and gpus is not None and tres is not None:
-        hidden = (gpus == "") & tres.str.endswith("+")
-        if hidden.any() and gpus.isin(("", "0")).all():
+
+
+def require_whole(raw: RawLog, need: str) -> None:
+    """Raises if this need is the GPUs, and a cut has hidden them all."""
+    if raw.is_slurm and need == "gpu" and (tres := _column(raw, "alloctres", "reqtres")) is not None:
+        gpus = raw.text(need)
+        if gpus.isin(("", "0")).all() and ((gpus == "") & tres.str.endswith("+")).any():
             raise InputError(f"the column {quoted(tres.name)} is cut off before its GPUs. Run: {EXPORT}")
 
 
