@@ -6,6 +6,7 @@ Importing this package registers ``ResourceQueue-v0``, ``ResourceQueueJobs-v0`` 
 import gymnasium
 
 from qenv.envs.adapter import as_policy
+from qenv.envs.masked import MaskedObservation
 from qenv.envs.single import ResourceQueueEnv
 from qenv.envs.vector import ResourceQueueVectorEnv
 from qenv.envs.wrappers import ConfigurationActions
@@ -14,6 +15,7 @@ from qenv.periods.observation import observe
 from qenv.periods.policy import Policy
 from qenv.periods.simulation import Simulation, simulate
 from qenv.scenario.catalog import builtin_scenarios, load_scenario
+from qenv.scenario.generator import random_scenario
 from qenv.scenario.keys import Scenario
 from qenv.support.errors import InfeasibleActionError, InputError, ResultWarning, TooLargeError, UnstableError
 from qenv.support.threads import set_threads
@@ -24,6 +26,7 @@ __all__ = [
     "InputError",
     "JobPolicy",
     "JobState",
+    "MaskedObservation",
     "Policy",
     "ResourceQueueEnv",
     "ResourceQueueVectorEnv",
@@ -36,6 +39,7 @@ __all__ = [
     "builtin_scenarios",
     "load_scenario",
     "observe",
+    "random_scenario",
     "set_threads",
     "simulate",
 ]

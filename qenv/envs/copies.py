@@ -48,7 +48,7 @@ class Copy(QueueAttributes, gym.Env[Observations, Ints]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         envs, episodes, i = self._envs, self._envs._episodes, self._index
-        variant, jobs = read_options(episodes.original.scenario, options)
+        variant, jobs = read_options(episodes.original, options)
         super().reset(seed=seed)
         envs._follow_generator()
         if envs._ended is None:  # Start the others too, without using up the episodes of their own first resets.

@@ -87,15 +87,15 @@ def _step(model: Model, periods: Observations, lanes: Lanes, front: Front, mode:
 class Episodes:
     """``count`` lanes, each with an episode at its own period. Arrays here are reused: copy before sharing.
 
-    Lanes can play different variants of ``original``. All of them share its needs, capacities and horizon,
-    so ``model`` settles what is feasible in every lane.
+    Lanes can play different variants of ``original``. They share its horizon and the layout of its masks, which
+    ``model`` gives. Only with a context can they differ in what is feasible.
     """
 
     def __init__(self, original: Variant, count: int, on_infeasible: str) -> None:
         self.original, self.count = original, count
         self.strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
         model = self.original.model
-        entries = 2 * model.n_classes + self.original.periods.shape[1]
+        entries = 2 * model.n_classes + original.periods.shape[1] + len(original.context)
         options = int((model.max_served + 1).sum())
         needed = 2 * count * (lane_bytes(model) + 4 * entries + options)
         if needed > limits.free_memory():
@@ -121,6 +121,8 @@ class Episodes:
         else:
             lengths = [hi - lo for _, lo, hi in self.stretches]
             self.initial = np.repeat([stretch.variant.initial for stretch in self.stretches], lengths, axis=0)
+        for variant, lo, hi in self.stretches if self.original.has_context else ():
+            self.front.observations[lo:hi, -len(variant.context) :] = variant.context
         self._kernel = bound(_step, self.model, self._periods, self.lanes, self.front, 0, 0, 0)
         self.first = self.views(0)  # Copying these is the single environment's main cost.
 
@@ -143,6 +145,13 @@ class Episodes:
 
     def variant_in(self, lane: int) -> Variant:
         return self.stretches[bisect.bisect_right(self.stretches, lane, key=lambda stretch: stretch.hi)].variant
+
+    def alike_in_feasibility(self, lo: int, hi: int) -> list[Stretch]:
+        """Lanes ``lo:hi``, in parts within which one variant's needs and capacities hold."""
+        if not self.original.has_context:
+            return [Stretch(self.original, lo, hi)]
+        overlaps = (Stretch(each.variant, max(each.lo, lo), min(each.hi, hi)) for each in self.stretches)
+        return [each for each in overlaps if each.lo < each.hi]
 
     def variants(self) -> list[Variant]:
         """What each lane plays."""
@@ -200,8 +209,9 @@ class Episodes:
     def step(self) -> float:
         """Apply ``front.actions`` in every unfinished lane. Returns the first lane's cost."""
         if self.strict:  # Checked first, so that a refused step changes nothing.
-            unfinished = np.flatnonzero(self.front.t < self.model.horizon)
-            self._require_feasible(unfinished, self.front.actions[unfinished], "the action")
+            for variant, lo, hi in self.alike_in_feasibility(0, self.count):
+                unfinished = lo + np.flatnonzero(self.front.t[lo:hi] < self.model.horizon)
+                self._require_feasible(variant.model, unfinished, self.front.actions[unfinished], "the action")
         if self.count == 1:  # A Python call is a few percent of a single environment's step.
             return self._kernel(self.model, self._periods, self.lanes, self.front, _STEP, 0, 1)
         return self._run(_STEP)
@@ -209,7 +219,7 @@ class Episodes:
     def step_lane(self, lane: int, action: Ints) -> float:
         """Step one lane alone, and return its cost."""
         if self.strict:
-            self._require_feasible(slice(lane, lane + 1), action[None], "the action")
+            self._require_feasible(self.variant_in(lane).model, slice(lane, lane + 1), action[None], "the action")
         self.front.actions[lane] = action
         return self._run_stretch(_STEP, self.variant_in(lane), lane, lane + 1)
 
@@ -241,15 +251,16 @@ class Episodes:
             )
         else:
             chosen = as_counts(chosen, layout, "chosen")
-        return self._next_class_mask(slice(None), chosen)
+        parts = self.alike_in_feasibility(0, self.count)
+        return np.vstack([self._next_class_mask(each.model, slice(lo, hi), chosen[lo:hi]) for each, lo, hi in parts])
 
-    def _next_class_mask(self, which: slice, chosen: Ints) -> Flags:
-        model, k = self.model, chosen.shape[1]
+    def _next_class_mask(self, model: Model, which: slice, chosen: Ints) -> Flags:
+        k = chosen.shape[1]
         if k >= model.n_classes:
             raise InputError(f"chosen has {k} counts, so no class is left: there are {model.n_classes}")
         jobs, busy = self.lanes.jobs[k, which], self.lanes.busy[k, which]
         served = np.concatenate([chosen, self.lanes.busy[k:, which].T], axis=1)
-        self._require_feasible(which, served, "the partial action")
+        self._require_feasible(model, which, served, "the partial action")
         room = room_left(model, self.front.t[which], served)
         most = np.minimum(jobs, busy + count_fitting(model, room)[:, k])
         counts = np.arange(int(model.max_served[k]) + 1)
@@ -258,11 +269,15 @@ class Episodes:
     def next_class_mask_in(self, lane: int, chosen: Any) -> Flags:
         """`next_class_masks` for one lane."""
         counts = as_counts(chosen, (np.array(chosen, dtype=object).size,), "chosen")
-        return self._next_class_mask(slice(lane, lane + 1), counts[None])[0]
+        return self._next_class_mask(self.variant_in(lane).model, slice(lane, lane + 1), counts[None])[0]
 
     def sample_feasible(self, keys: Keys, first: int = 0) -> Ints:
         """(lane, class): a random feasible action for each key, in lanes ``first`` onwards."""
-        model, which = self.model, slice(first, first + len(keys))
+        parts = self.alike_in_feasibility(first, first + len(keys))
+        return np.vstack([self._sample(each.model, keys[lo - first : hi - first], lo) for each, lo, hi in parts])
+
+    def _sample(self, model: Model, keys: Keys, first: int) -> Ints:
+        which = slice(first, first + len(keys))
         t, lanes = self.front.t[which], new_lanes(model, len(keys))
         lanes.keys[:] = keys
         lanes.jobs[:] = self.lanes.jobs[:, which]
@@ -273,14 +288,14 @@ class Episodes:
             choose_randomly(model, int(t[lo]), lanes, order, lo, hi)
         return lanes.served.T.copy()
 
-    def _require_feasible(self, which: slice | Ints, served: Ints, what: str) -> None:
+    def _require_feasible(self, model: Model, which: slice | Ints, served: Ints, what: str) -> None:
         """Raise about the first of these lanes, each in its own period, whose row of ``served`` is infeasible."""
         t, jobs, busy = self.front.t[which], self.lanes.jobs.T[which], self.lanes.busy.T[which]
-        wrong = infeasible_rows(self.model, t, jobs, busy, served)
+        wrong = infeasible_rows(model, t, jobs, busy, served)
         if wrong.any():
             i = int(wrong.argmax())
             scenario = self.variant_in(int(np.arange(self.count)[which][i])).scenario
-            require_feasible(scenario, self.model, int(t[i]), jobs[[i]], busy[[i]], served[[i]], what)
+            require_feasible(scenario, model, int(t[i]), jobs[[i]], busy[[i]], served[[i]], what)
 
     def _run(self, mode: int) -> float:
         if len(self.stretches) == 1 and self.count < 2 * _LANES_PER_THREAD:

@@ -8,28 +8,27 @@ from numpy.typing import NDArray
 
 from qenv.envs.variants import Variant, checked_variant
 from qenv.periods.feasibility import as_counts
-from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints
 from qenv.support import limits
 from qenv.support.errors import choices
 from qenv.support.validation import BadValue, at, seed_value
 
 
-def read_options(original: Scenario, options: Any) -> tuple[Variant | None, Ints | None]:
+def read_options(original: Variant, options: Any) -> tuple[Variant | None, Ints | None]:
     """The scenario and the jobs, as (1, class), that a single environment is asked for. None means not given."""
     if options is None:
         return None, None
     options = known_options(options, "jobs", "scenario")
     variant, jobs = None, None
     if "scenario" in options:
-        variant = checked_variant(original, options["scenario"])
+        variant = checked_variant(original.scenario, options["scenario"], original.has_context)
     if "jobs" in options:
-        jobs = checked_jobs(options["jobs"], (len(original.classes),))
+        jobs = checked_jobs(options["jobs"], (original.model.n_classes,))
     return variant, jobs
 
 
 def read_vector_options(
-    original: Scenario, count: int, options: Any
+    original: Variant, count: int, options: Any
 ) -> tuple[NDArray[np.bool_], list[Variant | None], Ints | None]:
     """The copies to reset, a scenario for each (or an empty list), and the jobs as (1 or copy, class)."""
     options = known_options(options, "jobs", "scenario", "reset_mask")
@@ -41,10 +40,10 @@ def read_vector_options(
             raise BadValue(given.tolist(), f"must be {count} booleans", "options['reset_mask']")
         which = given.astype(bool)
     if "scenario" in options:
-        variants = _variants(original, count, options["scenario"])
+        variants = read_variants(original, count, options["scenario"])
     if "jobs" in options:
         per_copy = np.array(options["jobs"], dtype=object).ndim == 2
-        classes = len(original.classes)
+        classes = original.model.n_classes
         jobs = checked_jobs(options["jobs"], (count, classes) if per_copy else (classes,))
     return which, variants, jobs
 
@@ -81,11 +80,14 @@ def checked_jobs(given: Any, shape: tuple[int, ...]) -> Ints:
     return np.atleast_2d(jobs)
 
 
-def _variants(original: Scenario, count: int, given: Any) -> list[Variant | None]:
+def read_variants(original: Variant, count: int, given: Any) -> list[Variant | None]:
+    """``options["scenario"]`` as one for each copy."""
     if not isinstance(given, list | tuple):
-        return [checked_variant(original, given)] * count
+        return [checked_variant(original.scenario, given, original.has_context)] * count
     if len(given) != count:
         raise BadValue(given, f"must be one scenario, or a list of {count}", "options['scenario']")
     distinct = {id(source): source for source in given if source is not None}
-    checked = {key: checked_variant(original, source) for key, source in distinct.items()}
+    checked = {
+        key: checked_variant(original.scenario, source, original.has_context) for key, source in distinct.items()
+    }
     return [checked.get(id(source)) for source in given]

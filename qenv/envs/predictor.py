@@ -6,6 +6,7 @@ from typing import Any
 
 from gymnasium import spaces
 
+from qenv.envs.masked import keys_of
 from qenv.support.errors import InputError, ResultWarning, shown
 
 
@@ -15,19 +16,21 @@ class Predictor:
         self.name: str = getattr(source, "__name__", type(source).__name__)
         self.deterministic = getattr(source, "deterministic", True) is not False
         self.action_space = getattr(source, "action_space", None)
-        self.observation_space = getattr(source, "observation_space", None)
+        self.observation_space = _without_mask(source)
+        self._keys = keys_of(getattr(source, "observation_space", None))
         self._has_predict = callable(getattr(source, "predict", None))
         if isinstance(source, type) or not (self._has_predict or callable(source)):
             raise InputError(
                 f"model = {shown(source)}: must be an object with Stable-Baselines3's predict, "
                 "or a function from a batch of observations to actions"
             )
-        self.parameters = _parameter_names(source.predict if self._has_predict else source)
+        self._own_parameters = _parameter_names(source.predict if self._has_predict else source)
+        self.parameters = self._own_parameters | ({"action_masks"} if self._keys else set())
         self._normalize = _normalizer(source, normalize)
 
     def require_spaces(self, observations: spaces.Space[Any], actions: spaces.Space[Any]) -> None:
         for holder, who in ((self.source, "the model"), (self._normalize, "normalize")):
-            theirs = getattr(holder, "observation_space", None)
+            theirs = _without_mask(holder)
             if theirs is not None and theirs.shape != observations.shape:
                 raise InputError(
                     f"{who} does not fit this scenario: it takes observations of the shape {theirs.shape}, and the "
@@ -36,10 +39,14 @@ class Predictor:
         if self.action_space is not None and self.action_space != actions:
             raise InputError(
                 f"the model does not fit this scenario: its actions are {self.action_space}, and the scenario's are "
-                f"{actions}. Give the scenario that it was trained on"
+                f"{actions}. Give the scenario that it was trained on. If it saw a context, give that one to "
+                "as_policy as context="
             )
 
     def __call__(self, observations: Any, **masks: Any) -> Any:
+        if self._keys:
+            observations = dict(zip(self._keys, (observations, masks["action_masks"]), strict=True))
+            masks = {name: mask for name, mask in masks.items() if name in self._own_parameters}
         if self._normalize is not None:
             observations = self._normalize.normalize_obs(observations)
         if not self._has_predict:
@@ -50,6 +57,12 @@ class Predictor:
         if answer[1] is not None:
             raise InputError("the model is recurrent, and a policy is asked about states without their history")
         return answer[0]
+
+
+def _without_mask(holder: Any) -> Any:
+    """Its observation space, if it has one, as it was before `MaskedObservation`."""
+    space: Any = getattr(holder, "observation_space", None)
+    return space[keys[0]] if (keys := keys_of(space)) else space
 
 
 def _parameter_names(function: Any) -> set[str]:

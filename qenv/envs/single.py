@@ -8,6 +8,7 @@ import numpy as np
 
 from qenv.envs import rendering
 from qenv.envs.attributes import QueueAttributes
+from qenv.envs.context import observation_space
 from qenv.envs.episodes import Episodes, Flags
 from qenv.envs.options import read_options
 from qenv.envs.variants import Variant
@@ -18,6 +19,7 @@ from qenv.periods.sampling import root_key
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints
+from qenv.support.validation import at, flag
 
 _INT64 = np.dtype(np.int64)
 
@@ -53,18 +55,25 @@ class ResourceQueueEnv(QueueAttributes, gym.Env[Observations, Ints]):
     - ``on_infeasible``: ``"repair"`` clips an action to [busy, jobs] and drops newly started jobs,
       last-listed class first, until the rest fit. ``"raise"`` raises `InfeasibleActionError`.
     - ``render_mode``: ``"ansi"`` or ``"rgb_array"``.
+    - ``context``: whether the observation ends with the scenario's costs, rates and needs. A reset can then also
+      change needs, capacities and preemption, within the action space.
     """
 
     metadata = {"render_modes": list(rendering.MODES), "render_fps": 4}  # noqa: RUF012
 
     def __init__(
-        self, scenario: ScenarioLike = "two-server", on_infeasible: str = "repair", render_mode: str | None = None
+        self,
+        scenario: ScenarioLike = "two-server",
+        on_infeasible: str = "repair",
+        render_mode: str | None = None,
+        context: bool = False,
     ) -> None:
         scenario = load_scenario(scenario)
+        context = at("context", flag, context)
         self.render_mode = rendering.checked_mode(render_mode)
-        self.observation_space = observation.observation_space(scenario)
+        self.observation_space = observation_space(scenario, context)
         self.action_space = observation.action_space(scenario)
-        self._episodes = Episodes(Variant(scenario), 1, on_infeasible)
+        self._episodes = Episodes(Variant(scenario, context), 1, on_infeasible)
         self._split = observation.mask_splitter(self._episodes.model)
         self._shape = (len(scenario.classes),)
         self._periods_left: int | None = None
@@ -80,7 +89,7 @@ class ResourceQueueEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         episodes = self._episodes
-        variant, jobs = read_options(episodes.original.scenario, options)
+        variant, jobs = read_options(episodes.original, options)
         super().reset(seed=seed)
         if self.np_random is not self._followed:
             self._follow_generator()

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from qenv.envs import rendering
 from qenv.envs.attributes import QueueAttributes
+from qenv.envs.context import observation_space
 from qenv.envs.episodes import Episodes, Flags
 from qenv.envs.options import read_seeds, read_vector_options
 from qenv.envs.variants import Variant
@@ -23,7 +24,7 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints
 from qenv.support import limits
 from qenv.support.errors import InputError
-from qenv.support.validation import at, one_of, whole
+from qenv.support.validation import at, flag, one_of, whole
 
 
 class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
@@ -45,15 +46,17 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
         on_infeasible: str = "repair",
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        context: bool = False,
     ) -> None:
         self.num_envs = at("num_envs", whole(1, limits.EPISODES), num_envs)
         scenario = load_scenario(scenario)
+        context = at("context", flag, context)
         self.render_mode = rendering.checked_mode(render_mode)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = AutoresetMode(at("autoreset_mode", one_of(*(m.value for m in AutoresetMode)), mode))
         self.metadata = {"render_modes": list(rendering.MODES), "render_fps": 4, "autoreset_mode": self.autoreset_mode}
-        self._episodes = Episodes(Variant(scenario), self.num_envs, on_infeasible)
-        self.single_observation_space = observation.observation_space(scenario)
+        self._episodes = Episodes(Variant(scenario, context), self.num_envs, on_infeasible)
+        self.single_observation_space = observation_space(scenario, context)
         self.single_action_space = observation.action_space(scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -77,7 +80,7 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         episodes = self._episodes
-        which, variants, jobs = read_vector_options(episodes.original.scenario, self.num_envs, options)
+        which, variants, jobs = read_vector_options(episodes.original, self.num_envs, options)
         shared_seed, own_seeds = read_seeds(seed, self.num_envs)
         if self._ended is None and not which.all():
             raise gym.error.ResetNeeded("reset every environment once before using reset_mask")

@@ -5,19 +5,24 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorEnv
+from gymnasium.vector.utils import batch_space
 
 from qenv.envs.attributes import ReadOnlyScenario
-from qenv.envs.episodes import Flags
+from qenv.envs.episodes import Episodes, Flags
+from qenv.envs.masked import QueueVectorWrapper, has_masked_observations
+from qenv.envs.options import read_variants
 from qenv.envs.single import ResourceQueueEnv
-from qenv.envs.variants import checked_variant
-from qenv.periods.feasibility import configurations, room_left
+from qenv.envs.vector import ResourceQueueVectorEnv
+from qenv.periods.feasibility import as_counts, configurations, room_left
 from qenv.periods.observation import Observations
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import SERVED, Ints, Model
-from qenv.support.errors import InputError, TooLargeError
+from qenv.scenario.model import SERVED, Ints, Model, model_of
+from qenv.support.errors import InputError, TooLargeError, shown
 from qenv.support.validation import at, whole
 
 MAX_CONFIGURATIONS = 10_000
+MASK_CELLS = 2**22  # Masks are computed for few enough states at a time that no array is larger.
 
 
 def all_configurations(model: Model) -> Ints:
@@ -34,12 +39,41 @@ def all_configurations(model: Model) -> Ints:
     return found
 
 
-def feasible_configurations(model: Model, table: Ints, t: int, jobs: Ints, busy: Ints) -> Flags:
+def feasible_configurations(model: Model, table: Ints, t: int | Ints, jobs: Ints, busy: Ints) -> Flags:
     """(…, configuration): which rows of ``table`` are feasible, for ``jobs`` and ``busy`` as (…, class)."""
-    jobs, busy = jobs[..., None, :], busy[..., None, :]
-    started = table - busy
-    fits = (started @ model.need <= room_left(model, t, busy)).all(axis=-1)
-    return np.asarray(fits & ((started >= 0) & (table <= jobs)).all(axis=-1))
+    room = room_left(model, t, busy)[..., None, :]
+    started = table - busy[..., None, :]
+    fits = (started @ model.need <= room).all(axis=-1)
+    return np.asarray(fits & ((started >= 0) & (table <= jobs[..., None, :])).all(axis=-1))
+
+
+def configurations_at(table: Ints, indices: Any, rows: int, what: str) -> Ints:
+    try:
+        return table[as_counts(indices, (rows,), what)]
+    except (InputError, IndexError):
+        rule = f"must be one whole number from 0 to {len(table) - 1} for each of the {rows} observations"
+        raise InputError(f"{what} = {shown(indices)}: {rule}") from None
+
+
+def _queue_inside(env: Any) -> Any:
+    if not isinstance(env.unwrapped, ResourceQueueEnv | ResourceQueueVectorEnv):
+        raise InputError(f"ConfigurationActions wraps ResourceQueue-v0, single or native vector, not {env}")
+    if has_masked_observations(env):
+        raise InputError("these observations hold the mask of other actions: wrap MaskedObservation around this")
+    return env.unwrapped
+
+
+def _require_actions_for(options: Any, episodes: Episodes, table: Ints) -> None:
+    """Refuse the scenarios in the options of a reset that need a configuration outside the table."""
+    if not isinstance(options, Mapping) or options.get("scenario") is None:
+        return
+    known = set(map(tuple, table.tolist()))
+    for variant in set(read_variants(episodes.original, episodes.count, options["scenario"])):
+        if variant and not known.issuperset(map(tuple, all_configurations(model_of(variant.scenario)).tolist())):
+            raise InputError(
+                "options['scenario'] needs configurations that this action space lacks, since more jobs fit or jobs "
+                "change class in service. Make a new environment for it"
+            )
 
 
 class ConfigurationActions(
@@ -47,15 +81,17 @@ class ConfigurationActions(
 ):
     """Action i serves ``configurations[i]``. `action_masks` and ``info["action_mask"]`` are exact.
 
-    For small systems: it refuses those with more than 10,000 configurations.
+    It also wraps the native vector environment. For small systems: it refuses those with more than 10,000
+    configurations.
     """
+
+    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return VectorConfigurationActions(env) if isinstance(env, VectorEnv) else super().__new__(cls)
 
     def __init__(self, env: gym.Env[Observations, Ints]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        if not isinstance(env.unwrapped, ResourceQueueEnv):
-            raise InputError(f"ConfigurationActions wraps ResourceQueue-v0, not {env}")
-        self._queue = env.unwrapped
+        self._queue: ResourceQueueEnv = _queue_inside(env)
         self.configurations = all_configurations(self._queue._episodes.original.model)
         self.action_space = gym.spaces.Discrete(len(self.configurations))
 
@@ -73,18 +109,9 @@ class ConfigurationActions(
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        if isinstance(options, Mapping) and options.get("scenario") is not None:
-            self._require_same_actions(options["scenario"])
+        _require_actions_for(options, self._queue._episodes, self.configurations)
         observation, info = self.env.reset(seed=seed, options=options)
         return observation, info | {"action_mask": self.action_masks().astype(np.int8)}
-
-    def _require_same_actions(self, source: Any) -> None:
-        other = checked_variant(self._queue._episodes.original.scenario, source)
-        if len(all_configurations(other.model)) > len(self.configurations):
-            raise InputError(
-                "options['scenario'] lets jobs change class in service, which needs configurations that this "
-                "action space lacks. Make a new environment for it"
-            )
 
     def step(self, action: Any) -> tuple[Observations, Any, bool, bool, dict[str, Any]]:
         if isinstance(action, np.ndarray) and action.ndim == 0:
@@ -92,3 +119,47 @@ class ConfigurationActions(
         index = at("action", whole(0, len(self.configurations) - 1), action)
         observation, reward, ended, cut, info = self.env.step(self.configurations[index])
         return observation, reward, ended, cut, info | {"action_mask": self.action_masks().astype(np.int8)}
+
+
+class VectorConfigurationActions(QueueVectorWrapper):
+    """What `ConfigurationActions` makes of a vector environment. Its masks have one row per copy."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        self._queues: ResourceQueueVectorEnv = _queue_inside(env)
+        self.configurations = all_configurations(self._queues._episodes.original.model)
+        self.single_action_space = gym.spaces.Discrete(len(self.configurations))
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def action_masks(self) -> Flags:
+        """(copy, configuration): which are feasible now."""
+        self._queues._started()
+        episodes = self._queues._episodes
+        return self._masks(episodes.front.t, episodes.lanes.jobs.T, episodes.lanes.busy.T)
+
+    def _masks(self, t: Ints, jobs: Ints, busy: Ints) -> Flags:
+        table, rows = self.configurations, max(MASK_CELLS // self.configurations.size, 1)
+        masks = np.empty((self.num_envs, len(table)), dtype=np.bool_)
+        for variant, lo, hi in self._queues._episodes.alike_in_feasibility(0, self.num_envs):
+            for start in range(lo, hi, rows):
+                part = slice(start, min(start + rows, hi))
+                masks[part] = feasible_configurations(variant.model, table, t[part], jobs[part], busy[part])
+        return masks
+
+    def sample_feasible(self) -> Ints:
+        """A random feasible action for each copy, from the action space's generator."""
+        masks = self.action_masks()
+        return np.asarray(np.where(masks, self.action_space.np_random.random(masks.shape), -1).argmax(axis=1))
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        _require_actions_for(options, self._queues._episodes, self.configurations)
+        observations, info = self.env.reset(seed=seed, options=options)
+        return observations, info | {"action_mask": self.action_masks()}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        served = configurations_at(self.configurations, actions, self.num_envs, "actions")
+        observations, rewards, terminated, truncated, info = self.env.step(served)
+        if final := info.get("final_info"):
+            horizon = np.full(self.num_envs, self._queues._episodes.model.horizon)
+            info["final_info"] = final | {"action_mask": self._masks(horizon, final["jobs"], final["busy"])}
+        return observations, rewards, terminated, truncated, info | {"action_mask": self.action_masks()}

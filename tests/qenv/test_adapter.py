@@ -64,7 +64,7 @@ def test_a_function_meets_the_environments_masks_and_repairs(name, flat):
 
 
 def test_a_rule_keeps_its_exact_cost_through_observations_and_in_small_batches(monkeypatch):
-    monkeypatch.setattr("qenv.envs.adapter._MASK_CELLS", 100)
+    monkeypatch.setattr("qenv.envs.adapter.MASK_CELLS", 100)
     scenario = named("long-stays").replace(horizon=8)
     rule = baselines.make_policy("cmu", scenario)
     assert baselines.evaluate(scenario, qenv.as_policy(rule, scenario)) == baselines.evaluate(scenario, rule)
