@@ -9,8 +9,11 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from baselines.exact.average_cost.solver import MayBeUnstableError
 from baselines.exact.bounds import ShortOfMemoryError
+from baselines.exact.optimal import OptimalPolicy
 from baselines.exact.repeats import NotDeterministicError
 from baselines.exact.solver import USUAL_TOLERANCE, Solution, evaluate_within, solve, solve_within, whole_size
 from baselines.fluid.program import fluid_bound
@@ -18,12 +21,13 @@ from baselines.names import make_policy
 from baselines.rules.knapsack import worst_effort
 from qenv.events.disciplines import Discipline
 from qenv.events.episodes import JobRuns, simulate_jobs
+from qenv.periods.dynamics import expected_next
 from qenv.periods.long_run import simulate_long_run, with_verdict
 from qenv.periods.policy import Policy
 from qenv.periods.simulation import Simulation, simulate
 from qenv.periods.summary import Verdict
 from qenv.scenario import Scenario
-from qenv.scenario.model import model_of
+from qenv.scenario.model import Floats, model_of
 from qenv.support import budgets
 from qenv.support.diagnostics import Shortfall, collect
 from qenv.support.errors import ResultWarning, TooLargeError, UnstableError
@@ -34,6 +38,10 @@ _EVALUATION = 1.2e-7  # seconds for each state of the whole grid, at most: a pol
 _ROUNDING = 1e-8  # An error below this share of a cost does not show.
 _EFFORT_PER_PERIOD = 15_000  # in the knapsack's units: what a period may cost before episodes are cut to make up
 _PILOT_PERIODS = 200
+_GAP_PRECISION = (
+    0.05  # A gap that is known to this share of itself is not worth regrets, which cost as much as a solve.
+)
+_REGRET_COUNTS = 4_000_000  # the most episodes × periods × classes whose paths are kept for their regrets: 100 MB
 
 Progress = Callable[[float], object] | None
 
@@ -66,13 +74,25 @@ class Grade:
     error_bound: float = 0.0  # of a cost that is exact to a tolerance
     over_budget: bool = False  # It is simulated because evaluating it would have taken too long.
     verdict: Verdict | None = None  # In the long run. Unless the policy is stable, the cost is not finite.
+    by_regret: Floats | None = None  # each episode's estimate of the cost, if the cost is their mean
 
     @property
     def method(self) -> str:
+        if self.by_regret is not None:
+            return "regret"
         return "simulated" if self.run else "exact"
 
     @property
+    def samples(self) -> Floats | None:
+        """What the cost is the mean of, by episode. None if it is exact."""
+        if self.by_regret is not None:
+            return self.by_regret
+        return self.run.costs if self.run else None
+
+    @property
     def ci95(self) -> float:
+        if self.by_regret is not None:
+            return half_width(self.by_regret)
         return self.run.ci95 if self.run else 0.0
 
     @property
@@ -85,8 +105,9 @@ class Grade:
         """The difference in cost and its 95% half-width, paired by episode where both were simulated."""
         if not math.isfinite(self.cost + other.cost):
             return math.nan, math.nan
-        if self.run and other.run and len(self.run.costs) == len(other.run.costs):
-            return self.cost - other.cost, half_width(self.run.costs - other.run.costs)
+        ours, theirs = self.samples, other.samples
+        if ours is not None and theirs is not None and len(ours) == len(theirs):
+            return self.cost - other.cost, half_width(ours - theirs)
         return self.cost - other.cost, self.ci95 + other.ci95
 
 
@@ -151,11 +172,13 @@ def grade(
     if_quick: bool = False,
     seconds: float = budgets.SIMULATION_SECONDS,
     bounded: bool = False,
+    optimum: Callable[[], Solution] | None = None,
     progress: Progress = None,
 ) -> Grade:
     """A policy's expected cost: exactly if that is asked for and the policy is deterministic, else by simulation.
 
-    With ``if_quick``, it is also simulated if evaluating it would take more than some seconds.
+    With ``if_quick``, it is also simulated if evaluating it would take more than some seconds. Over a horizon, the
+    cost then comes from its regrets if there is an ``optimum`` to call for.
     In the long run a simulation comes first, to see whether it is stable. See `simulate_long_run` for ``bounded``.
     """
     if isinstance(policy, Discipline):
@@ -186,9 +209,47 @@ def grade(
             if isinstance(error, ShortOfMemoryError):
                 warnings.warn("too little memory is free to evaluate it, so it is simulated", ResultWarning, 2)
             over_budget = True
+    if over_budget and optimum and not scenario.long_run:
+        return _grade_by_regret(scenario, policy, optimum(), episodes, seed, progress)
     if run is None:
         run = simulate(scenario, policy, episodes, seed, progress=progress)
     return Grade(run.mean, run, run.shortfall, over_budget=over_budget, verdict=run.verdict)
+
+
+def _grade_by_regret(
+    scenario: Scenario, policy: Policy, best: Solution, episodes: int, seed: int, progress: Progress
+) -> Grade:
+    """Or by the plain mean, if that already tells the gap well or has the narrower interval."""
+    run = simulate(scenario, policy, episodes, seed, progress=progress)
+    plain = Grade(run.mean, run, run.shortfall, over_budget=True)
+    if run.ci95 < _GAP_PRECISION * (run.mean - best.cost):
+        return plain
+    kept = min(episodes, max(_REGRET_COUNTS // (scenario.horizon * len(scenario.classes)), 2))
+    with collect():  # The first run has given its warnings.
+        estimates = best.cost + _regrets(best.policy, simulate(scenario, policy, kept, seed, trajectories=True))
+    by_regret = dataclasses.replace(plain, cost=float(estimates.mean()), by_regret=estimates)
+    return by_regret if by_regret.ci95 < plain.ci95 else plain
+
+
+def _regrets(best: OptimalPolicy, run: Simulation) -> Floats:
+    """Each episode's sum of regrets, whose mean is the policy's distance from the optimum:
+
+        E[cost] − V₀ = E Σ_t (c_t + V_{t+1} − V_t) = E Σ_t (Q_t(x_t, a_t) − V_t(x_t))
+
+    The last form has far less variance. Near the solver's caps Q is unknown, and those steps take the middle form,
+    which holds for any V. Leaving them out would make a policy with long queues look better than it is.
+    """
+    assert run.job_paths is not None and run.busy_paths is not None and run.allocation_paths is not None
+    model, total = best.model, np.zeros(len(run.costs))
+    next_values = np.zeros(len(run.costs))
+    for t in reversed(range(model.horizon)):  # Backwards, so that one induction gives the values of all periods.
+        jobs, busy, served = run.job_paths[:, t], run.busy_paths[:, t], run.allocation_paths[:, t]
+        values = best.values_at(t, jobs, busy).values
+        regrets, doubtful = best.regrets_at(t, jobs, busy, served)
+        cost = expected_next(model, t, jobs.astype(float), served.astype(float))[2]
+        total += np.where(doubtful, cost + next_values - values, regrets)
+        next_values = values
+    return total
 
 
 def _grade_job_by_job(

@@ -94,6 +94,7 @@ def compare(
                 tolerance=reference.tolerance,
                 if_quick=not exact,
                 bounded=bounded,
+                optimum=(lambda: solution) if solution else None,
                 progress=grading_progress,
             )
         entries.append(Entry(ref.label, policy, grade, reference.gap(grade.cost), ref.winner(policy)))

@@ -44,10 +44,11 @@ def _method(comparison: Comparison) -> str:
         if len(sampled) == len(comparison.entries) and any(entry.is_job_level for entry in sampled):
             return f"Costs are {simulated}. The optimum is {optimum_text(solution)}."
         return f"Costs are {exact}. The optimum is {optimum_text(solution)}.{rest}"
+    by_regret = ", ".join(entry.label for entry in sampled if entry.grade.method == "regret")
     return (
         f"The optimum is {optimum_text(solution)}. Costs with an interval are {simulated}, since exact ones would "
         "take long; --exact computes them."
-    )
+    ) + (f" For {by_regret}, they are the optimum plus the regrets of the decisions made." if by_regret else "")
 
 
 def _long_run_method(comparison: Comparison) -> str:
