@@ -28,25 +28,7 @@ _POINTS = 1000  # of priority, for half the sort key
 _MOST_POINTS = 2e9  # that waiting can add, so that a priority stays within 32 bits
 _LONGEST_WINDOW = 30 * DAY  # that Slurm accepts, for bf_window and bf_min_age_reserve
 
-_NEEDS = {
-    "CPUs": "  return given(job.min_cpus) or 1",
-    "nodes": "  return given(job.min_nodes) or 1",
-    "GPUs": """\
-  -- Requests look like gres:gpu:2, gres/gpu:a100:2 or gres/gpu=2. Without a number, it is one GPU.
-  local function gpus(request)
-    local total = 0
-    for item in string.gmatch(request or "", "[^,]+") do
-      if string.match(item, "gpu$") or string.match(item, "gpu[:=]") then
-        total = total + (tonumber(string.match(item, "[:=](%d+)$")) or 1)
-      end
-    end
-    return total
-  end
-  local per_node = gpus(job.tres_per_node) * (given(job.min_nodes) or 1)
-  local per_task = gpus(job.tres_per_task) * (given(job.num_tasks) or 1)
-  return math.max(gpus(job.tres_per_job), per_node, per_task, 1)""",
-    None: "  return 1",
-}
+_NEEDS = {"CPUs": "cpus(job)", "nodes": "nodes(job)", "GPUs": "math.max(gpus(job), 1)", None: "1"}
 
 _SCRIPT = """\
 local NEED_EXPONENT = {need:g}
@@ -55,28 +37,59 @@ local POINTS = {points} -- of priority, gained each time that the sort key halve
 local TOP = 1000000 -- keeps every site factor above 0
 local LONGEST_MINUTES = {longest} -- for a job without a time limit: the longest in the log
 
-local function given(value)
-  if value ~= nil and value > 0 and value < slurm.NO_VAL then
+-- A field that was not set holds NO_VAL, or NO_VAL16 if it has 16 bits.
+local function given(value, unset)
+  if value ~= nil and value > 0 and value < (unset or slurm.NO_VAL) then
     return value
   end
 end
 
-local function need(job)
-{need_body}
-end
-
--- Slurm gives a job its partition's limit only after this script has run.
-local function default_minutes(job, partitions)
-  for name, partition in pairs(partitions) do
-    if name == job.partition or (job.partition == nil and partition.flag_default == 1) then
-      return given(partition.default_time) or given(partition.max_time)
+-- Requests look like gres:gpu:2, gres/gpu:a100:2 or gres/gpu=2. Without a number, it is 1.
+local function gpu_count(request)
+  local total = 0
+  for item in string.gmatch(request or "", "[^,]+") do
+    if string.match(item, "gpu$") or string.match(item, "gpu[:=]") then
+      total = total + (tonumber(string.match(item, "[:=](%d+)$")) or 1)
     end
   end
+  return total
+end
+
+local function nodes(job)
+  local tasks, tasks_per_node = given(job.num_tasks), given(job.ntasks_per_node, slurm.NO_VAL16)
+  return given(job.min_nodes) or (tasks and tasks_per_node and math.ceil(tasks / tasks_per_node)) or 1
+end
+
+local function gpus(job)
+  local sockets = given(job.sockets_per_node, slurm.NO_VAL16) or 1
+  local per_node = math.max(gpu_count(job.tres_per_node), gpu_count(job.tres_per_socket) * sockets)
+  local for_tasks = gpu_count(job.tres_per_task) * (given(job.num_tasks) or 1)
+  return math.max(gpu_count(job.tres_per_job), per_node * nodes(job), for_tasks)
+end
+
+local function cpus(job)
+  local per_node = given(job.pn_min_cpus, slurm.NO_VAL16) or 1
+  return math.max(given(job.min_cpus) or 1, per_node * nodes(job), gpu_count(job.cpus_per_tres) * gpus(job))
+end
+
+-- Slurm gives a job its partition's limit only after this script has run. Of several, this takes the longest.
+local function minutes(job, partitions)
+  if job.time_limit ~= nil and job.time_limit ~= slurm.NO_VAL then
+    return given(job.time_limit) or LONGEST_MINUTES
+  end
+  local longest
+  for name, partition in pairs(partitions) do
+    local is_named = job.partition and string.find("," .. job.partition .. ",", "," .. name .. ",", 1, true)
+    if is_named or (job.partition == nil and partition.flag_default == 1) then
+      longest = math.max(longest or 0, given(partition.default_time) or given(partition.max_time) or LONGEST_MINUTES)
+    end
+  end
+  return longest or LONGEST_MINUTES
 end
 
 function slurm_job_submit(job, partitions, submit_uid)
-  local minutes = given(job.time_limit) or default_minutes(job, partitions) or LONGEST_MINUTES
-  local log_key = NEED_EXPONENT * math.log(need(job)) + TIME_EXPONENT * math.log(minutes)
+  local need = {need_of_job}
+  local log_key = NEED_EXPONENT * math.log(need) + TIME_EXPONENT * math.log(minutes(job, partitions))
   job.site_factor = math.floor(TOP - POINTS * log_key / math.log(2) + 0.5)
   return slurm.SUCCESS
 end
@@ -106,15 +119,13 @@ def write(folder: Path, replay: Replay) -> None:
 
 
 def _header(replay: Replay, order: Order) -> list[str]:
-    resource = slurm_resource(replay.log)
     is_adopted = replay.advice.adopt is not None and replay.outcome(replay.advice.adopt).tuned == order.name
     return [
         f"{_MARK}, format_version 1.",
         f"The rule is {order.name}. {rules.sentence(order.name, replay.scenario, replay=True)}",
         ("" if is_adopted else "NOT RECOMMENDED. ") + f"The verdict on {replay.log.name}: {advice.verdict(replay)[0]}",
-        "The replay assumes one partition, servers that any job can share, and a scheduler that runs at every "
-        "event. Fair share, quality of service, per-user limits and whole nodes are not modelled."
-        + (f" A job's need is its {resource}." if resource and order.need else ""),
+        f"Main caveat: {replay.caveat}",
+        _assumptions(replay, order),
         "Accounting must go through slurmdbd. Without it Slurm ignores PriorityWeightAge, and long jobs can starve.",
         "These settings turn off the priority of fair share, quality of service, partitions, associations and job "
         "size. Merge slurm.conf into yours, adding to any SchedulerParameters and JobSubmitPlugins that you have. If "
@@ -122,6 +133,24 @@ def _header(replay: Replay, order: Order) -> list[str]:
         "Jobs that are already waiting have no site factor, so they go behind every new job. Give each the one that "
         "the script would, with scontrol update JobId=ID SiteFactor=N. Changing a time limit does not update it.",
     ]
+
+
+def _assumptions(replay: Replay, order: Order) -> str:
+    text = (
+        "The replay assumes one partition, servers that any job can share, and a scheduler that runs at every event. "
+        "Fair share, quality of service, per-user limits and whole nodes are not modelled."
+    )
+    if order.need and (resource := slurm_resource(replay.log)):
+        text += (
+            f" A job's need is the {resource} that it asks for. What Slurm adds when it places the job is not counted: "
+            "the rest of an --exclusive node, or the nodes that a bare --ntasks spreads over."
+        )
+    if not replay.jobs.has_requests:
+        text += (
+            " The log has no time limits, so the replay planned with mean durations. Slurm plans with limits, and "
+            "will backfill differently."
+        )
+    return text
 
 
 def _comment(sign: str, paragraphs: list[str]) -> str:
@@ -161,7 +190,7 @@ def _script(replay: Replay, order: Order) -> str:
         time=order.time,
         points=_POINTS,
         longest=max(math.ceil(_longest_request(replay) / 60), 1),
-        need_body=_NEEDS[slurm_resource(replay.log)],
+        need_of_job=_NEEDS[slurm_resource(replay.log)],
     )
 
 

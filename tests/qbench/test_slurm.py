@@ -53,7 +53,14 @@ def test_the_age_factor_adds_as_much_in_one_halving_time_as_half_the_key_does(fo
     settings = settings_in(tmp_path)
     assert int(settings["PriorityWeightAge"]) / int(settings["PriorityMaxAge"]) == 1000
     assert "bf_min_age_reserve=600" in settings["SchedulerParameters"]
-    assert "NOT RECOMMENDED" in (tmp_path / "slurm.conf").read_text(encoding="utf-8")
+    text = (tmp_path / "slurm.conf").read_text(encoding="utf-8")
+    assert "NOT RECOMMENDED" in text and "Main caveat: The log shows no waits" in text
+
+
+@pytest.mark.parametrize("estimate", ["limit_s", "none"])
+def test_the_files_say_if_the_replay_had_no_limits_to_plan_with(estimate, found_at_once, tmp_path):
+    qbench.replay(LOG, qbench.fit(LOG, "5min", servers=32), slurm=tmp_path, estimate=estimate)
+    assert ("differently" in (tmp_path / "slurm.conf").read_text(encoding="utf-8")) == (estimate == "none")
 
 
 def test_a_sites_own_files_are_never_replaced_and_ours_are(found_at_once, tmp_path):
@@ -92,15 +99,17 @@ SlurmctldLogFile={folder}/log
 SelectType=select/cons_tres
 GresTypes=gpu
 MailProg=/bin/true
-NodeName=one NodeAddr=127.0.0.1 Port={unused} CPUs=32 Gres=gpu:32 State=DOWN
-PartitionName=all Nodes=one Default=YES
+NodeName=one NodeAddr=127.0.0.1 Port={unused} CPUs=32 Sockets=2 CoresPerSocket=16 Gres=gpu:32 State=DOWN
+NodeName=two NodeAddr=127.0.0.1 Port={unused} CPUs=32 Sockets=2 CoresPerSocket=16 Gres=gpu:32 State=DOWN
+PartitionName=all Nodes=one,two Default=YES
 PartitionName=short Nodes=one DefaultTime=7
+PartitionName=short-ish Nodes=one MaxTime=90
 """
 
 
 @contextlib.contextmanager
 def controller(folder):
-    """A slurmctld on 127.0.0.1, with the files in this folder. Its one node is down, so jobs stay in the queue."""
+    """A slurmctld on 127.0.0.1, with the files in this folder. Its nodes are down, so jobs stay in the queue."""
     with socket.socket() as first, socket.socket() as second:
         first.bind(("127.0.0.1", 0))
         second.bind(("127.0.0.1", 0))
@@ -125,28 +134,45 @@ def controller(folder):
             process.terminate()
 
 
+LONGEST = math.ceil(LOG["limit_s"].max() / 60)
+# By the log's column of needs: sbatch's options, and the need and the minutes that they ask for.
+SUBMISSIONS = {
+    "cpus": [
+        ("--ntasks=16 --time=60", 16, 60),
+        ("--time=600", 1, 600),
+        ("--ntasks=4 --cpus-per-task=3 --time=10", 12, 10),
+        ("--nodes=2 --mincpus=8 --time=2", 16, 2),
+        ("--gpus=2 --cpus-per-gpu=4 --time=45", 8, 45),
+        ("--ntasks=2", 2, LONGEST),
+        ("--partition=short", 1, 7),
+        ("--partition=short-ish", 1, 90),
+        ("--partition=short,short-ish", 1, 90),
+        ("--partition=short --time=UNLIMITED", 1, LONGEST),
+    ],
+    "gpus": [
+        ("--time=5", 1, 5),
+        ("--gpus=9 --time=45", 9, 45),
+        ("--nodes=2 --gres=gpu:16 --time=60", 32, 60),
+        ("--ntasks=4 --ntasks-per-node=2 --gres=gpu:3 --time=1", 6, 1),
+        ("--ntasks=4 --gpus-per-task=2 --time=1", 8, 1),
+        ("--sockets-per-node=2 --gpus-per-socket=2 --time=1", 4, 1),
+    ],
+    "nodes": [("--time=9", 1, 9), ("--nodes=2 --time=3", 2, 3), ("--ntasks=7 --ntasks-per-node=4 --time=1", 2, 1)],
+}
+
+
 @pytest.mark.skipif(not SLURMCTLD, reason="needs Slurm's slurmctld and client")
-@pytest.mark.parametrize(
-    ("column", "option"), [("cpus", "--ntasks={}"), ("gpus", "--gres=gpu:{}"), ("gpus", "--gpus={}")]
-)
-def test_slurm_gives_jobs_priorities_in_our_order(column, option, found_at_once, tmp_path):
+@pytest.mark.parametrize("column", SUBMISSIONS)
+def test_slurm_gives_jobs_priorities_in_our_order(column, found_at_once, tmp_path):
     log = LOG.rename(columns={"cpus": column})
     qbench.replay(log, qbench.fit(log, "5min", servers=32), slurm=tmp_path)
-    asked = [(16, 60), (1, 600), (4, 10), (1, 1), (32, 2), (2, None), (9, 45)]
     with controller(tmp_path) as run:
-        for need, minutes in asked:
-            run(
-                "sbatch",
-                "--output=/dev/null",
-                option.format(need),
-                *[f"--time={minutes}"] * bool(minutes),
-                "--wrap=true",
-            )
-        run("sbatch", "--output=/dev/null", option.format(1), "--partition=short", "--wrap=true")
-        asked.append((1, 7))
-        priorities = list(map(int, run("sprio", "--noheader", "--sort=i", "--format=%Y").split()))
+        priorities = []
+        for options, _, _ in SUBMISSIONS[column]:
+            job = run("sbatch", "--parsable", "--output=/dev/null", *options.split(), "--wrap=true").strip()
+            priorities.append(int(run("sprio", "--noheader", f"--jobs={job}", "--format=%Y").split()[0]))
         settings = " ".join(run("scontrol", "show", "config").split())
-    keys = [need**0.5 * (minutes or math.ceil(log["limit_s"].max() / 60)) for need, minutes in asked]
+    keys = [need**0.5 * minutes for _, need, minutes in SUBMISSIONS[column]]
     assert priorities == pytest.approx([1_000_000 - 1000 * math.log2(key) for key in keys], abs=1.5)
     # Jobs age only with slurmdbd. This much shows that Slurm reads 1,000 points a minute, for 30 days.
     assert "PriorityMaxAge = 30-00:00:00" in settings and f"PriorityWeightAge = {1000 * 60 * 24 * 30}" in settings
