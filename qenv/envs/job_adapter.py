@@ -1,6 +1,7 @@
 """A model that acts in ``ResourceQueueJobs-v0``, as a job-level policy."""
 
 import math
+import warnings
 
 import numpy as np
 from gymnasium import spaces
@@ -11,7 +12,8 @@ from qenv.events.job_policies import MaskedJobPolicy
 from qenv.events.job_state import JobState
 from qenv.periods.feasibility import as_counts
 from qenv.scenario.keys import Scenario
-from qenv.support.errors import InputError
+from qenv.scenario.model import Floats
+from qenv.support.errors import InputError, ResultWarning
 
 
 class JobModelPolicy(MaskedJobPolicy):
@@ -33,6 +35,7 @@ class JobModelPolicy(MaskedJobPolicy):
 
     def start(self, state: JobState, may_wait: bool = True) -> list[int]:
         """The jobs that the model would start in the environment, before it waits for the next event."""
+        self._check_capacity(state.capacity)
         queue = Columns(state.waiting.need, state.waiting.request, -state.waiting.waited, state.waiting.job_class)
         n_running = len(state.running.need)
         service = Columns(  # The running jobs, and then the waiting ones as if they had just started.
@@ -62,6 +65,22 @@ class JobModelPolicy(MaskedJobPolicy):
             waiting = np.delete(waiting, first + slot)
             running = np.append(running, n_running + job)
         return list((running[n_running:] - n_running).tolist())
+
+    def _check_capacity(self, capacity: Floats) -> None:
+        """The observation has a place for each of the scenario's resources, and shows amounts up to their peaks."""
+        peak = self._scales.peak
+        if len(capacity) != len(peak):
+            raise InputError(
+                f"the model was made for {len(peak)} resource{'s' * (len(peak) > 1)}, and this system has "
+                f"{len(capacity)}. Train it on this scenario"
+            )
+        if (capacity > peak * (1 + 1e-9)).any():
+            warnings.warn(
+                "the system has more servers than the scenario that as_policy was given, and the model cannot see the "
+                "extra ones. Call as_policy with this scenario",
+                ResultWarning,
+                stacklevel=3,
+            )
 
     def _choose(self, observation: np.ndarray, mask: np.ndarray) -> int:
         masks = {"action_masks": mask[None].copy()} if "action_masks" in self._predictor.parameters else {}

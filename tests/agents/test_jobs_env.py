@@ -156,6 +156,21 @@ def test_a_function_that_always_waits_is_made_to_start_jobs_as_in_the_environmen
     assert result.outcomes[0].schedule.wait.tolist() == info["waits"].tolist() and "repaired" in str(result)
 
 
+def test_a_model_is_refused_other_resources_and_is_warned_of_more_servers_than_it_can_see():
+    def system(servers, need):
+        job = {"name": "job", "need": need, "arrival": 0.5, "service": 0.2, "cost": 1}
+        return {"servers": servers, "horizon": 9, "classes": [job]}
+
+    policy = qenv.as_policy(lambda seen, action_masks: action_masks.argmax(axis=1), system(2, 1), visible=4)
+
+    def compare(scenario):
+        return str(qbench.compare(scenario, policy, exact=False, episodes=2))
+
+    assert "more servers" in compare(system(3, 1)) and "more servers" not in compare(system([2, 1], 1))
+    with pytest.raises(qenv.InputError, match="made for 1 resource, and this system has 2"):
+        compare(system({"beds": 2, "nurses": 2}, {"beds": 1, "nurses": 1}))
+
+
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
