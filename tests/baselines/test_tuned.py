@@ -79,10 +79,17 @@ def test_under_heavy_load_it_finds_a_drain_that_keeps_up(briefly):
     assert "+drain:n32=" in rule.name and run.stable and run.mean < 300
 
 
-def test_it_warns_where_no_rule_keeps_up(briefly):
+@pytest.mark.parametrize(
+    ("search", "warning"),
+    [
+        ("tuned", "tuned found no rule that is seen to be stable.*cannot keep up"),
+        ("max-weight:tuned", "max-weight:tuned found no β that is seen to be stable"),
+    ],
+)
+def test_a_search_warns_where_no_rule_is_stable(search, warning, briefly):
     scenario = system([3], [[2], [3]], {"objective": "long-run"}, arrival=[0.4, 0.15], service=[0.5, 0.5])
-    with pytest.warns(qenv.ResultWarning, match="tuned found no rule that is seen to be stable.*cannot keep up"):
-        baselines.make_policy("tuned", scenario)
+    with pytest.warns(qenv.ResultWarning, match=warning):
+        baselines.make_policy(search, scenario)
 
 
 def test_it_warns_where_low_memory_may_change_the_winner(briefly, monkeypatch):
