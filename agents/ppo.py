@@ -35,7 +35,7 @@ _IDLE_SHARE = 1 / 3  # of the candidates that start no job
 _KEEP_LOGITS = 0.5  # In the other candidates, the probability that a class keeps its logits.
 _MAX_RANKING_WEIGHT = 100  # standard deviations of the advantage
 
-# Random streams for `derived_seed`. `agents.agent` uses 3.
+# Random streams for `derived_seed`. `agents.agent` uses 3, and `agents.training` 5.
 _NETWORK_STREAM = 0
 _ENVS_STREAM = 1
 _UPDATE_STREAM = 2

@@ -43,6 +43,7 @@ _LONG_RUN_MARGIN = 0.1  # of the cost: short runs are not in steady state, so a 
 _LIBRARIES = ("resource-queue", "torch", "stable-baselines3", "sb3-contrib", "gymnasium", "numpy", "numba")
 _ONE_AT_A_TIME = threading.RLock()
 
+_DIVERGENCE_STREAM = 5  # for `derived_seed`. `agents.ppo` lists the others.
 _DIVERGENCE_RUNS = 32
 _DIVERGENCE_PERIODS = 4096  # after which a queue that still grows gets a warning
 _DIVERGENCE_ARRIVALS = 8  # Growth may not show until a run has had so many arrivals of the rarest class,
@@ -123,8 +124,9 @@ def train(
         if folder:
             agent.save(folder)
             (folder / CHECKPOINT).unlink(missing_ok=True)
-        if agent.scenario.long_run and (doubt := divergence(agent.scenario, agent, derived_seed(seed, 4))):
-            warnings.warn(doubt, ResultWarning, stacklevel=2)
+        divergence_seed = derived_seed(seed, _DIVERGENCE_STREAM)
+        if agent.scenario.long_run and (warning := divergence(agent.scenario, agent, divergence_seed)):
+            warnings.warn(warning, ResultWarning, stacklevel=2)
     return agent
 
 

@@ -185,7 +185,8 @@ def grade(
         return _grade_job_by_job(scenario, policy, episodes, seed, seconds, bounded, progress)
     if tolerance is not None:  # An evaluation errs low, and a tight one takes hardly longer.
         tolerance = min(tolerance, USUAL_TOLERANCE)
-    run, over_budget = None, False
+    run = None
+    over_budget = False
     if scenario.long_run:
         run = simulate_long_run(scenario, policy, episodes, seed, seconds=seconds, bounded=bounded, progress=progress)
     if exact and (run is None or run.stable):

@@ -91,7 +91,7 @@ def _long_run(source: ScenarioLike) -> tuple[Scenario, Model, Ints, Floats]:
 
 
 def _best_configurations(model: Model, levels: Ints, prices: Floats) -> tuple[Ints, Floats]:
-    """The best found for each capacity level, and a bound on the worth of any."""
+    """The best found for each capacity level, and a bound on the score of any."""
     found = best_packings(model.need, prices, np.tile(model.max_served, (len(levels), 1)), levels)
     unknown = np.full(len(levels), math.inf)  # where the search ended before it had any bound
     return found.take, np.divide(found.take @ prices, 1 - found.loss, out=unknown, where=found.loss < 1)

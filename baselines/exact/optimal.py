@@ -24,8 +24,9 @@ from qenv.support.statistics import share_of
 from qenv.support.validation import BadValue
 
 Flags = NDArray[np.bool_]
-_LEAST_DOUBT = 1e-6  # A value is doubtful if its bounds lie ten times as far apart as at the start, and this far.
-_LONG_RUN_DOUBT = 0.05  # Relative values add up the caps' effect over all the time that a queue takes to drain.
+# A value is doubtful if its relative error is over ten times that of the optimal cost, and over this floor.
+_ERROR_FLOOR = 1e-6
+_LONG_RUN_ERROR_FLOOR = 0.05  # Relative values add up the caps' effect over all the time that a queue takes to drain.
 
 
 class Estimates(NamedTuple):
@@ -49,8 +50,8 @@ class OptimalPolicy(CompiledPolicy):
         self._widest = np.zeros(self.model.n_classes, dtype=np.int64)
         self._exact = exact
         self._cost = bounds.cost
-        least = _LONG_RUN_DOUBT if self.model.cycle else _LEAST_DOUBT
-        self._doubt = max(10 * float(share_of(bounds.error, bounds.cost)), least)
+        floor = _LONG_RUN_ERROR_FLOOR if self.model.cycle else _ERROR_FLOOR
+        self._max_error = max(10 * float(share_of(bounds.error, bounds.cost)), floor)
         self._adopt(bounds)
 
     def _adopt(self, bounds: Bounds) -> None:
@@ -113,7 +114,7 @@ class OptimalPolicy(CompiledPolicy):
             left = self.model.cycle - t
             upper, lower = upper - left * self._bounds.upper, lower - left * self._bounds.lower
         middle = (upper + lower) / 2 - jobs @ holding_cost(self.model, t)
-        return Estimates(middle, (upper - lower) / 2 > self._doubt * np.maximum(self._cost, middle))
+        return Estimates(middle, (upper - lower) / 2 > self._max_error * np.maximum(self._cost, middle))
 
     def regrets_at(self, t: int, jobs: Ints, busy: Ints, served: Ints) -> Estimates:
         """By the upper bound's values, under which this policy has none. Past a cap, those at the cap stand in."""

@@ -21,11 +21,12 @@ _PLANNED = 1.0001  # Enough to break a tie, too little to strand a server for.
 class FluidPolicy(BasePolicy):
     def __init__(self, scenario: Scenario, name: str) -> None:
         super().__init__(scenario, name)
-        model, (plan, prices) = self.model, fluid_program(scenario)
+        model = self.model
+        plan, prices = fluid_program(scenario)
         saved = model.survival(WAITING) - model.survival(SERVED)
-        worth = prices @ saved.T + model.abandonment * model.abandonment_cost
-        self._harmful = worth < -1e-9 * np.abs(worth).max()  # Waiting is cheaper, as when such jobs soon leave.
-        self._worth = np.maximum(worth, 0)
+        scores = prices @ saved.T + model.abandonment * model.abandonment_cost
+        self._harmful = scores < -1e-9 * np.abs(scores).max()  # Waiting is cheaper, as when such jobs soon leave.
+        self._scores = np.maximum(scores, 0)
         present = plan.jobs[:-1]
         self._share = np.where(present > 1e-9, plan.served / np.maximum(present, 1e-9), 1).clip(0, 1)
 
@@ -35,7 +36,7 @@ class FluidPolicy(BasePolicy):
         # Each class is two items: its planned jobs, and the rest.
         packings = best_packings(
             np.vstack([self.model.need] * 2),
-            np.concatenate([_PLANNED * self._worth[t], self._worth[t]]),
+            np.concatenate([_PLANNED * self._scores[t], self._scores[t]]),
             np.hstack([planned, waiting - planned]),
             room_left(self.model, t, busy),
         )

@@ -109,7 +109,7 @@ def stability_of(scenario: Scenario, rule: Candidate, seed: int, seconds: float)
 def first_stable(
     scenario: Scenario, ranking: Sequence[Candidate], fallback: Candidate, seed: int
 ) -> tuple[Candidate, str]:
-    """By the simulator's own verdict. If none is, the likeliest to be, and a warning.
+    """The first rule that the simulator finds stable. If there is none, the likeliest to be, and a warning.
 
     An undecided verdict takes long, so after one only the ``fallback`` is tried.
     """

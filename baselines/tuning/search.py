@@ -76,10 +76,11 @@ class _Search:
         return self._on_long_runs() if self._scenario.long_run and self._is_heavy() else self._on_the_proxy()
 
     def _is_heavy(self) -> bool:
+        """Whether the usual rule that wins on the proxy is slow to reach steady state, or never does."""
         seed = derived_seed(self._seed, _LOAD_TEST_STREAM)
         seconds = self._budget.confirmation
-        favourite = SuccessiveHalving(self._proxy, seed, seconds, None).rank(self._usual, seconds)[0]
-        verdict = stability_of(self._scenario, favourite, seed, self._budget.stability_test)
+        best = SuccessiveHalving(self._proxy, seed, seconds, None).rank(self._usual, seconds)[0]
+        verdict = stability_of(self._scenario, best, seed, self._budget.stability_test)
         return not verdict.stable or verdict.periods > _SHORT_WARM_UP * self._proxy.horizon
 
     def _on_the_proxy(self) -> tuple[Candidate, str]:
@@ -94,10 +95,12 @@ class _Search:
         for path in paths:
             # A short proxy can favour a slowly unstable rule, so keep the last few rules of each path. Its start is
             # left out: that is the end of an earlier path, or a base rule, and the best base rule is already in.
-            finalists += path[-1:] if self._proxy == self._scenario else path[:0:-1][:_FINALISTS_PER_PATH]
+            latest_first = path[1:][::-1]
+            finalists += path[-1:] if self._proxy == self._scenario else latest_first[:_FINALISTS_PER_PATH]
         return self._final_selection(halving, list(dict.fromkeys(finalists)))
 
     def _on_long_runs(self) -> tuple[Candidate, str]:
+        """Step 1 also tries drains for the biggest class. The winner then tries one for each other big class."""
         budget = self._budget
         big = self._moves.big_classes()
         rules = self._moves.bases(()) + (self._moves.drains(self._usual, big[0]) if big else [])

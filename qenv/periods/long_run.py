@@ -37,7 +37,8 @@ def simulate_long_run(
 
     The policy is any that ``new_runs`` can play.
     """
-    at_least, shown = episodes * scenario.horizon / RUNS, 0.0
+    at_least = episodes * scenario.horizon / RUNS  # periods to measure in each run
+    shown = 0.0  # the progress so far
 
     def measure(pilot: Stretch, measured: bool) -> int:
         most = runs.periods_within(seconds) if bounded else math.inf
@@ -83,7 +84,8 @@ def _paths(runs: Runs, count: int, horizon: int) -> Ints:
 
 
 def summary_of(scenario: Scenario, runs: Runs, verdict: Verdict, stretch: Stretch, paths: Ints | None) -> Simulation:
-    model, means = runs.model, stretch.means.mean(axis=2)
+    model = runs.model
+    means = stretch.means.mean(axis=2)
     result = summarise(
         scenario, stretch.tallies, RUNS * stretch.periods // model.cycle, stretch.costs, paths, runs.shortfall
     )

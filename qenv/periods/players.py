@@ -13,7 +13,8 @@ _PAUSE_SECONDS = 0.02  # A kernel ignores Ctrl-C, so it returns to Python about 
 
 def play_until_pause(play: Player, lanes: Lanes, run: Run, steps: int) -> int:
     """Play up to ``steps`` periods. Returns how many to play next time."""
-    run.place[STEPS], began = steps, time.monotonic()
+    run.place[STEPS] = steps
+    began = time.monotonic()
     play(lanes, run)
     if time.monotonic() - began > _PAUSE_SECONDS:
         return max(steps // 2, 1)
@@ -21,7 +22,8 @@ def play_until_pause(play: Player, lanes: Lanes, run: Run, steps: int) -> int:
 
 
 def python_player(scenario: Scenario, policy: Policy) -> Player:
-    model, allocate = model_of(scenario), checked(scenario, policy)
+    model = model_of(scenario)
+    allocate = checked(scenario, policy)
 
     def play(lanes: Lanes, run: Run) -> None:
         while run.place[STEPS]:

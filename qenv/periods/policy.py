@@ -41,7 +41,9 @@ class BasePolicy(ABC):
     deterministic = True
 
     def __init__(self, scenario: Scenario, name: str) -> None:
-        self.scenario, self.name, self.model = scenario, name, model_of(scenario)
+        self.scenario = scenario
+        self.name = name
+        self.model = model_of(scenario)
 
     def __repr__(self) -> str:
         return f"<policy {self.name}>"

@@ -21,13 +21,16 @@ from qenv.support.threads import in_parallel
 
 RUNS = 256
 _GROUPS = 4  # Each has a player of its own. They are fixed, so that the effort does not depend on the threads.
-# About what a period takes, in seconds of one core: for each run and class, and for asking a policy in Python.
-_PER_COUNT, _PER_CALL = 1e-8, 2e-4
+_PER_COUNT = 1e-8  # about the seconds of one core that a period takes, for each run and class
+_PER_CALL = 2e-4  # and for asking a policy in Python
 _CLOCK = 2  # A timed policy may take this many times the seconds that it is allowed by estimate.
-_PIECE, _MOST_PIECES = 0.005, 32  # A stretch is played in pieces of at least these seconds, by estimate.
+_PIECE = 0.005  # A stretch is played in pieces of at least these seconds, by estimate.
+_MOST_PIECES = 32
 
 
 class Stretch(NamedTuple):
+    """What all runs showed over some consecutive periods."""
+
     periods: int
     tallies: list[Tally]
     costs: Floats  # per run and period
@@ -53,9 +56,13 @@ class Runs:
         timed: bool = False,
         on_progress: Callable[[], object] = lambda: None,
     ) -> None:
-        self.model, self.periods, self.shortfall = model_of(scenario), 0, Shortfall()
+        self.model = model_of(scenario)
+        self.periods = 0  # that each run has played
+        self.shortfall = Shortfall()
         compiled = policy if isinstance(policy, CompiledPolicy) and is_as_built(policy, scenario) else None
-        self.compiled, self._timed, self._on_progress = compiled is not None, timed and not compiled, on_progress
+        self.compiled = compiled is not None
+        self._timed = timed and not compiled
+        self._on_progress = on_progress
         self._took = 0.0  # seconds on the clock for a period of the last stretch
         width = min(RUNS // _GROUPS, 1 << compiled._lanes.bit_length() - 1) if compiled else count
         keys = np.array_split(first_keys(root_key(np.random.default_rng(seed)), 0, count), math.ceil(count / width))
@@ -78,7 +85,8 @@ class Runs:
     def fork(self, more: Ints) -> "Runs":
         """A copy with these further jobs, (class, run)."""
         other = copy.copy(self)
-        other._batches, other._on_progress = copy.deepcopy(self._batches), lambda: None
+        other._batches = copy.deepcopy(self._batches)
+        other._on_progress = lambda: None
         for lanes, own in zip(other._batches, np.array_split(more, len(self._batches), axis=1), strict=True):
             lanes.jobs[:] += own
         return other
@@ -88,14 +96,17 @@ class Runs:
         return np.hstack([getattr(lanes, part) for lanes in self._batches])
 
     def play(self, periods: int) -> Stretch:
-        tallies, queues, began = [empty_tally(self.model) for _ in self._players], [], time.monotonic()
+        began = time.monotonic()
+        tallies = [empty_tally(self.model) for _ in self._players]
+        queues = []
         runs = [self._new_run(lanes, tallies[i % len(tallies)]) for i, lanes in enumerate(self._batches)]
         for piece in self._pieces(periods):
             self._play_piece(runs, piece)
             queues.append(self.now("jobs") - self.now("busy"))
             self._on_progress()
         self._took = (time.monotonic() - began) / periods
-        costs, totals = np.concatenate([run.costs for run in runs]), np.dstack([run.totals for run in runs])
+        costs = np.concatenate([run.costs for run in runs])
+        totals = np.dstack([run.totals for run in runs])
         return Stretch(periods, tallies, costs / periods, totals / periods, np.hstack(queues))
 
     def _pieces(self, periods: int) -> list[int]:
@@ -106,7 +117,8 @@ class Runs:
         return list(np.diff(np.unique([0, *ends[ends < periods], periods])).tolist())
 
     def _play_piece(self, runs: list[Run], periods: int) -> None:
-        groups, stop = len(self._players), threading.Event()
+        groups = len(self._players)
+        stop = threading.Event()
 
         def work(part: int, parts: int) -> None:
             try:
@@ -122,12 +134,14 @@ class Runs:
                 in_parallel(work, min(groups, periods / 64))
             finally:
                 stop.set()
-        self.periods, self.shortfall = self.periods + periods, self.shortfall + collected.shortfall
+        self.periods += periods
+        self.shortfall += collected.shortfall
 
     def _new_run(self, lanes: Lanes, tally: Tally) -> Run:
         classes, width = lanes.jobs.shape
         place = np.zeros(4, dtype=np.int64)
-        place[LANES], place[PERIOD] = width, self.periods % self.model.cycle
+        place[LANES] = width
+        place[PERIOD] = self.periods % self.model.cycle
         return Run(
             keys=lanes.keys,
             initial=np.zeros(classes, dtype=np.int64),

@@ -57,7 +57,8 @@ def simulate(
         111 ± 3
     """
     scenario = load_scenario(scenario)
-    model, initial = model_of(scenario), initial_jobs(scenario)
+    model = model_of(scenario)
+    initial = initial_jobs(scenario)
     episodes = at("episodes", whole(1, limits.EPISODES), episodes)
     seed = at("seed", seed_value, seed)
     if scenario.long_run:
@@ -77,13 +78,17 @@ def simulate(
             f"episodes = {episodes:,} needs {needed / 2**30:,.1f} GiB, more than is free. "
             "Ask for fewer, or for no trajectories"
         )
-    costs, paths = np.zeros(episodes), np.zeros(path_shape, dtype=np.int64)
+    costs = np.zeros(episodes)
+    paths = np.zeros(path_shape, dtype=np.int64)
     # A thread takes many batches at a time, so that it seldom waits for the GIL.
     chunk = batch * max(1, min(2**20 // (batch * model.horizon), episodes // (8 * batch))) if compiled else batch
-    starts, stop = iter(range(0, episodes, chunk)), threading.Event()
+    starts = iter(range(0, episodes, chunk))  # Shared, so each thread takes the next chunk that is left.
+    stop = threading.Event()
 
     def work(part: int, _: int) -> Tally:
-        tally, lanes, steps = empty_tally(model), new_lanes(model, batch), 4
+        tally = empty_tally(model)
+        lanes = new_lanes(model, batch)
+        steps = 4
         play = compiled._player() if compiled else python_player(scenario, policy)
         try:
             for start in starts:

@@ -20,8 +20,9 @@ from qenv.scenario.load import is_overloaded, longest_stay, rarest_arrivals
 from qenv.scenario.model import WAITING, Floats, Ints, Model
 from qenv.support.statistics import share_of
 
-_FORGOTTEN = 0.2  # a correlation. Among these runs, noise alone gives about 0.06
-_MOVED, _MOVED_SINCE_WARM_UP = 3.5, 6  # standard errors
+_MAX_CORRELATION = 0.2  # between a stretch's start and end, in steady state. Noise alone gives about 0.06.
+_MAX_SHIFT = 3.5  # of a mean from one stretch to the next, in standard errors, in steady state
+_MAX_SHIFT_WHILE_MEASURING = 6  # Stronger evidence is needed to go back to warming up.
 _STEADY_GROWTH = 0.9  # of the rate, when the time doubles. A drift keeps all of it, and a random walk 1/√2.
 _STILL_GROWING = 1.4  # times as many jobs, when the time doubles. A drift gives 2, and a random walk √2.
 _LEAST_GROWING = 8192  # periods before growth counts
@@ -39,14 +40,19 @@ def run_to_steady_state(
 ) -> tuple[Verdict, Stretch]:
     """Play until steady state, a growing queue, or the end of the ``seconds``. The verdict and the last stretch.
 
-    In steady state, ``measure`` gets the last stretch and whether it asked for that one. It returns how many
-    more periods to play, until it returns 0. ``give_up`` gets the last two stretches, and can end it early.
+    Args:
+        measure: Called in steady state with the last stretch, and with whether that was a measurement and not part of
+            the warm-up. It returns how many more periods to measure, or 0 to stop.
+        give_up: Called outside steady state with the last two stretches. True ends it as inconclusive.
     """
-    model, overloaded = runs.model, is_overloaded(runs.model)
-    stretch, rates = runs.play(model.cycle * math.ceil(16 / model.cycle)), []
+    model = runs.model
+    overloaded = is_overloaded(model)
+    stretch = runs.play(model.cycle * math.ceil(16 / model.cycle))
+    rates = []  # per stretch: the growth of each queue per period, as (class, run)
     # In periods: the longest mean stay, or the time in which the runs meet the rarest class 16 times between them.
     slowest = max(longest_stay(model), 16 / RUNS / rarest_arrivals(model) if wait_for_rare_classes else 0)
-    calm_stretches = warm_up = 0
+    steady_stretches = 0  # in a row
+    warm_up = 0  # its periods, once it has ended
 
     def verdict(stable: bool | None, which: Flags) -> tuple[Verdict, Stretch]:
         classes = tuple(scenario.names[k] for k in np.flatnonzero(which))
@@ -56,30 +62,34 @@ def run_to_steady_state(
         length = measure(stretch, runs.periods > warm_up) if warm_up else runs.periods
         if not length:
             return verdict(True, np.zeros(model.n_classes, dtype=bool))
-        earlier, start = stretch, runs.now("jobs")
-        stretch, end = runs.play(length), runs.now("jobs")
+        earlier = stretch
+        start = runs.now("jobs")
+        stretch = runs.play(length)
+        end = runs.now("jobs")
         rates.append((end - start) / length)
         before, after = earlier.means[PRESENT], stretch.means[PRESENT]
         runaways = _runaways(after, end)
-        moving = runaways.any(axis=1) | _differ(before, after, _MOVED_SINCE_WARM_UP if warm_up else _MOVED)
+        moving = runaways.any(axis=1) | _differ(before, after, _MAX_SHIFT_WHILE_MEASURING if warm_up else _MAX_SHIFT)
         if not warm_up:
-            moving |= _remembers(start, end)
-        calm_stretches = 0 if moving.any() or overloaded else calm_stretches + 1
-        if calm_stretches >= 2 and (warm_up or length >= 2 * slowest):
+            moving |= _are_correlated(start, end)
+        steady_stretches = 0 if moving.any() or overloaded else steady_stretches + 1
+        if steady_stretches >= 2 and (warm_up or length >= 2 * slowest):
             warm_up = warm_up or runs.periods
             continue
 
-        warm_up, long_enough = 0, runs.periods >= max(_LEAST_GROWING, 50 * slowest)
+        warm_up = 0
+        long_enough = runs.periods >= max(_LEAST_GROWING, 50 * slowest)
         growing = _grows_steadily(rates, runaways) & _can_grow(model, runs.periods)
         if long_enough and growing.any() and not overloaded:
             growing = _grows_when_huge(runs, growing, rates[-1], length // 4)
         if long_enough and growing.any():
             return verdict(False, growing)
 
-        out_of_time = 2 * runs.periods > runs.periods_within(seconds) and calm_stretches != 1  # One earns another.
+        # After a first steady stretch, the second that would confirm it is played whatever the time.
+        out_of_time = 2 * runs.periods > runs.periods_within(seconds) and steady_stretches != 1
         if overloaded and (long_enough or out_of_time):
             rise = np.where(_can_grow(model, runs.periods), rates[-1].mean(axis=1), -np.inf)
-            return verdict(False, (rise == rise.max()) | ((rise > 0) & _differ(start, end, _MOVED)))
+            return verdict(False, (rise == rise.max()) | ((rise > 0) & _differ(start, end, _MAX_SHIFT)))
         if out_of_time or give_up(earlier, stretch):
             return verdict(None, moving if moving.any() else np.ones_like(moving))
 
@@ -97,9 +107,9 @@ def _can_grow(model: Model, periods: int) -> Flags:
     return np.asarray((model.abandonment == 0) & ((changes == 0) | (changes * periods > 50)))
 
 
-def _remembers(before: Ints, after: Ints) -> Flags:
+def _are_correlated(before: Ints, after: Ints) -> Flags:
     covariance = ((before - before.mean(axis=1, keepdims=True)) * after).mean(axis=1)
-    return share_of(covariance, before.std(axis=1) * after.std(axis=1)) > _FORGOTTEN
+    return share_of(covariance, before.std(axis=1) * after.std(axis=1)) > _MAX_CORRELATION
 
 
 def _differ(before: Floats | Ints, after: Floats | Ints, standard_errors: float) -> Flags:

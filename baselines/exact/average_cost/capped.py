@@ -75,9 +75,11 @@ class CappedSearch:
         return widen_caps(self._round, caps)
 
     def _round(self, caps: Ints, previous: Gap | None) -> Estimate | Gap:
+        """Solve on these caps. Returns the estimate if it meets the tolerance, and otherwise its gap."""
         size = grid_size(self._model, caps, self._tail)
         self._seconds_left -= self._per_state * size.states
-        if not size.within(self._budget.at_most(self._seconds_left / (self._last_cycles if previous else 1))):
+        expected_cycles = self._last_cycles if previous else 1  # ``size`` is that of one cycle.
+        if not size.within(self._budget.at_most(self._seconds_left / expected_cycles)):
             raise OutOfBudget(size, previous)
         require_memory(size)
         assert size.step is not None
@@ -114,9 +116,10 @@ def _refuse_if_rounding_limits(found: Estimate, tolerance: float) -> None:
 
 
 def with_policy(found: Estimate) -> Bounds:
+    """The estimate, with a table of the actions that are greedy for the upper estimate's values."""
     step = found.step
-    table = new_table(found.step)
-    cycle = found.step.space.model.cycle
+    table = new_table(step)
+    cycle = step.space.model.cycle
     refunds, prices = (np.tile(each, (cycle + 1, 1)) for each in (found.refunds, found.prices))
     for _ in induction(step, prices, cycle, found.upper.values, table.of_period):
         pass

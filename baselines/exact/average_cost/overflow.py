@@ -30,13 +30,13 @@ from baselines.exact.step import BellmanOperator
 from qenv.scenario.load import longest_stay, mean_work
 from qenv.scenario.model import WAITING, Floats, Ints
 
-_SWEEP = 24  # periods in a sweep, at least, to amortise the Anderson step, which costs as much as a few
-_BATCH = 65_536
-_MARKUP = 3
+_MIN_SWEEP = 24  # periods in a sweep, at least, to amortise the Anderson step, which costs as much as a few
+_BATCH = 65_536  # states that a policy is asked about in one call
+_MARKUP = 3  # the factor in the price above
 
 
 class OutOfCycles(Exception):
-    pass
+    """Value iteration has swept as many cycles as its budget allows."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,17 +71,21 @@ class CappedProblem:
         self._precision = precision
         self._most_cycles = most_cycles
         self._buffers = step.new_buffers()
-        self._free = np.zeros(self._model.n_classes)
+        self._free = np.zeros(self._model.n_classes)  # a price of 0 for every class
+        # Per period of the cycle: the policy's Bellman operator. Without a policy, `_bellman` minimises over actions.
         self._action_values = [] if policy_fn is None else list(self._policy_action_values(policy_fn))
 
     def estimate(self) -> Estimate:
+        """Solve with free overflow, then at the upper prices, and for the optimum with each refund that may help."""
         lower = self._iterate(self._free, self._free, self._step.final_values())
         max_marginal = self._max_marginal(lower.values)
         work = mean_work(self._model)
         prices = _MARKUP * work * (max_marginal / work).max()
         upper = self._iterate(prices, self._free, lower.values)
         refunds = self._free
-        for k, refund in [] if self._action_values else self._refunds(upper, max_marginal):
+        if self._action_values:
+            return Estimate(self._step, refunds, prices, lower, upper)
+        for k, refund in self._refunds(upper, max_marginal):
             tried = np.where(np.arange(len(prices)) == k, refund, refunds)
             refunded = self._iterate(tried, tried, upper.values)
             if refunded.low > lower.low:  # Under a low cap, taking jobs back can be too profitable.
@@ -148,14 +152,16 @@ class CappedProblem:
                     yield k, least
 
     def _add_back(self, values: Floats, k: int, refund: float) -> None:
+        """In place: V(n) ← min(V(n), V(n + 1) − refund), down the upper part of the queue of class ``k``."""
         part = self._along(values, k)[self._upper_part(k) :]
         for queue in reversed(range(len(part) - 1)):
             np.minimum(part[queue], part[queue + 1] - refund, out=part[queue])
 
     def _iterate(self, prices: Floats, refunds: Floats, start: Floats) -> GainBounds:
+        """Relative value iteration from the values ``start``, under these charges for overflow and refunds."""
         length = self._model.cycle
         refunded = np.flatnonzero(refunds).tolist()
-        laps = math.ceil(_SWEEP / length)
+        laps = math.ceil(_MIN_SWEEP / length)
 
         def sweep(values: Floats) -> Floats:
             self.cycles += laps

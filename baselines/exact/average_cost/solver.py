@@ -60,6 +60,7 @@ class MayBeUnstableError(UnstableError, TooLargeError):
 def solve(
     scenario: Scenario, tolerance: float, budget: SolverBudget, progress: Progress
 ) -> tuple[Estimate, OptimalPolicy]:
+    """Solve on capped queues, simulate the policy found, and widen the caps until the two agree."""
     model = model_of(scenario)
     caps = _least_caps(model)
     search = CappedSearch(model, tolerance, budget, progress)
@@ -96,6 +97,7 @@ def solve(
 def evaluate(
     scenario: Scenario, policy: Policy, tolerance: float, budget: SolverBudget, run: Simulation | None
 ) -> Estimate:
+    """Simulate the policy, unless ``run`` is that simulation. Then evaluate it on caps that hold the queues seen."""
     model = model_of(scenario)
     policy_fn = repeatable(scenario, policy)
     caps = _least_caps(model)
@@ -109,15 +111,15 @@ def evaluate(
     caps = np.maximum(caps, _caps_covering_simulation(run._queues, run.jobs[:-1].mean(axis=0)))
     caps = np.maximum(caps, _caps_past_thresholds(scenario, policy, run._queues.max(axis=1)))
     verdict = run.verdict
-    lowers: list[float] = []
+    lower_bounds: list[float] = []  # one per round
 
     def check(found: Estimate) -> None:
         """Raise if the lower bound exceeds twice both its first-round value and the simulated cost plus noise.
 
         A cost that grows with the caps suggests instability. One that is high from the start may be due to rare events.
         """
-        lowers.append(found.lower.low)
-        if lowers[-1] > 2 * max(lowers[0], run.mean + _noise(run)):
+        lower_bounds.append(found.lower.low)
+        if lower_bounds[-1] > 2 * max(lower_bounds[0], run.mean + _noise(run)):
             raise MayBeUnstableError(verdict, _breakdown(found, run))
 
     search = CappedSearch(model, tolerance, budget, policy_fn=policy_fn, per_state=per_state, check=check)
@@ -140,12 +142,11 @@ def evaluate(
 def _simulated(
     scenario: Scenario, policy: Policy, give_up: Callable[[Stretch, Stretch], bool] = lambda earlier, later: False
 ) -> tuple[Simulation, Stretch]:
+    """A short simulation in steady state, and its last stretch. ``give_up`` is as in `run_to_steady_state`."""
+
     def measure(pilot: Stretch, measured: bool) -> int:
-        return (
-            0
-            if measured
-            else measured_length(runs, pilot, 0, _CHECK_SECONDS, runs.periods_within(budgets.SIMULATION_SECONDS))
-        )
+        most = runs.periods_within(budgets.SIMULATION_SECONDS)
+        return 0 if measured else measured_length(runs, pilot, 0, _CHECK_SECONDS, most)
 
     runs = Runs(scenario, policy, 0)
     with collect():  # It is only a check, so its decisions are no part of the result.
