@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.support.statistics import Estimate
-from qenv.support.units import DAY, HOUR, MONDAY, SECONDS, spelled, wait_unit_for
-
-WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+from qenv.support.units import DAY, HOUR, MONDAY, SECONDS, WEEKDAYS, spelled, wait_unit_for
 
 
 class Unit(NamedTuple):

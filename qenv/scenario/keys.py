@@ -1,17 +1,20 @@
 """A scenario: one immutable, validated description of a system. docs/scenarios.md lists the keys."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 from pydantic import PlainValidator, field_validator, model_validator
 
-from qenv.scenario.grid import Grid, grid_of
+from qenv.scenario.grid import Grid, grid_of, reaches
+from qenv.scenario.laws import Law, law_of
+from qenv.scenario.real_units import ALWAYS, IN_PLACE_OF, RealUnits, fitted_date, fitted_period, translated
 from qenv.support import limits
 from qenv.support import validation as v
 from qenv.support.errors import choices
-from qenv.support.units import length_of_time, period_length, written
+from qenv.support.units import MONDAY, WEEK, length_of_time, period_length, written
 from qenv.support.validation import BadValue, Record, Table
 
 TOTAL, LONG_RUN = "total", "long-run"
@@ -19,7 +22,6 @@ Capacity = Fraction | tuple[Fraction, ...]
 Chance = Annotated[float, PlainValidator(v.chance)]
 Price = Annotated[float, PlainValidator(v.number(0, limits.COST))]
 Changes = Annotated[Mapping[str, float], PlainValidator(v.table(v.chance))]
-_OLDEST_DATE = 3e8  # A log's clock that has passed so many seconds counts from 1970.
 _NEWER_LOG_KEYS = {"wait", "estimate", "date", "id", "abandoned", "unfinished", "where", "from", "to", "ranges"}
 
 
@@ -35,8 +37,8 @@ def _arrival(value: Any) -> float:
         raise BadValue(value, rule) from None
 
 
-def _period(value: Any) -> str | None:
-    return None if value is None else written(period_length(value))
+def _optional(check: Callable[[Any], Any]) -> PlainValidator:
+    return PlainValidator(lambda value: None if value is None else check(value))
 
 
 def _setting(value: Any) -> str | float | tuple[str, ...]:
@@ -54,7 +56,10 @@ def _text(value: Any) -> str:
 
 
 class JobClass(Record):
-    """One class of jobs. In the paper: ``need`` m, ``arrival`` λ(t), ``service`` μ, ``cost`` c."""
+    """One class of jobs. In the paper: ``need`` m, ``arrival`` λ(t), ``service`` μ, ``cost`` c.
+
+    A class in real units has ``duration``, ``patience`` (in seconds) or ``then``, beside their translations.
+    """
 
     name: Annotated[str, PlainValidator(v.name)]
     need: Annotated[Fraction | Mapping[str, Fraction], PlainValidator(v.table(v.amount, or_single=True))]
@@ -66,17 +71,33 @@ class JobClass(Record):
     abandonment_cost: Price = 0.0
     becomes: Changes = Table()
     becomes_waiting: Changes = Table()
+    duration: Annotated[Law | None, _optional(law_of)] = None
+    patience: Annotated[float | None, _optional(length_of_time)] = None
+    then: Changes = Table()
+
+    def _given(self) -> dict[str, Any]:
+        """Its keys, without those that were translated from others."""
+        keys = {key: value for key, value in self if key not in IN_PLACE_OF}
+        if self.duration:
+            del keys["service"], keys["becomes"]
+            keys |= {"duration": self.duration.written(), "then": self.then}
+        if self.patience is not None:
+            del keys["abandonment"]
+            keys["patience"] = written(self.patience)
+        return keys
 
 
 class Scenario(Record):
     """A system of servers and job classes, over a finite horizon or for ever. Make one with `load_scenario`.
 
     In the paper: ``servers`` N, ``horizon`` T, ``terminal_weight`` ξ, ``arrival_trials`` η. The model
-    ignores ``log``, which records how a scenario was fitted so that the log can be replayed.
+    ignores ``log``, which records how a scenario was fitted so that the log can be replayed. ``real`` is None unless
+    some key is in real units, and then ``servers`` and the classes' ``arrival`` hold their translation to periods.
     """
 
-    # Version 2 adds ``objective``, ``period``, the log's lists and `_NEWER_LOG_KEYS`.
-    FORMAT_VERSION: ClassVar[int] = 2
+    # Version 2 adds ``objective``, ``period``, the log's lists and `_NEWER_LOG_KEYS`. Version 3 adds real units.
+    FORMAT_VERSION: ClassVar[int] = 3
+    DERIVED: ClassVar[tuple[str, ...]] = ("real",)
 
     servers: Annotated[Capacity | Mapping[str, Capacity], PlainValidator(v.table(v.schedule(v.amount), or_single=True))]
     horizon: Annotated[int, PlainValidator(v.whole(1, limits.HORIZON))]
@@ -85,9 +106,10 @@ class Scenario(Record):
     arrival_law: Annotated[str, PlainValidator(v.one_of("binomial", "poisson"))] = "binomial"
     preemptive: Annotated[bool, PlainValidator(v.flag)] = True
     objective: Annotated[str, PlainValidator(v.one_of(TOTAL, LONG_RUN))] = TOTAL
-    period: Annotated[str | None, PlainValidator(_period)] = None
+    period: Annotated[str | None, _optional(lambda value: written(period_length(value)))] = None
     classes: tuple[JobClass, ...]
     log: Annotated[Mapping[str, str | float | tuple[str, ...]], PlainValidator(v.table(_setting))] = Table()
+    real: Annotated[RealUnits | None, PlainValidator(lambda value: value)] = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -126,16 +148,16 @@ class Scenario(Record):
     @property
     def period_seconds(self) -> float | None:
         """A period's real length, from ``period`` or else from the fit."""
-        fitted = self.log.get("period_seconds")
-        if self.period:
-            return length_of_time(self.period)
-        return fitted if isinstance(fitted, float) and 1e-3 <= fitted <= 1e9 else None
+        return length_of_time(self.period) if self.period else fitted_period(self.log)
 
     @property
     def first_date(self) -> float | None:
-        """When period 0 begins, in seconds since 1970, if it was fitted to a log with dates."""
-        origin = self.log.get("origin_seconds")
-        return origin if isinstance(origin, float) and _OLDEST_DATE < origin < 100 * _OLDEST_DATE else None
+        """When period 0 begins, in seconds since 1970, if it was fitted to a log with dates.
+
+        One that goes by the clock and was not fitted begins on a Monday at 00:00.
+        """
+        by_clock = self.real and (self.real.shifts or any(self.real.rates))
+        return fitted_date(self.log) or (MONDAY + WEEK if by_clock else None)
 
     def grid(self) -> Grid:
         """Needs and capacities as whole numbers."""
@@ -159,22 +181,44 @@ class Scenario(Record):
         """Plain JSON, which `load_scenario` turns back into an equal scenario."""
         newer_log = any(key in _NEWER_LOG_KEYS or isinstance(value, tuple) for key, value in self.log.items())
         unused = {"objective", "period"} - self.keys_in_use()
-        keys = {key: value for key, value in _plain(self).items() if key not in unused}
-        return {"format_version": self.FORMAT_VERSION if self.long_run or self.period or newer_log else 1} | keys
+        keys = {key: value for key, value in _plain(self._given()).items() if key not in unused}
+        return {"format_version": 3 if self.real else 2 if self.long_run or self.period or newer_log else 1} | keys
+
+    def _given(self) -> dict[str, Any]:
+        """Its keys, in real units where they were given in those."""
+        keys = {key: value for key, value in self if key != "real"}
+        keys["classes"] = classes = [job._given() for job in self.classes]
+        if self.real:
+            shifts = {name: dict(zip(t.keys, t.values, strict=True)) for name, t in self.real.shifts.items()}
+            keys["servers"] = (
+                {**self.servers, **shifts} if isinstance(self.servers, Mapping) else shifts.get("servers", self.servers)
+            )
+            for job, table in zip(classes, self.real.rates, strict=True):
+                if table:
+                    rates = dict(zip(table.keys, map(str, table.values), strict=True))
+                    job["arrival"] = rates[ALWAYS] if table.keys == (ALWAYS,) else rates
+        return keys
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed.
 
-        A key of the classes takes one value per class: ``s.replace(horizon=9, service=[0.3, 0.8])``.
+        A key of the classes takes one value per class: ``s.replace(horizon=9, service=[0.3, 0.8])``. A key in real
+        units replaces its counterpart for periods, and the other way round. A scenario in real units keeps the length
+        of its horizon when ``period`` changes.
         """
-        classes = [dict(job) for job in self.classes]
-        for key in changes.keys() & JobClass.model_fields.keys():
+        keys = self._given()
+        if self.arrival_law == "binomial":  # The default, which real units override.
+            del keys["arrival_law"]
+        if self.real and self.period_seconds and changes.get("period"):
+            periods = self.horizon * self.period_seconds / v.at("period", period_length, changes["period"])
+            keys["horizon"] = min(max(round(periods), 1), limits.HORIZON)
+        for key in sorted(changes.keys() & JobClass.model_fields.keys()):
             values = changes.pop(key)
-            if not hasattr(values, "__len__") or len(values) != len(classes):
-                raise BadValue(values, f"must list one value for each of the {len(classes)} classes", key)
-            for job, value in zip(classes, values, strict=True):
-                job[key] = value
-        return self.parse({**dict(self), "classes": classes, **changes})
+            if not hasattr(values, "__len__") or len(values) != len(self.classes):
+                raise BadValue(values, f"must list one value for each of the {len(self.classes)} classes", key)
+            for own, job, value in zip(self.classes, keys["classes"], values, strict=True):
+                set_class_key(own, job, key, value)
+        return self.parse(keys | changes)
 
     def scaled(self, factor: int) -> Self:
         """The paper's η-th system: capacity, arrivals and initial jobs times ``factor``."""
@@ -186,10 +230,16 @@ class Scenario(Record):
             return [item * factor for item in value] if isinstance(value, tuple) else value * factor
 
         return self.replace(
-            servers=grow(self.servers),
+            servers=grow(self._given()["servers"]),
             arrival_trials=self.arrival_trials * factor,
             initial=[job.initial * factor for job in self.classes],
         )
+
+    @classmethod
+    def _completed(cls, data: dict[str, Any]) -> dict[str, Any]:
+        if isinstance(classes := data.get("classes"), list | tuple):
+            data["classes"] = [job._given() if isinstance(job, JobClass) else job for job in classes]
+        return translated(data)
 
     @field_validator("classes", mode="before")
     @classmethod
@@ -214,8 +264,10 @@ class Scenario(Record):
                 raise BadValue(job.name, "is repeated; each class needs its own name", f"classes[{k}].name")
             v.at(f"classes[{k}].need", self._check_need, job.need)
             v.at(f"classes[{k}].arrival", self._check_arrival, job.arrival)
+            v.at(f"classes[{k}].then", self._check_changes, job.then)
             v.at(f"classes[{k}].becomes", self._check_changes, job.becomes)
             v.at(f"classes[{k}].becomes_waiting", self._check_changes, job.becomes_waiting)
+        self._check_stages_end()
         self.grid()  # Checks what only shows on the integer grid, such as a class that never fits.
         return self
 
@@ -240,6 +292,14 @@ class Scenario(Record):
         if peak * self.arrival_trials > limits.ARRIVALS:
             raise BadValue(peak, f"times arrival_trials must be at most {limits.ARRIVALS:,}", where)
 
+    def _check_stages_end(self) -> None:
+        goes_on = np.array([[job.then.get(name, 0) for name in self.names] for job in self.classes])
+        can_end = reaches(goes_on > 0) @ (goes_on.sum(axis=1) < 1 - 1e-9)
+        if not can_end.all():
+            k = int(can_end.argmin())
+            rule = "would keep a job in service for ever. The chances of some later stage must sum to less than 1"
+            raise BadValue(dict(self.classes[k].then), rule, f"classes[{k}].then")
+
     def _check_changes(self, changes: Mapping[str, float]) -> None:
         for target, chance in changes.items():
             if target not in self.names:
@@ -248,12 +308,23 @@ class Scenario(Record):
             raise BadValue(dict(changes), f"the chances sum to {sum(changes.values()):g}; at most 1 is allowed")
 
 
+def set_class_key(job: JobClass, keys: dict[str, Any], key: str, value: Any) -> None:
+    """Change one of the ``keys`` that stand for this class, and take out those that it cannot go with."""
+    if key in ("service", "becomes") and keys.pop("duration", None):
+        keys.pop("then", None)
+        keys |= {"service": job.service, "becomes": job.becomes}
+    if key == "duration" and not keys.get("becomes"):
+        keys.pop("becomes", None)
+    for pair in IN_PLACE_OF.items():
+        if key in pair:
+            keys.pop(pair[pair[0] == key], None)
+    keys[key] = value
+
+
 def _plain(value: Any) -> Any:
-    if isinstance(value, Record):
-        return {key: _plain(item) for key, item in value if item != {}}
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple):
+        return {key: _plain(item) for key, item in value.items() if item != {}}
+    if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     if isinstance(value, Fraction):
         return int(value) if value.denominator == 1 else str(value)

@@ -19,6 +19,7 @@ SERVED, WAITING = 0, 1
 _UNDERSTOOD = frozenset(
     {"servers", "horizon", "terminal_weight", "arrival_trials", "arrival_law", "preemptive", "classes", "log"}
     | {"name", "need", "arrival", "service", "cost", "initial", "abandonment_cost", "objective", "period"}
+    | {"real", "duration"}  # They reach the model as servers, arrival and service.
 )
 
 

@@ -18,6 +18,7 @@ SECONDS = {
 }
 HOUR, DAY, WEEK = SECONDS["h"], SECONDS["d"], SECONDS["w"]
 MONDAY = 4 * DAY  # the first one, since 1970 began on a Thursday
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _WITH_UNIT = "must be a length of time with its unit, such as 30s, 15min, 1h or 1d"
 
 

@@ -182,6 +182,7 @@ class Record(pydantic.BaseModel):
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
     FORMAT_VERSION: ClassVar[int | None] = None  # Set where the record is a whole file.
+    DERIVED: ClassVar[tuple[str, ...]] = ()  # Fields that `_completed` fills in, and nobody else may.
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -194,8 +195,17 @@ class Record(pydantic.BaseModel):
         if cls.FORMAT_VERSION:  # First, because a newer file may well hold unknown keys.
             check_version(data.pop("format_version", 1), cls.FORMAT_VERSION)
         for key, value in data.items():
-            if key not in cls.model_fields:
-                raise BadValue(value, f"unknown key. {choices(key, cls.model_fields)}", f".{str(key)[:80]}")
+            if key not in cls.model_fields or (key in cls.DERIVED and value is not None):
+                raise BadValue(value, f"unknown key. {choices(key, cls.keys_to_give())}", f".{str(key)[:80]}")
+        return cls._completed(data)
+
+    @classmethod
+    def keys_to_give(cls) -> list[str]:
+        return [key for key in cls.model_fields if key not in cls.DERIVED]
+
+    @classmethod
+    def _completed(cls, data: dict[str, Any]) -> dict[str, Any]:
+        """With the keys that follow from those given."""
         return data
 
     @classmethod
