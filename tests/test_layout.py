@@ -151,18 +151,18 @@ def test_every_policy_has_its_row_in_the_manual(name):
     assert re.search(f"`{name}[`:]", " ".join(first_cells))
 
 
-class Reneging(JobClass):
-    patience: int = 0
+class Balking(JobClass):
+    balking: int = 0
 
 
 class Extended(qenv.Scenario):
     setup_time: int = 0
-    classes: tuple[Reneging, ...]
+    classes: tuple[Balking, ...]
 
 
 @pytest.mark.parametrize(
     ("top", "job", "step"),
-    [({}, {}, MaximalOperator), ({"setup_time": 1}, {}, GeneralOperator), ({}, {"patience": 1}, GeneralOperator)],
+    [({}, {}, MaximalOperator), ({"setup_time": 1}, {}, GeneralOperator), ({}, {"balking": 1}, GeneralOperator)],
 )
 def test_a_key_that_the_fast_solver_does_not_know_sends_a_scenario_to_the_general_one(top, job, step):
     document = named("two-server").to_dict() | top

@@ -14,7 +14,7 @@ from qenv.events.queues import (
     PREVIOUS,
     Queues,
     head_fits,
-    insert,
+    insert_by_age,
     new_links,
     oldest_present,
     preempt_down_to,
@@ -66,12 +66,16 @@ def _run(engine: Engine, queues: Queues, prefix: Prefix, target: Ints, room: Int
 
 @inlined
 def _update_prefix(engine: Engine, queue_of: Ints, prefix: Prefix) -> None:
-    """Take in the events that the engine has just reported. A new job stays outside the prefix."""
+    """Take in the events that the engine has just reported. Only a later stage can join within the prefix."""
+    sentinel = len(queue_of)
     for event in range(engine.counters[EVENTS]):
         job = engine.event_job[event]
         if joins(engine.event_type[event]):
-            insert(prefix.links, job, len(queue_of))
-            prefix.end[0] = min(prefix.end[0], job)
+            insert_by_age(prefix.links, job, prefix.links[sentinel, NEXT], sentinel)
+            if prefix.links[job, NEXT] == prefix.end[0]:
+                prefix.end[0] = job
+            elif job < prefix.end[0]:
+                _add(prefix, engine.need, queue_of, job, 1)
         else:
             if job < prefix.end[0]:
                 _add(prefix, engine.need, queue_of, job, -1)

@@ -12,6 +12,8 @@ from qbench.api.result import Result, checked_episodes, in_real_time, scenario_a
 from qbench.studies import compare as study
 from qbench.studies.diagnosed import check_by_replay, from_the_fit
 from qbench.studies.policies import JOB_BY_JOB, labelled, resolve_policies
+from qbench.studies.real_time import about_period, about_rates
+from qbench.studies.what_if import WhatIf
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
 from qbench.views import compare as view
@@ -34,6 +36,7 @@ class Comparison(Result, study.Comparison):
         import pandas as pd
 
         columns = ["policy", "cost", "ci95", "gap", "method", *(["stable"] if self.scenario.long_run else [])]
+        columns += ["real_cost", "real_ci95"] if self.real else []
         return pd.DataFrame(view.rows(self), columns=columns).astype(dict.fromkeys(("cost", "ci95", "gap"), float))
 
     def report(self, path: PathLike) -> None:
@@ -63,9 +66,13 @@ def compare(
     seed: int = 0,
     period: Any = None,
     long_run: bool = False,
+    demand: Any = None,
+    durations: Any = None,
     progress: Progress = quiet,
 ) -> Comparison:
     """How far each policy is from optimal: exactly if that is quick, and otherwise by simulation.
+
+    For a scenario in real units, each policy's cost under the real durations stands beside its gap in the model.
 
     Args:
         scenario: A built-in name, a path, a dict, a `qenv.Scenario` or the result of `fit`.
@@ -81,6 +88,9 @@ def compare(
         seed: For simulations, searches and training.
         period: The length of a period, such as ``"1h"``, if the scenario lacks it.
         long_run: Whether to count the cost per period in the long run, whatever the scenario's objective.
+        demand: What if arrivals were so many times as frequent: a factor, or a mapping of those by class. The result
+            then stands beside today's, with a paired interval.
+        durations: The same for durations.
         progress: Called with a message, and the share of that step that is done or None.
 
     Example:
@@ -102,8 +112,10 @@ def compare(
         episodes=checked_episodes(episodes),
         seed=at("seed", seed_value, seed),
         budget=TrainingBudget(seconds, steps),
+        what_if=WhatIf.given(scenario, demand, durations),
         progress=progress,
     )
     command = f"qbench replay LOG --scenario {shlex.quote(source or 'SCENARIO')} --holdout 0.4"
-    diagnostics = (*from_the_fit(scenario), *result.diagnostics, *check_by_replay(scenario, command))
+    diagnostics = (*from_the_fit(scenario), *about_rates(scenario), *result.diagnostics, *about_period(scenario))
+    diagnostics += (*check_by_replay(scenario, command),)
     return Comparison(**vars(replace(result, diagnostics=diagnostics)), source=source)

@@ -33,7 +33,8 @@ class _ReadsLog(QueueAttributes):
     ) -> LoggedWindows:
         if not isinstance(part, list | tuple) or len(part) != 2:
             raise BadValue(part, "must be two shares, such as (0, 0.6)", "part")
-        read = log_of(ReadLog(packed.unpack(log)) if packed.is_packed(log) else log, options, scenario.log)
+        source = ReadLog(packed.unpack(log)) if packed.is_packed(log) else log
+        read = log_of(source, options, scenario.log, resources=list(scenario.capacities))
         shares = [at("part", number(0, 1, "a share"), share) for share in part]
         self._as_json = {"part": shares, "period": written(period)}
         self._options = {name: list(texts_of(value)) for name, value in options.items()}

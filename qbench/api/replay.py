@@ -13,6 +13,7 @@ from qbench.api.read_log import log_of
 from qbench.api.result import Result, required_period, scenario_and_source, with_period
 from qbench.studies.policies import JOB_BY_JOB, labelled, resolve_policies
 from qbench.studies.replay import study
+from qbench.studies.what_if import WhatIf
 from qbench.support.export import write_csv
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
@@ -37,7 +38,7 @@ class Replay(Result, study.Replay):
         return view.frame(self, by_class)
 
     def records(self) -> pd.DataFrame:
-        """One row per policy and job. Times are in seconds from the first arrival."""
+        """One row per policy and job, or per stage of a job. Times are in seconds from the first arrival."""
         return view.records(self)
 
     def save(self, path: PathLike) -> None:
@@ -73,6 +74,8 @@ def replay(
     steps: int | None = None,
     seed: int = 0,
     long_run: bool = False,
+    demand: Any = None,
+    durations: Any = None,
     progress: Progress = quiet,
     **options: Any,
 ) -> Replay:
@@ -92,6 +95,9 @@ def replay(
         steps: The same, in steps.
         seed: For the model's prediction, searches and training.
         long_run: Whether policies are made for the long run, whatever the scenario's objective.
+        demand: What if arrivals were so many times as frequent: a factor, or a mapping of those by class. The result
+            then stands beside today's, with a paired interval.
+        durations: The same for durations.
         progress: Called with a message, and the share of that step that is done or None.
         options: How to read the log, as in `read_log`.
 
@@ -119,8 +125,9 @@ def replay(
         policies = [family.name for family in registry.FAMILIES.values() if family.usual_in_replay]
         policies += searches if holdout else []
     checked, seed = resolve_policies(policies, scenario, JOB_BY_JOB), at("seed", seed_value, seed)
+    what_if = WhatIf.given(scenario, demand, durations)
     progress("Reading the log", None)
-    jobs = log_of(log, options, scenario.log)
+    jobs = log_of(log, options, scenario.log, resources=list(scenario.capacities))
     budget = TrainingBudget(seconds, steps)
     result = study.replay(
         jobs,
@@ -134,6 +141,7 @@ def replay(
         baseline=rival,
         limit=limit,
         for_slurm=slurm is not None,
+        what_if=what_if,
     )
     if slurm is not None:
         slurm_files.write(Path(slurm), result)

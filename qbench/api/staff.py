@@ -10,15 +10,17 @@ from typing import TYPE_CHECKING, Any
 from qbench.api.result import Result, checked_episodes, in_real_time, required_period, scenario_and_source
 from qbench.logs.options import Options
 from qbench.studies.diagnosed import check_by_replay, from_the_fit
-from qbench.studies.policies import IN_PERIODS, JOB_BY_JOB, PolicyRef, resolve_policies
+from qbench.studies.evaluation.outcome import WITHIN
+from qbench.studies.policies import JOB_BY_JOB, resolve_policies
+from qbench.studies.real_time import about_rates
 from qbench.studies.staff import plans, results, study, targets
-from qbench.studies.staff.long_run import with_long_run
-from qbench.studies.staff.shares import about_resolution, require_single_jobs
+from qbench.studies.staff.planner import Goal
+from qbench.studies.what_if import WhatIf
 from qbench.support.paths import check_output, check_plot
 from qbench.support.progress import Progress, quiet
 from qbench.views.staff import data, words
 from qbench.views.text import Block
-from qenv import InputError, Scenario
+from qenv import InputError
 from qenv.scenario.keys import LONG_RUN, TOTAL
 from qenv.support import limits
 from qenv.support.files import PathLike
@@ -63,10 +65,14 @@ def staff(
     price: Any = None,
     max_wait: Any = None,
     within: Any = None,
+    max_lost: Any = None,
     log: Any = None,
     period: Any = None,
     ranges: Any = None,
     shifts: Any = None,
+    step: Any = None,
+    demand: Any = None,
+    durations: Any = None,
     policy: Any = None,
     overtime: float = 1.5,
     exhaustive: bool = False,
@@ -84,17 +90,23 @@ def staff(
         price: Of a server for one period: one value, or a mapping by resource.
         max_wait: A target for the mean wait: a time such as ``"20min"`` or a number of periods, or a mapping of those
             by class, in which ``""`` stands for all jobs.
-        within: A service level such as ``"4h=95%"`` or ``"urgent=30min=95%"``, or a list of those.
+        within: A service level such as ``"4h=95%"`` or ``"urgent=30min=95%"``, or a list of those. Jobs that are
+            lost count as late.
+        max_lost: A target for the share that gives up or is turned away: ``"5%"`` or 0.05, or a mapping by class.
         log: A path, a DataFrame, or the result of `read_log`. With one, every plan replays its jobs.
         period: The length of a period, such as ``"1h"``, if the scenario lacks it.
         ranges: The capacities to try, as (low, high) or (low, high, step): one, or a mapping by resource.
-        shifts: Their lengths in periods: one list, or a mapping by resource.
+        shifts: Their lengths in periods, or the clock times at which they begin: one list, or a mapping by resource.
+        step: The bundle in which capacity comes, such as ``{"gpu": 4, "cpu": 32}``, or a list of bundles.
+        demand: What if arrivals were so many times as frequent: a factor, or a mapping of those by class. The result
+            then stands beside today's, with a paired interval.
+        durations: The same for durations.
         policy: The rule under which every plan runs. By default it is the best at today's capacity.
         overtime: The price of a server that a job holds beyond its shift, as a multiple of ``price``.
         exhaustive: Whether to try every plan in range, however many there are.
         episodes: To simulate for each plan. The default depends on the scenario.
         seed: For the simulations.
-        long_run: Whether to staff for the long run. A fitted or long-run scenario is, unless ``within_horizon``.
+        long_run: Whether to staff for the long run. That is the default for a fitted scenario, or one in real units.
         within_horizon: Whether to count the horizon only.
         progress: Called with a message, and the share of that step that is done or None.
         options: How to read the log, as in `read_log`.
@@ -107,57 +119,43 @@ def staff(
     """
     scenario, source = scenario_and_source(scenario, long_run)
     scenario = in_real_time(scenario, period)
-    shares = targets.share_targets(scenario, within)
-    given = {"--long-run": long_run, "--within": bool(shares), "--log": log is not None}
+    wanted = targets.targets_of(scenario, _named(max_wait), within, _named(max_lost))
+    given = {"--long-run": long_run, "--within": any(t.metric.kind == WITHIN for t in wanted), "--log": log is not None}
     long_run_options = [option for option in given if given[option]]
     if at("within_horizon", flag, within_horizon) and long_run_options:
         raise InputError(f"give {long_run_options[0]} or --within-horizon, not both")
     if log is None and Options.given(options, {}) != Options():
         raise InputError("the options that say how to read a log go with --log")
-    if within_horizon or scenario.log or long_run_options:
+    if within_horizon or scenario.log or scenario.real or long_run_options:
         scenario = scenario.replace(objective=TOTAL if within_horizon else LONG_RUN)
+    scenario, lengths = plans.with_clock_shifts(scenario, _spelled(shifts, ","))
     prices = plans.by_resource(scenario, "--price", _named(price))
-    ranges, shifts, exhaustive = _spelled(ranges, ":"), _spelled(shifts, ","), at("exhaustive", flag, exhaustive)
-    settings: dict[str, Any] = {
-        "targets": targets.mean_targets(scenario, _named(max_wait)),
-        "shares": shares,
-        "prices": {name: at("--price", number(0, limits.COST), value) for name, value in prices.items()},
-        "episodes": checked_episodes(episodes),
-        "seed": at("seed", seed_value, seed),
-        "overtime": at("--overtime", number(0, 1000), overtime),
-        "progress": progress,
-    }
-    ref = None if policy is None else resolve_policies([policy], scenario, IN_PERIODS if log is None else JOB_BY_JOB)[0]
-
-    def study_of(scenario: Scenario, ref: PolicyRef | None) -> study.Study:
-        if shares:
-            require_single_jobs(scenario)
-        return study.Study(scenario, plans.find_shifts(scenario, ranges, shifts), ref=ref, **settings)
-
+    request = study.Request(
+        scenario=scenario,
+        what_if=WhatIf.given(scenario, demand, durations),
+        space=plans.Space(_spelled(ranges, ":"), lengths, plans.bundles_of(scenario, step)),
+        goal=Goal(
+            targets=wanted,
+            prices={name: at("--price", number(0, limits.COST), value) for name, value in prices.items()},
+            overtime=at("--overtime", number(0, 1000), overtime),
+        ),
+        policy=None if policy is None else resolve_policies([policy], scenario, JOB_BY_JOB)[0],
+        exhaustive=at("exhaustive", flag, exhaustive),
+        episodes=checked_episodes(episodes),
+        seed=at("seed", seed_value, seed),
+        progress=progress,
+    )
     if log is not None:
-        from qbench.api.read_log import log_of
-        from qbench.studies.replay.jobs import TOO_BIG, logged_jobs
-        from qbench.studies.staff import logged
+        from qbench.api.read_log import log_of  # These need pandas, which is slow to import.
+        from qbench.studies.staff.by_log import by_log
 
         length = required_period(scenario, source)
         progress("Reading the log", None)
-        read = log_of(log, options, scenario.log)
-        jobs, origin = logged_jobs(read, scenario, length)
-        if too_big := read.skipped[TOO_BIG]:
-            raise InputError(
-                f"{too_big:,} logged jobs need more than the scenario's servers, and a plan without them would be too "
-                "small. Raise servers in the scenario to the biggest need"
-            )
-        found = plans.find_shifts(scenario, ranges, shifts, logged.peak_demand(jobs).tolist())
-        replayed = logged.LogStudy(scenario, jobs, length, shifts=found, ref=ref, **settings)
-        result = logged.run(replayed, read, origin, exhaustive, lambda ref: study_of(scenario, ref))
-        return Staffing(**vars(result), source=source)
-    own = study_of(scenario, ref)
-    result = own.run(exhaustive)
-    if not scenario.long_run:
-        result = with_long_run(result, own, study_of)
+        read = log_of(log, options, scenario.log, resources=list(scenario.capacities))
+        return Staffing(**vars(by_log(request, read, length)), source=source)
+    result = study.by_model(request)
     check = check_by_replay(scenario, f"qbench staff {shlex.quote(source or 'SCENARIO')} --log LOG, with these targets")
-    diagnostics = (*from_the_fit(scenario), *result.diagnostics, *about_resolution(shares), *check)
+    diagnostics = (*from_the_fit(scenario), *about_rates(scenario), *result.diagnostics, *check)
     return Staffing(**vars(dataclasses.replace(result, diagnostics=diagnostics)), source=source)
 
 

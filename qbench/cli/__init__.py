@@ -7,6 +7,7 @@ import typer
 
 from qbench.cli import compare, decide, fit, paper, replay, scenarios, solve, stability, staff, sweep, train
 from qbench.cli.interrupts import end_soon_after_ctrl_c
+from qbench.cli.options import Command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -22,7 +23,7 @@ for command in (
     sweep.sweep,
     paper.paper,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -7,6 +7,8 @@ import typer
 import qbench
 from qbench.cli import terminal
 from qbench.cli.options import (
+    Demand,
+    Durations,
     Episodes,
     Json,
     LongRun,
@@ -17,6 +19,7 @@ from qbench.cli.options import (
     Source,
     Steps,
     Tolerance,
+    numbers,
     policy_help,
 )
 
@@ -39,6 +42,8 @@ def compare(
     seed: Seed = 0,
     report: Report = None,
     period: Period = None,
+    demand: Demand = None,
+    durations: Durations = None,
     long_run: LongRun = False,
     json: Json = False,
 ) -> None:
@@ -63,6 +68,8 @@ def compare(
             steps=steps,
             seed=seed,
             period=period,
+            demand=numbers("--demand", demand, ""),
+            durations=numbers("--durations", durations, ""),
             long_run=long_run,
             progress=progress,
         )

@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import importlib.util
 import inspect
+import itertools
 import runpy
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from qbench.logs.options import Options, flag
 
@@ -28,8 +30,30 @@ Tolerance = Annotated[
     float | None, typer.Option(metavar="1e-4", help="Cap the queues, with a proven error below this share of the cost.")
 ]
 Period = Annotated[str | None, typer.Option(metavar="1h", help="The length of a period; by default, the scenario's.")]
+Demand = Annotated[
+    list[str] | None, typer.Option(metavar="[CLASS=]1.15", help="What if arrivals were so many times as frequent.")
+]
+Durations = Annotated[
+    list[str] | None, typer.Option(metavar="[CLASS=]0.9", help="What if durations were so many times as long.")
+]
 Plot = Annotated[Path | None, typer.Option(metavar="F.png", help="Also write a plot: .png, .svg or .pdf.")]
 Report = Annotated[Path | None, typer.Option(metavar="F.html", help="Also write a self-contained page.")]
+
+
+class Command(TyperCommand):
+    """It refuses two values for an option that takes one. The parser would keep the last without a word."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = list(args)
+        rest = super().parse_args(ctx, args)
+        words = [part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word])]
+        for param in self.params:
+            values = dict.fromkeys(value for word, value in itertools.pairwise(words) if word in param.opts)
+            if len(values) > 1 and not (param.multiple or getattr(param, "is_flag", True)):
+                first, second, *_ = map(ascii, values)
+                typer.echo(f"Error: {param.opts[0]} is given twice, as {first} and {second}. Keep one", err=True)
+                raise typer.Exit(2)
+        return rest
 
 
 def option(metavar: str, text: str, *names: str) -> Any:
@@ -77,12 +101,15 @@ def assignments(name: str, items: Sequence[str] | None, default_key: str | None 
     """The NAME=VALUE pairs of a repeated option."""
     from qenv.support.errors import InputError, quoted
 
-    pairs = {}
+    pairs: dict[str, str] = {}
     for item in items or ():
         key, equals, value = item.rpartition("=")
         if not equals and default_key is None:
             raise InputError(f"{name} {quoted(item)}: must be NAME=VALUE")
-        pairs[key if equals else str(default_key)] = value
+        key = key if equals else str(default_key)
+        if pairs.setdefault(key, value) != value:
+            whose = f" for {quoted(key)}" if key else ""
+            raise InputError(f"{name} is given twice{whose}, as {quoted(pairs[key])} and {quoted(value)}. Keep one")
     return pairs
 
 

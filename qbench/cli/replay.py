@@ -6,6 +6,8 @@ from typing import Annotated, Any
 import qbench
 from qbench.cli import terminal
 from qbench.cli.options import (
+    Demand,
+    Durations,
     Json,
     LogFile,
     LongRun,
@@ -14,6 +16,7 @@ from qbench.cli.options import (
     Seconds,
     Seed,
     Steps,
+    numbers,
     option,
     policy_help,
     with_log_options,
@@ -44,6 +47,8 @@ def replay(
     seconds: Seconds = None,
     steps: Steps = None,
     seed: Seed = 0,
+    demand: Demand = None,
+    durations: Durations = None,
     long_run: LongRun = False,
     json: Json = False,
     **options: Any,
@@ -72,6 +77,8 @@ def replay(
             seconds=seconds,
             steps=steps,
             seed=seed,
+            demand=numbers("--demand", demand, ""),
+            durations=numbers("--durations", durations, ""),
             long_run=long_run,
             progress=progress,
             **options,

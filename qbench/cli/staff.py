@@ -8,6 +8,8 @@ import typer
 import qbench
 from qbench.cli import terminal
 from qbench.cli.options import (
+    Demand,
+    Durations,
     Episodes,
     Json,
     LongRun,
@@ -36,6 +38,9 @@ def staff(
     within: Annotated[
         list[str] | None, option("[CLASS=]4h=95%", "A target for the share of jobs that wait at most this long.")
     ] = None,
+    max_lost: Annotated[
+        list[str] | None, option("[CLASS=]5%", "A target for the share of jobs that give up or are turned away.")
+    ] = None,
     log: Annotated[
         Path | None, option("LOG", "Size by replaying this log, and show the model's answer beside it.", "--log")
     ] = None,
@@ -46,7 +51,10 @@ def staff(
     ] = None,
     shifts: Annotated[
         list[str] | None,
-        typer.Option(metavar="[RESOURCE=]8,8,8", help="Shift lengths; by default, runs of equal capacity."),
+        typer.Option(metavar="[RESOURCE=]8,8,8", help="Shift lengths, or times such as 07:00,19:00 in real units."),
+    ] = None,
+    step: Annotated[
+        list[str] | None, option("gpu=4,cpu=32", "The bundle in which capacity comes. Repeat it for another.")
     ] = None,
     policy: Annotated[
         str | None, option("P", "A rule, or FILE.py:NAME. By default the best today; with --log, fcfs or easy.")
@@ -59,9 +67,11 @@ def staff(
     seed: Seed = 0,
     plot: Plot = None,
     report: Report = None,
+    demand: Demand = None,
+    durations: Durations = None,
     long_run: LongRun = False,
     within_horizon: Annotated[
-        bool, typer.Option("--within-horizon", help="Count only the horizon, even for a fitted scenario.")
+        bool, typer.Option("--within-horizon", help="Count only the horizon, even in real units or after a fit.")
     ] = False,
     json: Json = False,
     **options: Any,
@@ -80,15 +90,19 @@ def staff(
             price=numbers("--price", price, ""),
             max_wait=numbers("--max-wait", max_wait, ""),
             within=within,
+            max_lost=numbers("--max-lost", max_lost, ""),
             log=log,
             period=period,
             ranges=assignments("--range", ranges, ""),
             shifts=assignments("--shifts", shifts, ""),
+            step=step,
             policy=policy,
             overtime=overtime,
             exhaustive=exhaustive,
             episodes=episodes,
             seed=seed,
+            demand=numbers("--demand", demand, ""),
+            durations=numbers("--durations", durations, ""),
             long_run=long_run,
             within_horizon=within_horizon,
             progress=progress,

@@ -1,8 +1,9 @@
 """The main job: how far each policy is from optimal."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from baselines import grading, registry
@@ -11,8 +12,10 @@ from baselines.grading import Grade, Reference
 from qbench.studies.deadline import growing_at_the_end
 from qbench.studies.diagnosed import Diagnosed
 from qbench.studies.policies import PolicyRef, StudiedPolicy
+from qbench.studies.real_costs import RealCost, real_costs
+from qbench.studies.what_if import WhatIf
 from qbench.support.progress import Progress, quiet
-from qenv import Scenario, Simulation, TooLargeError, UnstableError
+from qenv import InputError, Scenario, Simulation, TooLargeError, UnstableError
 from qenv.events.disciplines import Discipline
 from qenv.periods.policy import is_as_built
 from qenv.support import budgets
@@ -47,6 +50,11 @@ class Comparison(Diagnosed):
     entries: tuple[Entry, ...]
     episodes: int
     seed: int
+    real: Mapping[
+        str, RealCost
+    ]  # by name, and for "optimal" if it is known. Empty unless the scenario is in real units
+    what_if: WhatIf
+    today: "Comparison | None"  # without the what-if
 
     @property
     def ranking(self) -> list[Entry]:
@@ -62,9 +70,39 @@ def compare(
     episodes: int | None = None,
     seed: int = 0,
     budget: TrainingBudget | None = None,
+    what_if: WhatIf = WhatIf(),  # noqa: B008
     progress: Progress = quiet,
 ) -> Comparison:
     """Against the optimum if ``exact`` (by default, if that is quick), else against the fluid bound if there is one."""
+
+    def under(change: WhatIf) -> Comparison:
+        found = _in_the_model(change.scenario(scenario), refs, exact, tolerance, episodes, seed, budget, progress)
+        if not scenario.real:
+            return found
+        policies = {entry.name: entry.policy for entry in found.entries}
+        if (solution := found.reference.solution) and all(each is not solution.policy for each in policies.values()):
+            policies.setdefault("optimal", solution.policy)
+        try:
+            return dataclasses.replace(found, real=real_costs(scenario, change, policies, episodes, seed, progress))
+        except InputError as error:
+            text = f"The policies could not be played under the real durations: {error}."
+            return dataclasses.replace(
+                found, diagnostics=(*found.diagnostics, Diagnostic("no-real-costs", Severity.WARNING, text))
+            )
+
+    return dataclasses.replace(under(what_if), what_if=what_if, today=under(WhatIf()) if what_if else None)
+
+
+def _in_the_model(
+    scenario: Scenario,
+    refs: Sequence[PolicyRef],
+    exact: bool | None,
+    tolerance: float | None,
+    episodes: int | None,
+    seed: int,
+    budget: TrainingBudget | None,
+    progress: Progress,
+) -> Comparison:
     bounded = episodes is None
     episodes = episodes or grading.usual_episodes(scenario)
     reference, diagnostics = _reference(scenario, exact, tolerance, progress)
@@ -105,7 +143,7 @@ def compare(
         winner = min(entries, key=lambda entry: entry.grade.rank)
         run = _run_of(scenario, winner, min(episodes, _EPISODES_FOR_QUEUES), seed)
         diagnostics += growing_at_the_end(winner.label, run)
-    return Comparison(tuple(diagnostics), scenario, reference, tuple(entries), episodes, seed)
+    return Comparison(tuple(diagnostics), scenario, reference, tuple(entries), episodes, seed, {}, WhatIf(), None)
 
 
 def _about_grade(entry: Entry, beside_optimum: bool, episodes: int, timed: bool) -> list[Diagnostic]:

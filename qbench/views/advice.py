@@ -7,7 +7,7 @@ import numpy as np
 
 from qbench.studies.replay.advice import Difference
 from qbench.studies.replay.study import Outcome, Replay
-from qbench.views import rules
+from qbench.views import rules, what_if
 from qbench.views.times import date_of
 from qenv.support.statistics import Estimate
 from qenv.support.units import waited
@@ -15,11 +15,17 @@ from qenv.support.units import waited
 _NOTABLY = 1.05
 
 
+def loses(replay: Replay) -> bool:
+    return replay.jobs.patience is not None
+
+
 def is_weighted(replay: Replay) -> bool:
-    return len({job.cost for job in replay.scenario.classes}) > 1
+    return len({job.cost for job in replay.scenario.classes}) > 1 or loses(replay)
 
 
 def measure_name(replay: Replay) -> str:
+    if loses(replay):
+        return "cost of waiting and losses"
     return "cost of waiting" if is_weighted(replay) else "mean wait"
 
 
@@ -39,9 +45,29 @@ def split_words(replay: Replay) -> list[str]:
 
 def verdict(replay: Replay) -> list[str]:
     """The first sentence is the conclusion."""
+    first, *rest = _advice(replay)
+    if replay.what_if:
+        first = f"With {what_if.described(replay.what_if, replay.scenario)}: {first}"
+    shown = dict.fromkeys((replay.advice.baseline, replay.advice.adopt or replay.advice.baseline))
+    losses = [
+        _losses(replay, replay.outcome(name)) for name in shown if loses(replay) and len(replay.scenario.names) > 1
+    ]
+    return [first, *losses, *rest]
+
+
+def _losses(replay: Replay, outcome: Outcome) -> str:
+    shares = zip(replay.scenario.names, outcome.replayed.lost[1:], strict=True)
+    parts = [f"{share:.1%} of {name}" for name, share in shares if share > 0]
+    return f"Under {outcome.policy}, {what_if.listed(parts) or 'no jobs'} are lost."
+
+
+def _advice(replay: Replay) -> list[str]:
     advice = replay.advice
     base = replay.outcome(advice.baseline)
     today = f"{rules.explained(base.policy)}, whose mean wait is {waited(base.replayed.mean_wait[0])}"
+    if loses(replay):
+        today = f"{rules.explained(base.policy)}, which loses {base.replayed.lost[0]:.1%} of the jobs"
+        today += f", with a mean wait of {waited(base.replayed.mean_wait[0])}" if base.replayed.mean_wait[0] else ""
     if advice.candidate is None:
         if replay.found:
             return [f"Without --holdout, the search cannot be judged against {today}."]
@@ -83,6 +109,8 @@ def _saving(replay: Replay, best: Outcome, base: Outcome, difference: Difference
         f"by {percent(difference.share.times(-1), '')}"
     )
     text += (", and the mean wait goes" if is_weighted(replay) else ",") + f" from {before} to {after}"
+    if loses(replay):
+        text += f", with {best.replayed.lost[0]:.1%} of the jobs lost in place of {base.replayed.lost[0]:.1%}"
     rise = work_change(best, base)
     return text + (f", but the work-weighted wait rises by {rise:.0%}." if rise > _NOTABLY - 1 else ".")
 
@@ -127,7 +155,7 @@ def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: 
 
 
 def _why_not(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
-    if not base.replayed.max_wait[0]:
+    if not (base.replayed.max_wait[0] or base.replayed.lost[0]):
         return "No job has to wait, so no policy can help."
     if len(replay.scenario.classes) == 1 and not (replay.jobs.has_requests or replay.jobs.needs_differ):
         return "Nothing tells the jobs apart in advance. Fit classes with --class, or name requests with --estimate."
@@ -144,6 +172,8 @@ def _why_not(replay: Replay, best: Outcome, base: Outcome, difference: Differenc
         return f"{text}, and leaves jobs unserved."
     if difference.share.mean >= 0:
         return f"{text}."
+    if difference.loses_for_free:
+        return f"{text}, but it loses more jobs, and the scenario gives that no price (abandonment_cost)."
     if not replay.advice.keeps_limit:
         waits = f"{waited(best.replayed.max_wait[0])} passes the limit of {waited(replay.advice.limit)}"
         too = f" So does that of {base.policy}." if base.replayed.max_wait[0] > replay.advice.limit else ""
@@ -170,6 +200,8 @@ def difference_dict(difference: Difference) -> dict[str, Any]:
         "mean_wait_ci95": difference.wait.ci95,
         "share": difference.share.mean,
         "share_ci95": difference.share.ci95,
+        "abandonment": difference.lost.mean,
+        "abandonment_ci95": difference.lost.ci95,
         "blocks": difference.blocks,
         "share_waiting_longer": difference.later,
     } | ({"users": difference.users, "users_waiting_longer": difference.users_later} if difference.users else {})

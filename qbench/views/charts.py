@@ -1,6 +1,6 @@
 """Charts that the comparison and the replay report share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,13 @@ from qbench.views.clock import period_axis
 from qbench.views.plotting import short
 from qbench.views.text import Table
 from qenv import Scenario
+from qenv.events.drawn import mean_arrivals
+from qenv.events.stages import stage_laws
 from qenv.scenario.keys import as_schedule
-from qenv.scenario.model import Floats
+from qenv.scenario.laws import Law
+from qenv.scenario.model import SERVED, WAITING, Floats
+from qenv.support.statistics import Estimate
+from qenv.support.units import DAY, HOUR, spelled
 
 _POINTS = 400
 
@@ -51,7 +56,52 @@ def cost_by_class(classes: Sequence[str], labels: Sequence[str], costs: Floats) 
     return figure
 
 
+def lost_by_class(
+    classes: Sequence[str], shares: Mapping[str, Sequence[Estimate]], limits: Sequence[float | None] = ()
+) -> Figure:
+    """A group of bars for each class, with one bar for each label in ``shares``."""
+    figure, (axes,) = plotting.panels(1, height=0.7 + len(classes) * (0.15 + 0.26 * len(shares)))
+    width = 0.8 / len(shares)
+    for i, (label, own) in enumerate(shares.items()):
+        means, errors = 100 * np.nan_to_num([(share.mean, share.ci95) for share in own], posinf=0).T
+        places = np.arange(len(classes)) - 0.4 + (i + 0.5) * width
+        bars = axes.barh(places, means, width, xerr=errors, label="\u200b" + short(label), **plotting.class_look(i))
+        axes.bar_label(bars, ["n/a" if np.isnan(share.mean) else f"{share.mean:.1%}" for share in own], padding=4)
+    for k, limit in enumerate(limits):
+        if limit is not None:
+            axes.vlines(100 * limit, k - 0.48, k + 0.48, color="#333333", linestyle="--", label="target")
+    axes.set_yticks(range(len(classes)), map(short, classes))
+    axes.set(xlabel="share that gives up or is turned away (%)", xlim=(0, 1.08 * axes.get_xlim()[1]))
+    axes.invert_yaxis()
+    plotting.legend(figure)
+    return figure
+
+
+def _real_scenario_table(scenario: Scenario, period: float) -> Table:
+    laws, rows = stage_laws(scenario, period, in_periods=False), []
+    for k, (job, rate) in enumerate(zip(scenario.classes, mean_arrivals(scenario) / period, strict=True)):
+        patience = laws.mean[WAITING, k]
+        row = [
+            job.name,
+            ", ".join(map(str, scenario.needs[k])),
+            f"{rate * DAY:.3g}/day" if rate * HOUR < 10 else f"{rate * HOUR:,.0f}/h",
+            str(job.duration or Law(laws.mean[SERVED, k])),
+            ", ".join(
+                f"{chance:.0%} {name}"
+                for name, chance in zip(scenario.names, laws.then[SERVED, k], strict=True)
+                if chance
+            ),
+            "" if patience == np.inf else spelled(patience) if patience else "turned away",
+            f"{job.cost:g}" + (f", and {job.abandonment_cost:,g} if lost" if job.abandonment_cost else ""),
+        ]
+        rows.append(row)
+    need = f"need ({', '.join(scenario.capacities)})"
+    return Table(["class", need, "mean arrivals", "duration", "then", "patience", "cost"], rows, left=(0, 3, 4, 5, 6))
+
+
 def scenario_table(scenario: Scenario) -> Table:
+    if scenario.real and scenario.period_seconds:
+        return _real_scenario_table(scenario, scenario.period_seconds)
     header = ["class", f"need ({', '.join(scenario.capacities)})", "mean arrivals", "service", "cost", "initial"]
     rows = [
         [

@@ -11,10 +11,9 @@ from qbench.studies.replay.occupancy import Occupancy
 from qbench.views import plotting
 from qbench.views.page import Section
 from qbench.views.text import Table
-from qbench.views.times import weekday_of
 from qenv import Scenario
 from qenv.scenario.model import Floats
-from qenv.support.units import DAY, HOUR, SECONDS, WEEK, WEEKDAYS, unit_for
+from qenv.support.units import DAY, HOUR, SECONDS, WEEK, WEEKDAYS, unit_for, weekday_of
 
 
 def log_axis(axes: Axes, seconds: Floats, calendar: bool) -> Any:

@@ -8,7 +8,7 @@ from baselines import Solution, grading
 from baselines.exact.solver import USUAL_TOLERANCE
 from qbench.studies.compare import Comparison, Entry
 from qbench.studies.diagnosed import main_caveat
-from qbench.views import rules
+from qbench.views import compare_real, rules, what_if
 from qbench.views.text import Block, Table, warned
 from qenv.periods.runs import RUNS
 from qenv.scenario.catalog import describe
@@ -88,6 +88,13 @@ def _behind(entry: Entry, best: Entry) -> str:
 
 
 def conclusion(comparison: Comparison) -> list[str]:
+    """What holds under the real durations comes first."""
+    real, model = compare_real.real_words(comparison), _in_the_model(comparison)
+    lines = [*real, f"In the model, whose durations are geometric: {' '.join(model)}"] if real else model
+    return [*lines, *compare_real.what_if_words(comparison)]
+
+
+def _in_the_model(comparison: Comparison) -> list[str]:
     best, *others = comparison.ranking
     if not math.isfinite(best.grade.cost):
         return ["No policy was seen to keep up with the arrivals: each is unstable, or may be."]
@@ -140,7 +147,12 @@ def winners(comparison: Comparison) -> list[str]:
 def blocks(comparison: Comparison, source: str | None) -> list[Block]:
     system = describe(comparison.scenario)
     title = f"{source}: {system}" if source else system
-    return [title, table(comparison), method(comparison), *winners(comparison), *warned(comparison.warnings)]
+    found: list[Block] = [title, *compare_real.what_if_words(comparison), table(comparison), method(comparison)]
+    if comparison.real:
+        found += [compare_real.real_table(comparison), *compare_real.real_words(comparison)]
+    if comparison.what_if:
+        found.append(compare_real.what_if_table(comparison))
+    return [*found, *winners(comparison), *warned(comparison.warnings)]
 
 
 def rows(comparison: Comparison) -> list[dict[str, Any]]:
@@ -157,7 +169,7 @@ def rows(comparison: Comparison) -> list[dict[str, Any]]:
         row |= rules.to_dict(entry.tuned, comparison.scenario)
         if grade.shortfall.cut_short:
             row["shortfall"] = {key: getattr(grade.shortfall, key) for key in ("decisions", "cut_short", "worst_loss")}
-        found.append(row)
+        found.append(row | compare_real.real_row(comparison, entry.name) | compare_real.what_if_row(comparison, entry))
     return found
 
 
@@ -167,6 +179,8 @@ def to_dict(comparison: Comparison) -> dict[str, Any]:
         reference["error_bound"] = comparison.reference.solution.error_bound
     if comparison.reference.why_none:
         reference["reason"] = comparison.reference.why_none
+    if comparison.reference.solution:
+        reference |= compare_real.real_row(comparison, "optimal")
     differences = []
     for first, second in itertools.combinations(comparison.entries, 2):
         difference, ci95 = first.grade.minus(second.grade)
@@ -179,4 +193,4 @@ def to_dict(comparison: Comparison) -> dict[str, Any]:
         "episodes": comparison.episodes,
         "seed": comparison.seed,
         "warnings": comparison.warnings,
-    }
+    } | ({"what_if": what_if.to_dict(comparison.what_if, comparison.scenario)} if comparison.what_if else {})

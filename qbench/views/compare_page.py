@@ -13,9 +13,10 @@ import qenv
 from baselines import registry
 from qbench.studies.compare import Comparison, Entry, with_runs
 from qbench.studies.decisions import window
+from qbench.studies.evaluation.outcome import LOST, Metric
 from qbench.studies.losses import find_losses
 from qbench.studies.policies import StudiedPolicy
-from qbench.views import charts, losses, plotting
+from qbench.views import charts, compare_real, losses, plotting
 from qbench.views import compare as words
 from qbench.views.page import Lead, Section, rule_section, write_page
 from qbench.views.plotting import short
@@ -41,7 +42,12 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
         Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
     ]
     if not pairs:
-        write_page(path, f"Policies on {title}", lead, [Section("Ranking", table=table), *closing])
+        write_page(
+            path,
+            f"Policies on {title}",
+            lead,
+            [*_beside_the_model(comparison), Section("Ranking", table=table), *closing],
+        )
         return
     entries, runs = [entry for entry, _ in pairs], [run for _, run in pairs]
     labels = [entry.label for entry in entries]
@@ -69,7 +75,22 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
         sections.append(_learning(entries, looks))
     if len(scenario.classes) == 2:
         sections.append(_decision_maps(comparison, entries))
-    write_page(path, f"Policies on {title}", lead, [*sections, *closing])
+    write_page(path, f"Policies on {title}", lead, [*_beside_the_model(comparison), *sections, *closing])
+
+
+def _beside_the_model(comparison: Comparison) -> list[Section]:
+    sections = []
+    if comparison.real:
+        names = compare_real.lossy(comparison)
+        shares = {
+            policy: [own.outcome[Metric(LOST, name)] for name in names] for policy, own in comparison.real.items()
+        }
+        text = "Every policy meets the same jobs, in continuous time. The sections from Ranking on are about the model."
+        figure = charts.lost_by_class(names, shares) if names else None
+        sections.append(Section("Under the real durations", text, compare_real.real_table(comparison), figure))
+    if comparison.what_if:
+        sections.append(Section("Today and the what-if", table=compare_real.what_if_table(comparison)))
+    return sections
 
 
 def _count_based(entries: Sequence[Entry]) -> list[tuple[Entry, StudiedPolicy]]:

@@ -1,5 +1,6 @@
 """A replay as tables and JSON."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -8,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qbench.studies.evaluation.outcome import LOST, WAIT, Metric
 from qbench.studies.replay.advice import Difference
 from qbench.studies.replay.measures import Measures, waits_by_class
 from qbench.studies.replay.study import Outcome, Replay
-from qbench.views import advice, rules
+from qbench.views import advice, rules, what_if
 from qbench.views import log as log_view
 from qbench.views.text import Block, Table, warned
 from qbench.views.times import unit_of
@@ -43,9 +45,10 @@ def difference_table(replay: Replay) -> Table:
     def against_baseline(cell: Callable[[Difference], str], own: str) -> list[str]:
         return [own if o.policy == replay.advice.baseline else cell(differences[o.policy]) for o in outcomes]
 
-    change = "change in cost of waiting" if advice.is_weighted(replay) else "change"
+    change = f"change in {advice.measure_name(replay)}" if advice.is_weighted(replay) else "change"
     columns = {
         "policy": [outcome.policy for outcome in outcomes],
+        **({"lost": [f"{m.lost[0]:.1%}" for m in measures]} if advice.loses(replay) else {}),
         **waits("mean wait", [m.mean_wait[0] for m in measures]),
         change: against_baseline(lambda difference: advice.percent(difference.share), "baseline"),
         **waits("longest wait", [m.max_wait[0] for m in measures]),
@@ -78,7 +81,7 @@ def wait_table(replay: Replay) -> Table:
         for o in ranking(replay)
     }
     if replay.rows["wait"].notna().any():
-        mean, tail, _ = waits_by_class(replay.scenario, replay.jobs.kind, replay.rows["wait"].to_numpy())
+        mean, tail, _ = waits_by_class(replay.scenario, replay.rows["kind"].to_numpy(), replay.rows["wait"].to_numpy())
         columns["as logged"] = (mean, mean * np.nan, tail, tail * np.nan)
     unit = unit_of(four[0][0] for four in columns.values())
     rows = [
@@ -88,6 +91,23 @@ def wait_table(replay: Replay) -> Table:
     ]
     header = ["policy", "class", f"mean wait ({unit.name})", "model", f"95th percentile ({unit.name})", "model"]
     return Table(header, rows, left=(0, 1))
+
+
+def what_if_table(replay: Replay) -> Table:
+    """Each policy without and with the what-if."""
+    pairs = [(o.policy, *o.paired) for o in ranking(replay) if o.paired]
+    unit = unit_of([figures[Metric(WAIT)].mean for _, *both in pairs for figures in both], replay.period)
+    rows = []
+    for policy, before, after in pairs:
+        waits = [
+            unit.cell(each[Metric(WAIT)].mean) if each.has_figures else "cannot keep up" for each in (before, after)
+        ]
+        rows.append([policy, *waits, unit.cell(after.minus(before, Metric(WAIT)), "+")])
+        if advice.loses(replay):
+            rows[-1] += ["n/a" if math.isnan(x := each[Metric(LOST)].mean) else f"{x:.1%}" for each in (before, after)]
+            rows[-1].append(what_if.change_cell(after.minus(before, Metric(LOST)), ".1%"))
+    titles = [f"mean wait ({unit.name})", *["lost"] * advice.loses(replay)]
+    return Table(["policy", *(word for title in titles for word in (f"{title} now", "what if", "change (95%)"))], rows)
 
 
 def winners(replay: Replay) -> list[str]:
@@ -106,6 +126,7 @@ def blocks(replay: Replay) -> list[Block]:
         EXPLANATION,
         difference_table(replay),
         DIFFERENCES,
+        *([what_if_table(replay)] if replay.what_if else []),
         *winners(replay),
         *warned(replay.warnings),
         "",
@@ -133,17 +154,34 @@ def to_dict(replay: Replay) -> dict[str, Any]:
         {"policy": o.policy, **plain(o.replayed), "predicted": plain(o.predicted) | {"ci95": o.predicted_ci95}}
         | {"against_baseline": advice.difference_dict(replay.advice.differences[o.policy])}
         | rules.to_dict(o.tuned, o.scenario, replay=True)
+        | _against_today(o, replay.period)
         for o in replay.outcomes
     ]
     head: dict[str, Any] = {"jobs": len(replay.rows), "period_seconds": replay.period}
     if replay.earlier:
         head["holdout"] = {"earlier_jobs": replay.earlier, "later_jobs": len(replay.rows), "rules_tried": replay.tried}
+    if replay.what_if:
+        head["what_if"] = what_if.to_dict(replay.what_if, replay.scenario)
     tail = {"policies": policies, "verdict": advice.to_dict(replay), "warnings": replay.warnings}
     return head | log_view.to_dict(replay.log) | tail
 
 
+def _against_today(outcome: Outcome, period: float) -> dict[str, Any]:
+    if outcome.paired is None:
+        return {}
+    before, after = outcome.paired
+    keys = {"mean_wait_seconds": (Metric(WAIT), period), "abandonment": (Metric(LOST), 1.0)}
+    return {
+        "today": {key: before[metric].mean * unit for key, (metric, unit) in keys.items()},
+        "change": {
+            key: dataclasses.asdict(after.minus(before, metric).times(unit)) for key, (metric, unit) in keys.items()
+        },
+    }
+
+
 def _waits(measures: Measures, place: int) -> dict[str, float]:
-    return {f"{name}_seconds": getattr(measures, name)[place] for name in ("mean_wait", "p95_wait", "max_wait")}
+    waits = {f"{name}_seconds": getattr(measures, name)[place] for name in ("mean_wait", "p95_wait", "max_wait")}
+    return waits | {"abandonment": measures.lost[place]}
 
 
 def frame(replay: Replay, by_class: bool) -> pd.DataFrame:
@@ -166,19 +204,23 @@ def frame(replay: Replay, by_class: bool) -> pd.DataFrame:
 
 
 def records(replay: Replay) -> pd.DataFrame:
-    first, jobs = replay.jobs.arrival[0], replay.jobs
+    first, jobs, resources = replay.jobs.arrival[0], replay.jobs, replay.scenario.capacities
     shared = {
-        "row": replay.rows.index,
+        "row": replay.log.jobs.index[jobs.source].where(jobs.source != -1),  # An added job has none.
         "class": pd.Categorical.from_codes(jobs.kind, replay.scenario.names),
-        **({"need": jobs.need[:, 0]} if jobs.need.shape[1] == 1 else {}),
+        **dict(
+            zip(["need"] if len(resources) == 1 else [f"need_{name}" for name in resources], jobs.need.T, strict=True)
+        ),
         "arrival_seconds": (jobs.arrival - first).round(6),
         "duration_seconds": jobs.duration.round(6),
-        "censored": replay.rows["unfinished"].to_numpy(),
+        "censored": replay.censored,
     }
     tables = []
     for i, outcome in enumerate(replay.outcomes):
-        start, end, wait, _ = outcome.schedule
+        start, end, wait, *_ = schedule = outcome.schedule
         name = pd.Categorical.from_codes(np.full(len(wait), i), [each.policy for each in replay.outcomes])
         times = {"start_seconds": start - first, "end_seconds": end - first, "wait_seconds": wait}
-        tables.append(pd.DataFrame({"policy": name, **shared, **{key: t.round(6) for key, t in times.items()}}))
+        lost = {"lost": schedule.lost} if advice.loses(replay) else {}
+        table = pd.DataFrame({"policy": name, **shared, **{key: t.round(6) for key, t in times.items()}, **lost})
+        tables.append(table[schedule.reached])
     return pd.concat(tables, ignore_index=True)

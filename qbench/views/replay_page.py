@@ -12,6 +12,7 @@ from qbench.views import replay as words
 from qbench.views.log import reading
 from qbench.views.page import Lead, Section, rule_section, write_page
 from qenv.scenario.catalog import describe
+from qenv.support.statistics import Estimate
 
 _FAR = 3  # times the baseline's figure. A policy past that would flatten all others in a plot.
 
@@ -21,6 +22,10 @@ def write_report(path: Path, replay: Replay) -> None:
     scenario, outcomes = replay.scenario, words.ranking(replay)
     explanation = " ".join([*advice.split_words(replay), words.DIFFERENCES])
     sections = [Section("Differences between policies", explanation, words.difference_table(replay), _changes(replay))]
+    if advice.loses(replay):
+        sections.insert(0, Section("Who is lost", figure=_losses(replay)))
+    if replay.what_if:
+        sections.append(Section("Today and the what-if", table=words.what_if_table(replay)))
     if lines := words.winners(replay):
         sections.append(rule_section(lines))
     sections.append(_waiting(replay))
@@ -37,6 +42,14 @@ def write_report(path: Path, replay: Replay) -> None:
         Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
     ]
     write_page(path, f"Replay of {replay.log.name}", Lead(advice.verdict(replay), replay.caveat), sections)
+
+
+def _losses(replay: Replay) -> Figure:
+    """Under the baseline and its best rival."""
+    outcomes = [replay.outcome(name) for name in (replay.advice.baseline, replay.advice.candidate) if name]
+    arrive = np.flatnonzero(~np.isnan(outcomes[0].replayed.lost[1:]))
+    shares = {o.policy: [Estimate(share, 0) for share in o.replayed.lost[1:][arrive]] for o in outcomes}
+    return charts.lost_by_class([replay.scenario.names[k] for k in arrive], shares)
 
 
 def _changes(replay: Replay) -> Figure | None:

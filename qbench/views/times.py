@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qenv.support.statistics import Estimate
-from qenv.support.units import DAY, HOUR, MONDAY, SECONDS, WEEKDAYS, spelled, wait_unit_for
+from qenv.support.units import SECONDS, wait_unit_for
 
 
 class Unit(NamedTuple):
@@ -16,12 +16,18 @@ class Unit(NamedTuple):
     decimals: int
 
     def cell(self, value: float | Estimate, sign: str = "") -> str:
+        """A value that is far too large for this unit gets one of its own."""
+        size = abs(value.mean if isinstance(value, Estimate) else value) / self.size
+        if (
+            self.name in SECONDS
+            and 1000 <= size < math.inf
+            and (own := unit_of([size * self.size], SECONDS[self.name] / self.size)).name != self.name
+        ):
+            return f"{own.cell(value, sign)} {own.name}"
         if not isinstance(value, Estimate):
             return "n/a" if math.isnan(value) else f"{value / self.size:{sign}z,.{self.decimals}f}"
-        return self.cell(value.mean, sign) + (f" ± {self.cell(value.ci95)}" if math.isfinite(value.ci95) else "")
-
-    def words(self, value: float | Estimate) -> str:
-        return f"{self.cell(value)} {self.name}"
+        error = f" ± {value.ci95 / self.size:,.{self.decimals}f}" if math.isfinite(value.ci95) else ""
+        return self.cell(value.mean, sign) + error
 
 
 def unit_of(values: Iterable[float], seconds_each: float | None = 1.0) -> Unit:
@@ -36,14 +42,3 @@ def unit_of(values: Iterable[float], seconds_each: float | None = 1.0) -> Unit:
 
 def date_of(seconds: float) -> str:
     return str(np.datetime64(int(seconds), "s").astype("datetime64[D]"))
-
-
-def weekday_of(seconds: float) -> str:
-    return WEEKDAYS[int((seconds - MONDAY) // DAY) % 7]
-
-
-def span_words(first: float, length: float, weekly: bool) -> str:
-    """From a moment in seconds since 1970."""
-    day = f"{weekday_of(first)} " if weekly else ""
-    start, end = (f"{moment % DAY // HOUR:02.0f}:{moment % HOUR // 60:02.0f}" for moment in (first, first + length))
-    return f"{day}{start}–{end}" if length < DAY else f"{day}{start} for {spelled(length)}"

@@ -15,14 +15,15 @@ from qenv.events.adviser import Adviser
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import engine_for
 from qenv.events.engine import (
+    ABANDONED,
     EVENTS,
-    JOINS_QUEUE,
     LEAVES_QUEUE,
     PERIOD,
     PRESENT,
     Engine,
     advance,
     is_over,
+    joins,
     next_time,
     waiting_times,
 )
@@ -268,6 +269,6 @@ def _add_cost(engine: Engine, episode: Episode, seconds: float) -> None:
         episode.cost[0] += episode.holding_cost[k] * episode.n_present[k] * seconds
     for event in range(engine.counters[EVENTS]):
         k = engine.job_class[engine.event_job[event]]
-        episode.n_present[k] += 1 if engine.event_type[event] == JOINS_QUEUE else -1
-        if engine.event_type[event] == LEAVES_QUEUE:
+        episode.n_present[k] += 1 if joins(engine.event_type[event]) else -1
+        if engine.event_type[event] == LEAVES_QUEUE and engine.status[engine.event_job[event]] == ABANDONED:
             episode.cost[0] += episode.abandonment_cost[k]

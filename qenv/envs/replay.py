@@ -114,6 +114,7 @@ class ReplayEnv(QueueAttributes, gym.Env[Observations, Ints]):
         self._advance()
         present = self._view.queues.present
         cost = float(self._model.cost @ (self._view.sojourn + present * self._engine.now[0])) / self._period
+        cost += float(self._model.abandonment_cost @ self._view.lost)
         reward = self._cost_so_far - cost
         self._cost_so_far = cost
         observed, info = self._observe(repaired)

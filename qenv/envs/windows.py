@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from qenv.envs.options import known_options
-from qenv.events.drawn import episode_jobs, exact_period
+from qenv.events.drawn import episode_jobs, exact_period, horizon_jobs, mean_arrivals
 from qenv.events.jobs import Jobs
 from qenv.periods.sampling import root_key
-from qenv.scenario.keys import Scenario, as_schedule
+from qenv.scenario.keys import Scenario
 from qenv.support import limits
 from qenv.support.errors import InputError
 from qenv.support.validation import at, whole
@@ -35,26 +35,30 @@ class DrawnWindows:
     """The first ``length`` jobs that the scenario brings as its schedules repeat. With None, those of its horizon."""
 
     def __init__(self, scenario: Scenario, length: int | None) -> None:
-        self.period = exact_period(scenario)
+        self.period = scenario.period_seconds if scenario.real and scenario.period_seconds else exact_period(scenario)
         self._scenario = scenario
         self._length = length
-        rate = scenario.arrival_trials * sum(np.mean(as_schedule(job.arrival)) for job in scenario.classes)
+        rate = float(mean_arrivals(scenario).sum())
         self._periods = int(1.2 * length / rate) + 1 if length and rate else scenario.horizon
         if self._periods > limits.LOG_ROWS:
             raise InputError(f"window = {length}: so many jobs take over {limits.LOG_ROWS:,} periods to arrive")
         self._can_extend = bool(length and rate)
-        episode_jobs(scenario, np.uint64(0), 0)  # It refuses what cannot be played.
 
     def requested(self, options: Any) -> None:
         known_options(options)
 
     def next(self, rng: np.random.Generator, first: int | None) -> tuple[int, Jobs]:
         key, periods = root_key(rng), self._periods
-        jobs = episode_jobs(self._scenario, key, periods)
-        while self._can_extend and len(jobs.kind) < (self._length or 0):
+        jobs = self._drawn(key, periods)
+        while self._can_extend and jobs.arrives.sum() < (self._length or 0):
             periods *= 2
-            jobs = episode_jobs(self._scenario, key, periods)
-        return 0, jobs.part(slice(self._length))
+            jobs = self._drawn(key, periods)
+        return 0, jobs.whole_jobs(np.arange(jobs.arrives.sum())[: self._length])
+
+    def _drawn(self, key: np.uint64, periods: int) -> Jobs:
+        if self._scenario.real:
+            return horizon_jobs(self._scenario, self.period, periods, np.random.default_rng(int(key)))
+        return episode_jobs(self._scenario, key, periods)
 
 
 Windows = LoggedWindows | DrawnWindows

@@ -62,7 +62,7 @@ class Adviser:
         if isinstance(policy, Discipline) and policy.compiled:
             if policy.name not in self._replays:
                 schedule = dispatch(self._scenario, policy, self._jobs, self._engine.options.period)
-                self._replays[policy.name] = _Replay(schedule)
+                self._replays[policy.name] = _Replay(schedule, self._jobs)
             replay = self._replays[policy.name]
             if replay.is_followed(self._engine, self._started):
                 return replay.due(self._engine)
@@ -75,7 +75,7 @@ class Adviser:
         last = [len(engine.arrival) - 1] if engine.counters[ARRIVED] < len(engine.arrival) else []
         waiting, running = present.waiting[: present.n_waiting[0]], present.running[: present.n_running[0]]
         which = np.sort(np.concatenate([waiting, running, np.array(last, dtype=np.int64)]))
-        jobs = self._jobs.part(which)._replace(duration=np.full(len(which), now + 1), patience=None)
+        jobs = self._jobs.part(which)._replace(duration=np.full(len(which), now + 1), patience=None, follows=None)
         instant, scheduler = prepare(self._scenario, policy, jobs, engine.options.period, until=now)
         begin_at(instant, now, engine.start[which])
         with collect(forward=True):
@@ -84,10 +84,11 @@ class Adviser:
 
 
 class _Replay:
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule, jobs: Jobs) -> None:
         self._schedule = schedule
-        self._order = np.argsort(schedule.start, kind="stable")
-        self._times = schedule.start[self._order]
+        decided = np.where(jobs.joins_queue, schedule.start, np.nan)  # A later stage starts by itself.
+        self._order = np.argsort(decided, kind="stable")
+        self._times = decided[self._order]
         self._n_checked = 0
         self._followed = True
 

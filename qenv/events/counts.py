@@ -10,7 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qenv.events.engine import EVENTS, PRESENT, RUNNING, Engine, advance, fits, joins
+from qenv.events.engine import (
+    ABANDONED,
+    EVENTS,
+    LEAVES_QUEUE,
+    PRESENT,
+    RUNNING,
+    Engine,
+    advance,
+    fits,
+    is_overdrawn,
+    joins,
+)
 from qenv.events.queues import (
     NEXT,
     Queues,
@@ -30,6 +41,7 @@ class CountView(NamedTuple):
     queues: Queues  # one per class
     unit: Ints  # per resource: the model's grid unit, on the engine's grid
     sojourn: Floats  # per class: the ends so far less the arrivals. Adding present × now gives all time in the system
+    lost: Ints  # per class, so far
 
     # What the policy is shown. With preemption, no job counts as busy and the whole capacity is free.
     jobs: Ints  # per class. Without preemption, a class whose oldest waiting job does not fit shows none waiting
@@ -48,6 +60,7 @@ def new_view(job_class: Ints, n_classes: int, unit: Ints) -> CountView:
         queues=new_queues(job_class, n_classes),
         unit=unit,
         sojourn=np.zeros(n_classes),
+        lost=np.zeros(n_classes, dtype=np.int64),
         jobs=np.zeros(n_classes, dtype=np.int64),
         busy=np.zeros(n_classes, dtype=np.int64),
         capacity=np.zeros_like(unit),
@@ -72,6 +85,8 @@ def next_decision(engine: Engine, view: CountView) -> bool:
             job = engine.event_job[event]
             change = -engine.now[0] if joins(engine.event_type[event]) else engine.now[0]
             view.sojourn[view.queues.queue_of[job]] += change
+            if engine.event_type[event] == LEAVES_QUEUE and engine.status[job] == ABANDONED:
+                view.lost[view.queues.queue_of[job]] += 1
         due = _has_choice(engine, view.queues.head)
     view.asked[0] = due
 
@@ -106,7 +121,7 @@ def _has_choice(engine: Engine, heads: Ints) -> bool:
         return oldest_that_fits(engine, heads) >= 0
     if len(engine.capacity_cycle) > 1:  # A rule that leaves room may have to stop a job although all of them fit.
         return engine.counters[PRESENT] > 0
-    return engine.counters[PRESENT] > engine.counters[RUNNING]
+    return engine.counters[PRESENT] > engine.counters[RUNNING] or is_overdrawn(engine.free)
 
 
 @kernel

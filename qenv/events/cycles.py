@@ -1,12 +1,14 @@
 """How a scenario's schedules, and a policy's clock, repeat over jobs that outlast the horizon."""
 
 import functools
+import math
 
 import numpy as np
 
 from qenv.events.jobs import Jobs
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats
+from qenv.support import limits
 from qenv.support.errors import InputError
 
 
@@ -28,11 +30,33 @@ def _stretched(scenario: Scenario) -> Scenario:
         return scenario
 
 
+def tick_of(scenario: Scenario, period: float) -> float:
+    """The capacity changes only at multiples of this. It is the period, unless shifts go by the clock."""
+    if not (scenario.real and scenario.real.shifts and scenario.period_seconds):
+        return period
+    real = scenario.real
+    times = [time for table in real.shifts.values() for time in (*table.starts, table.cycle, real.offset)]
+    if any(len(schedule) > 1 for name, schedule in scenario.capacities.items() if name not in real.shifts):
+        times.append(scenario.period_seconds)
+    return math.gcd(*(round(1000 * time) for time in times)) / 1000
+
+
 @functools.lru_cache(maxsize=8)
-def capacity_cycle(scenario: Scenario) -> Floats:
-    """(period of the cycle, resource), in servers. It is shared, so never write to it."""
-    length = cycle_of(scenario) if any(len(s) > 1 for s in scenario.capacities.values()) else 1
-    return np.column_stack([np.resize(np.array(s, dtype=float), length) for s in scenario.capacities.values()])
+def capacity_cycle(scenario: Scenario, in_periods: bool = False) -> Floats:
+    """(tick of the cycle, resource), in servers, or the model's ``in_periods``. It is shared, so never write to it."""
+    schedules = {name: np.array(schedule, dtype=float) for name, schedule in scenario.capacities.items()}
+    real, period = scenario.real, scenario.period_seconds
+    if in_periods or not (real and real.shifts and period):
+        length = cycle_of(scenario) if any(len(schedule) > 1 for schedule in schedules.values()) else 1
+    else:
+        tick = tick_of(scenario, period)
+        schedules = {name: s.repeat(round(period / tick)) if len(s) > 1 else s for name, s in schedules.items()}
+        for name, table in real.shifts.items():
+            schedules[name] = np.array(table.values, dtype=float)[table.entries_by_tick(tick, real.offset)]
+        length = math.lcm(*map(len, schedules.values()))
+        if length > limits.SCHEDULE_CELLS:
+            raise InputError("servers: its lists and clock times repeat together too seldom. Use clock times for all")
+    return np.column_stack([np.resize(schedule, length) for schedule in schedules.values()])
 
 
 def lap_of(scenario: Scenario, jobs: Jobs, period: float) -> int:

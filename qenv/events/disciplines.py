@@ -46,9 +46,21 @@ class Replaying(Protocol):
         ...
 
 
+def need_groups(engine: Engine) -> Ints:
+    """Per job: a number that only jobs of the same need share. With several resources they also share a class."""
+    if engine.need.shape[1] == 1:
+        return engine.need[:, 0]
+    groups = engine.job_class
+    example = np.zeros(groups.max(initial=0) + 1, dtype=np.int64)
+    example[groups] = np.arange(len(groups))
+    for need in engine.need.T:
+        if (need != need[example[engine.job_class]]).any():
+            groups = np.unique(groups * (need.max() + 1) + need, return_inverse=True)[1]
+    return groups
+
+
 def queues_by_need(engine: Engine, info: JobInfo) -> Queues:
-    """One queue per need, biggest first. With several resources, a job has its class's need."""
-    key = engine.need[:, 0] if engine.need.shape[1] == 1 else engine.job_class
-    _, example, group = np.unique(key, return_index=True, return_inverse=True)
+    """One queue per need, biggest first."""
+    _, example, group = np.unique(need_groups(engine), return_index=True, return_inverse=True)
     biggest_first = np.argsort(-engine.need[example] @ info.unit_share, kind="stable")
     return new_queues(np.argsort(biggest_first)[group], len(example))

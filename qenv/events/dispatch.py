@@ -8,9 +8,9 @@ import numpy as np
 
 from qenv.events.count_policies import compiled_replayer, python_replayer
 from qenv.events.counts import CountView, new_view
-from qenv.events.cycles import capacity_cycle, lap_of, whole_cycle
+from qenv.events.cycles import capacity_cycle, cycle_of, lap_of, tick_of, whole_cycle
 from qenv.events.disciplines import Discipline, JobInfo, Scheduler
-from qenv.events.engine import ARRIVED, COMPLETED, Engine, Options, is_over, new_engine, waiting_times
+from qenv.events.engine import ARRIVED, IN_SERVICE, Engine, Options, is_over, new_engine, waiting_times
 from qenv.events.jobs import Jobs, Schedule
 from qenv.periods.policy import Policy
 from qenv.scenario.keys import Scenario
@@ -24,13 +24,18 @@ def dispatch(
     jobs: Jobs,
     period: float,
     progress: Callable[[float], object] | None = None,
+    until: float = math.inf,
 ) -> Schedule:
-    """Run the jobs until all have left, or the policy has stopped serving those that remain."""
-    engine, scheduler = prepare(scenario, policy, jobs, period)
+    """Run the jobs until all have left, the policy has stopped serving those that remain, or the time is up."""
+    engine, scheduler = prepare(scenario, policy, jobs, period, until)
     with collect(forward=True):
         run_to_end(engine, scheduler, progress)
-    end = np.where(engine.status == COMPLETED, engine.end, np.nan)
-    return Schedule(engine.start, end, waiting_times(engine), jobs.duration - engine.remaining)
+    if until < math.inf:
+        engine.now[0] = until
+    remaining = np.where(engine.status == IN_SERVICE, engine.due - engine.now[0], engine.remaining)
+    with np.errstate(invalid="ignore"):  # A duration can be infinite.
+        served = np.where(np.isnan(engine.start), 0, jobs.duration - remaining)
+    return Schedule(engine.start, engine.end, waiting_times(engine), served, engine.status)
 
 
 def run_to_end(engine: Engine, scheduler: Scheduler, progress: Callable[[float], object] | None = None) -> None:
@@ -78,13 +83,16 @@ def engine_for(
     model_periods: int = 0,
 ) -> tuple[Engine, JobInfo]:
     """With ``model_periods``, it tallies that many periods, and as in the model, preemption allows no overtime."""
-    capacity = capacity_cycle(scenario)
+    capacity = capacity_cycle(scenario, in_periods=model_periods > 0)
+    tick = period if model_periods else tick_of(scenario, period)
     grid = _grid(scenario, jobs)
     options = Options(
         period=float(period),
+        tick=float(tick),
         preemptive=scenario.preemptive and preempts,
-        periodic=len(capacity) > 1 or every_period,
-        max_idle_periods=max(len(capacity), scenario.horizon),
+        periodic=every_period,
+        max_idle_steps=max(len(capacity), scenario.horizon)
+        + (0 if tick == period else len(capacity) + cycle_of(scenario)),
         evicts=model_periods > 0 and scenario.preemptive and not preempts,
         until=float(until),
     )
@@ -96,6 +104,7 @@ def engine_for(
         need=np.rint(jobs.need * grid).astype(np.int64),
         duration=jobs.duration,
         patience=jobs.patience,
+        next_stage=_next_stages(jobs),
         tally_shape=(model_periods, len(scenario.classes)),
     )
     request = np.full(len(jobs.kind), np.nan) if jobs.request is None else np.array(jobs.request, dtype=float)
@@ -107,6 +116,15 @@ def engine_for(
         unit_share=1 / np.maximum(capacity.max(axis=0) * grid, 1),
     )
     return engine, info
+
+
+def _next_stages(jobs: Jobs) -> Ints | None:
+    if jobs.follows is None:
+        return None
+    later = np.flatnonzero(jobs.follows)
+    table = np.zeros((len(jobs.kind), 2), dtype=np.int64)
+    table[later - jobs.follows[later], jobs.joins_queue[later].astype(np.int64)] = later
+    return table
 
 
 def _grid(scenario: Scenario, jobs: Jobs) -> Ints:

@@ -8,6 +8,7 @@ The engine keeps the clock, the capacity and the jobs in service. A discipline d
         ...  # Call `start` for waiting jobs that `fit`, and with preemption `stop` for running ones.
 
 Jobs are numbered in order of arrival. Which of them wait, and in what order, is the discipline's to remember.
+A job that changes class is several jobs here, one for each stage: one leaves at the moment that the next joins.
 """
 
 import math
@@ -19,12 +20,13 @@ from qenv.scenario.model import Floats, Ints
 from qenv.support.jit import helper, inlined
 
 # Types of event: all that happens to a job without the discipline's doing.
-JOINS_QUEUE = 0  # It arrives, or has just been evicted.
-LEAVES_QUEUE = 1  # It abandons.
-JOINS_SERVICE = 2  # It arrives, and was in service already.
+JOINS_QUEUE = 0  # It arrives, has just been evicted, or follows a stage that left the queue.
+LEAVES_QUEUE = 1  # It abandons, or changes class.
+JOINS_SERVICE = 2  # It follows a stage that completed, even if it does not fit, or arrives in service already.
 LEAVES_SERVICE = 3  # It completes, or is evicted.
 
-NOT_ARRIVED, WAITING, IN_SERVICE, COMPLETED, ABANDONED = range(5)  # A job's status.
+# A job's status. A LATER_STAGE has not begun, and a job that CHANGED_CLASS did so while it waited.
+NOT_ARRIVED, WAITING, IN_SERVICE, COMPLETED, ABANDONED, LATER_STAGE, CHANGED_CLASS = range(7)
 
 # Places in Engine.counters.
 ARRIVED = 0  # jobs so far
@@ -34,17 +36,19 @@ EVENTS = 3  # those that the last `advance` reported
 PERIOD = 4  # the current one, counted from 0
 STEPS = 5  # calls of `advance`
 _TIMERS = 6  # the jobs in the heap
-_IDLE_PERIODS = 7  # in a row, with no job running and none still to arrive
-_OVER = 8  # 1 once the simulation has ended
+_IDLE_STEPS = 7  # in a row, with no job running and none still to arrive
+_TICK = 8  # the current one, counted from 0
+_OVER = 9  # 1 once the simulation has ended
 
 _STEPS_PER_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
 
 
 class Options(NamedTuple):
     period: float
+    tick: float  # how long each row of the capacity cycle holds
     preemptive: bool  # whether the discipline may call `stop`
-    periodic: bool  # whether the start of a period can change a decision
-    max_idle_periods: int  # after which the discipline is taken never to serve the jobs that are left
+    periodic: bool  # whether the start of a period can change a decision, even if the capacity stays
+    max_idle_steps: int  # after which the discipline is taken never to serve the jobs that are left
     evicts: bool  # whether the youngest jobs are stopped when the capacity falls below what is in use
     until: float  # the time of the last events that are played
 
@@ -57,7 +61,7 @@ class Engine(NamedTuple):
     arrival: Floats  # per job, sorted
     job_class: Ints
     need: Ints  # (job, resource)
-    capacity_cycle: Ints  # (period of the cycle, resource)
+    capacity_cycle: Ints  # (tick of the cycle, resource)
 
     # What a discipline may read.
     now: Floats  # one value
@@ -76,6 +80,7 @@ class Engine(NamedTuple):
     # What it may not, since they give the future away.
     remaining: Floats  # per job: the service that it lacked when it last began to wait
     patience: Floats  # per job: the waiting in all after which it abandons
+    next_stage: Ints  # (job, after its duration or its patience), or 0. It has no rows if no job has stages
     due: Floats  # per job: when it completes if it runs, and when it abandons if it waits
     heap: Ints  # the jobs for which that is finite, as a binary heap
     heap_index: Ints  # per job
@@ -90,10 +95,14 @@ def new_engine(
     need: Ints,
     duration: Floats,
     patience: Floats | None = None,
+    next_stage: Ints | None = None,
     tally_shape: tuple[int, int] = (0, 0),
 ) -> Engine:
     """An empty system at time 0. ``tally_shape`` is that of `Engine.service_changes`."""
     n_jobs = len(arrival)
+    status = np.full(n_jobs, NOT_ARRIVED)
+    if next_stage is not None:
+        status[next_stage[next_stage > 0]] = LATER_STAGE
     return Engine(
         options=options,
         arrival=np.array(arrival, dtype=float),
@@ -104,9 +113,9 @@ def new_engine(
         counters=np.zeros(_OVER + 1, dtype=np.int64),
         capacity=capacity_cycle[0].copy(),
         free=capacity_cycle[0].copy(),
-        event_type=np.empty(2 * n_jobs, dtype=np.int64),
-        event_job=np.empty(2 * n_jobs, dtype=np.int64),
-        status=np.full(n_jobs, NOT_ARRIVED),
+        event_type=np.empty(3 * n_jobs, dtype=np.int64),
+        event_job=np.empty(3 * n_jobs, dtype=np.int64),
+        status=status,
         start=np.full(n_jobs, np.nan),
         end=np.full(n_jobs, np.nan),
         wait=np.zeros(n_jobs),
@@ -114,6 +123,7 @@ def new_engine(
         service_changes=np.zeros(tally_shape, dtype=np.int64),
         remaining=np.array(duration, dtype=float),
         patience=np.full(n_jobs, math.inf) if patience is None else np.array(patience, dtype=float),
+        next_stage=np.zeros((0, 2), dtype=np.int64) if next_stage is None else next_stage,
         due=np.full(n_jobs, math.inf),
         heap=np.empty(n_jobs, dtype=np.int64),
         heap_index=np.empty(n_jobs, dtype=np.int64),
@@ -152,28 +162,33 @@ def advance(engine: Engine) -> bool:
         counters[_OVER] = 1
         return False
 
-    counters[_IDLE_PERIODS] = 0 if _has_events(engine) else counters[_IDLE_PERIODS] + 1
+    counters[_IDLE_STEPS] = 0 if _has_events(engine) else counters[_IDLE_STEPS] + 1
     engine.now[0] = now
     counters[EVENTS] = 0
-    counters[PERIOD] = int(now / options.period * (1 + 1e-15) + 1e-9)  # Rounding must not undo a period's start.
+    counters[PERIOD] = _elapsed(now, options.period)
     if len(engine.capacity_cycle) > 1:
-        row = counters[PERIOD] % len(engine.capacity_cycle)
+        counters[_TICK] = _elapsed(now, options.tick)
+        row = counters[_TICK] % len(engine.capacity_cycle)
         for r in range(len(engine.capacity)):
             engine.free[r] += engine.capacity_cycle[row, r] - engine.capacity[r]
             engine.capacity[r] = engine.capacity_cycle[row, r]
 
     while counters[_TIMERS] and engine.due[engine.heap[0]] <= now:
-        _depart(engine, engine.heap[0])
+        next_stage = _depart(engine, engine.heap[0])
+        if next_stage:
+            _join(engine, next_stage)
     if options.evicts:
         _evict(engine)
     while counters[ARRIVED] < len(engine.arrival) and engine.arrival[counters[ARRIVED]] <= now:
-        _arrive(engine, counters[ARRIVED])
+        if engine.status[counters[ARRIVED]] == NOT_ARRIVED:
+            _join(engine, counters[ARRIVED])
+        counters[ARRIVED] += 1
     return True
 
 
 @inlined
 def next_time(engine: Engine) -> float:
-    """That of the next arrival, departure, or start of a period that could matter. Infinite if there is none."""
+    """That of the next arrival, departure, or period or tick that could matter. Infinite if there is none."""
     counters, options = engine.counters, engine.options
     time = math.inf
     if counters[ARRIVED] < len(engine.arrival):
@@ -182,9 +197,18 @@ def next_time(engine: Engine) -> float:
         time = min(time, engine.due[engine.heap[0]])
     can_stop = options.preemptive or options.evicts
     movable_jobs = counters[PRESENT] if can_stop else counters[PRESENT] - counters[RUNNING]
-    if options.periodic and movable_jobs and (time < math.inf or counters[_IDLE_PERIODS] < options.max_idle_periods):
-        time = min(time, (counters[PERIOD] + 1) * options.period)
+    if movable_jobs and (time < math.inf or counters[_IDLE_STEPS] < options.max_idle_steps):
+        if options.periodic:
+            time = min(time, (counters[PERIOD] + 1) * options.period)
+        if len(engine.capacity_cycle) > 1:
+            time = min(time, (counters[_TICK] + 1) * options.tick)
     return time
+
+
+@inlined
+def _elapsed(now: float, length: float) -> int:
+    """Whole intervals of this length. Rounding must not undo the start of one."""
+    return int(now / length * (1 + 1e-15) + 1e-9)
 
 
 @inlined
@@ -203,7 +227,7 @@ def fits(need: Ints, job: int, free: Ints) -> bool:
 
 @inlined
 def is_overdrawn(free: Ints) -> bool:
-    """Whether the running jobs exceed the capacity, as they can when it falls."""
+    """Whether the running jobs exceed the capacity, as they can when it falls or a later stage needs more."""
     overdrawn = False
     for r in range(len(free)):
         overdrawn |= free[r] < 0
@@ -244,8 +268,7 @@ def _report(engine: Engine, event_type: int, job: int) -> None:
 
 
 @inlined
-def _arrive(engine: Engine, job: int) -> None:
-    engine.counters[ARRIVED] += 1
+def _join(engine: Engine, job: int) -> None:
     engine.counters[PRESENT] += 1
     if math.isnan(engine.start[job]):
         _wait(engine, job)
@@ -256,19 +279,26 @@ def _arrive(engine: Engine, job: int) -> None:
 
 
 @inlined
-def _depart(engine: Engine, job: int) -> None:
-    if engine.status[job] == IN_SERVICE:
+def _depart(engine: Engine, job: int) -> int:
+    """Returns the stage that is to join in its place, or 0."""
+    was_served = engine.status[job] == IN_SERVICE
+    next_stage = engine.next_stage[job, 0 if was_served else 1] if len(engine.next_stage) else 0
+    if next_stage:
+        engine.waiting_since[next_stage] = engine.now[0]
+        engine.start[next_stage] = engine.now[0] if was_served else math.nan
+    if was_served:
         engine.status[job] = COMPLETED
         engine.remaining[job] = 0
         _occupy(engine, job, -1)
         _report(engine, LEAVES_SERVICE, job)
     else:
-        engine.status[job] = ABANDONED
+        engine.status[job] = CHANGED_CLASS if next_stage else ABANDONED
         engine.wait[job] = engine.patience[job]
         _report(engine, LEAVES_QUEUE, job)
     engine.end[job] = engine.now[0]
     engine.counters[PRESENT] -= 1
     _set_timer(engine.heap, engine.heap_index, engine.due, engine.counters, job, math.inf)
+    return next_stage
 
 
 @inlined

@@ -11,7 +11,8 @@ import numpy as np
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import engine_for, run_to_end
 from qenv.events.drawn import episode_jobs, exact_period
-from qenv.events.engine import ABANDONED
+from qenv.events.engine import ABANDONED, COMPLETED, LATER_STAGE
+from qenv.events.jobs import entry_times
 from qenv.periods.playing import OVERDRAWN_CASES, OVERDRAWN_UNITS, STRANDED_CASES, STRANDED_UNITS, Tally, empty_tally
 from qenv.periods.runs import RUNS, Runs, Stretch
 from qenv.periods.sampling import first_keys, root_key
@@ -52,13 +53,16 @@ def play_episode(scenario: Scenario, discipline: Discipline, key: np.uint64, per
         cells = np.rint(times[happened] / period).astype(np.int64) * n_classes + jobs.kind[happened]
         return np.bincount(cells, minlength=(periods + 1) * n_classes).reshape(-1, n_classes)
 
-    left = count(engine.end)
+    entered = np.where(engine.status == LATER_STAGE, np.nan, entry_times(jobs, engine.end))
+    present = (count(entered) - count(engine.end)).cumsum(axis=0)
     abandoned = count(np.where(engine.status == ABANDONED, engine.end, np.nan))[1:]
     served = engine.service_changes.cumsum(axis=0)
-    busy = np.zeros_like(left)
+    busy = np.zeros_like(present)
     if not scenario.preemptive:
-        busy[1:] = served - (left[1:] - abandoned)
-    return Path((count(jobs.arrival) - left).cumsum(axis=0), busy, served, abandoned)
+        busy[1:] = served - count(np.where(engine.status == COMPLETED, engine.end, np.nan))[1:]
+        if jobs.follows is not None:
+            busy[1:] += count(np.where(jobs.joins_queue, np.nan, entered))[1:]
+    return Path(present, busy, served, abandoned)
 
 
 def simulate_jobs(

@@ -58,7 +58,7 @@ def insert(links: Ints, job: int, before: int) -> None:
 
 @inlined
 def insert_by_age(links: Ints, job: int, first: int, sentinel: int) -> None:
-    """Among the nodes from ``first`` on. Only an evicted job does not go last."""
+    """Among the nodes from ``first`` on. Only an evicted job or a later stage does not go last."""
     before = sentinel
     while before != first and links[before, PREVIOUS] > job:
         before = links[before, PREVIOUS]
@@ -80,7 +80,8 @@ def update_queues(engine: Engine, queues: Queues) -> None:
         event_type = engine.event_type[event]
         if event_type == JOINS_QUEUE:
             insert_by_age(queues.links, job, queues.head[queue], len(queues.queue_of) + queue)
-            queues.head[queue] = min(queues.head[queue], job)
+            if queues.links[job, NEXT] == queues.head[queue]:
+                queues.head[queue] = job
             queues.present[queue] += 1
         elif event_type == JOINS_SERVICE:
             insert(queues.links, job, queues.head[queue])

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qenv.support import validation as v
 from qenv.support.errors import choices
-from qenv.support.units import length_of_time, spelled, written
+from qenv.support.units import SECONDS, length_of_time, spelled, unit_for, written
 from qenv.support.validation import BadValue
 
 _KEYS = ("mean", "median", "sd", "multiples", "weights")
@@ -54,7 +54,7 @@ class Law:
     def written(self) -> str | dict[str, Any]:
         """As `law_of` reads it."""
         keys: dict[str, Any] = {
-            key: written(x) for key in ("mean", "median", "sd") if (x := getattr(self, key)) is not None
+            key: _written(x) for key in ("mean", "median", "sd") if (x := getattr(self, key)) is not None
         }
         if self.multiples:
             keys |= {"multiples": list(self.multiples), "weights": list(self.weights)}
@@ -104,6 +104,18 @@ def law_of(value: Any) -> Law:
     return Law(mean, multiples=multiples, weights=weights)
 
 
+def _rounded(seconds: float) -> str:
+    """To seven digits, in the unit that suits it."""
+    unit = unit_for(seconds)
+    return np.format_float_positional(round(seconds / SECONDS[unit], 9), 7, fractional=False, trim="-") + unit
+
+
+def _written(seconds: float) -> str:
+    """Rounded, where that loses nothing and reads better."""
+    exact = written(seconds)
+    return _rounded(seconds) if exact.endswith("s") and length_of_time(_rounded(seconds)) == seconds else exact
+
+
 def _positive_time(value: Any) -> float:
     if length_of_time(value) < 1e-6:
         raise BadValue(value, "must be longer than 0s")
@@ -123,10 +135,7 @@ def logged_law(durations: ArrayLike, mean: float) -> dict[str, Any]:
     second moment, on which waits depend, to about 1%.
     """
     durations = np.asarray(durations, dtype=float)
-    unit = next((size for size in (86_400, 3600, 60) if mean >= 2 * size), 1)
-    number = np.format_float_positional(max(mean, 1e-6) / unit, 7, fractional=False, trim="-")
-    stated = number[: number.find(".") + 10] if "." in number else number
-    keys: dict[str, Any] = {"mean": stated + written(unit)[1:]}
+    keys: dict[str, Any] = {"mean": _rounded(max(mean, 1e-6))}
     if not durations.any() or durations.min() == durations.max():
         return keys | {"sd": "0s"}
     lowest = max(np.quantile(durations[durations > 0], 0.01), durations.mean() / 100)

@@ -66,5 +66,6 @@ SEARCH = SearchBudget()
 # Seconds to simulate one policy in the long run, before its stability counts as undecided.
 SIMULATION_SECONDS = 30.0
 ARGUMENT_SECONDS = 3.0  # for each value that NAME:tuned tries
+REAL_COST_SECONDS = 6.0  # to play one policy of a comparison under the real durations
 PLAN_SECONDS = 8.0  # for a staffing plan on which the answer rests
 MINOR_PLAN_SECONDS = 1.5  # for any other plan

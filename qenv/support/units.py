@@ -70,3 +70,14 @@ def spelled(seconds: float, unit: str | None = None) -> str:
     unit = unit or unit_for(seconds)
     rounded = float(f"{seconds / SECONDS[unit]:.3g}")
     return f"{rounded:,g} {unit}"
+
+
+def weekday_of(seconds: float) -> str:
+    return WEEKDAYS[int((seconds - MONDAY) // DAY) % 7]
+
+
+def span_words(first: float, length: float, weekly: bool) -> str:
+    """From a moment in seconds since 1970."""
+    day = f"{weekday_of(first)} " if weekly else ""
+    start, end = (f"{moment % DAY // HOUR:02.0f}:{moment % HOUR // 60:02.0f}" for moment in (first, first + length))
+    return f"{day}{start}–{end}" if length < DAY else f"{day}{start} for {spelled(length)}"

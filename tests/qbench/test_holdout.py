@@ -138,7 +138,7 @@ def test_intervals_from_blocks_cover_the_mean_wait_of_a_queue():
         walk = np.append(0, (duration[:-1] - gaps[1:]).cumsum())
         wait = walk - np.minimum.accumulate(walk)  # Lindley's recursion
         jobs = Jobs(gaps.cumsum(), duration, np.zeros(20_000, int), None)
-        found = block_mean(wait, blocks_of(jobs, Schedule(None, None, wait, None)))
+        found = block_mean(wait, blocks_of(jobs, Schedule(None, None, wait, None, None)))
         covered += abs(found.mean - 0.7 / 0.3) < found.ci95 < 0.8
     assert covered >= 88
 

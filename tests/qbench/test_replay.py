@@ -13,7 +13,7 @@ import qenv
 from baselines import names, registry
 from qbench.studies.replay.measures import measure
 from qenv.events.dispatch import dispatch
-from qenv.events.drawn import model_jobs
+from qenv.events.drawn import drawn_jobs
 from qenv.events.jobs import Jobs
 from qenv.scenario.model import real_needs
 
@@ -66,7 +66,7 @@ def test_replay_follows_a_period_by_period_twin_for_compiled_and_python_policies
     scenario, k = qenv.load_scenario(spec), len(spec["classes"])
     scenario = scenario.replace(service=[0.6] * k, arrival=[0.4] * k)
     jobs, rule = (
-        model_jobs(scenario, 1.0, range(30), np.random.default_rng(seed)),
+        drawn_jobs(scenario, 1.0, range(30), np.random.default_rng(seed)),
         baselines.make_policy("idle-avoid", scenario),
     )
     left, ends = jobs.duration.copy(), np.full(len(jobs.kind), np.nan)
@@ -171,6 +171,6 @@ def test_jobs_drawn_for_the_prediction_cost_what_the_model_says():
         horizon=150, initial=[0, 0], arrival=[[p] * 20 + [0] * 130 for p in (0.2, 0.3)]
     )
     rule, rng = baselines.make_policy("cmu", scenario), np.random.default_rng(0)
-    draws = (model_jobs(scenario, 60.0, range(20), rng) for _ in range(600))
+    draws = (drawn_jobs(scenario, 60.0, range(20), rng) for _ in range(600))
     costs = np.array([measure(scenario, 60.0, jobs, dispatch(scenario, rule, jobs, 60.0), 0).cost for jobs in draws])
     assert costs.mean() == pytest.approx(baselines.evaluate(scenario, rule), abs=4 * costs.std() / len(costs) ** 0.5)

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.rules.backfill.order import Order
 from baselines.rules.backfill.waiting import BY_ARRIVAL, BY_RANK, Waiting, dequeue, enqueue, is_occupied, new_waiting
-from qenv.events.disciplines import JobInfo
+from qenv.events.disciplines import JobInfo, need_groups
 from qenv.events.engine import (
     ARRIVED,
     COMPLETED,
@@ -78,8 +78,7 @@ def new_plan(order: Order, cost: Floats, engine: Engine, info: JobInfo) -> Plan:
     rank = np.log2(key) + ageing if in_logs else key
     ranks = Ranks(in_logs, key, ageing, rank, math.log2(order.blocked), next_to_age=np.zeros(1, dtype=np.int64))
     # Jobs without a request share their class's estimate, so they get queues of their own.
-    need = engine.need[:, 0] if engine.need.shape[1] == 1 else engine.job_class
-    group = need * (n_classes + 1) + np.where(has_request, n_classes, engine.job_class)
+    group = need_groups(engine) * (n_classes + 1) + np.where(has_request, n_classes, engine.job_class)
     return Plan(
         order=Order(*map(float, order)),  # A whole number among them would compile the kernel again.
         estimates=Estimates(

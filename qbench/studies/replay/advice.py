@@ -9,8 +9,8 @@ import numpy as np
 from baselines.tuning.resampling import Limit
 from qbench.studies.replay.blocks import block_contrast, block_mean, block_ratio, blocks_of
 from qenv import Scenario
-from qenv.events.jobs import Jobs, Schedule
-from qenv.scenario.model import Floats, model_of
+from qenv.events.jobs import Jobs, Schedule, by_job, waiting_costs
+from qenv.scenario.model import Floats
 from qenv.support.statistics import Estimate
 
 _WORTH_IT = 0.02  # of the cost of waiting
@@ -23,17 +23,20 @@ class Difference:
     """A policy's figure less the baseline's."""
 
     wait: Estimate  # seconds per job
-    share: Estimate  # of the baseline's cost of waiting. With equal costs, that is the share of the mean wait
+    share: Estimate  # of the baseline's cost of waiting and of losses. With equal costs, that of the mean wait
     contrast: Estimate  # of the costs of waiting, block by block
     blocks: int
+    lost: Estimate  # in the share of the jobs
     later: float  # the share of the jobs that wait longer
+    loses_for_free: bool  # whether it loses more of the jobs whose loss has no price
     users: int  # 0 if the log names none
     users_later: int  # those who wait clearly longer
 
     @property
     def is_clear_saving(self) -> bool:
         """The share alone can look certain when one bad stretch holds all the waiting."""
-        return self.share.mean < -max(self.share.ci95, _WORTH_IT) and self.contrast.mean < -self.contrast.ci95
+        is_clear = self.share.mean < -max(self.share.ci95, _WORTH_IT) and self.contrast.mean < -self.contrast.ci95
+        return is_clear and not self.loses_for_free
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Advice:
 
 def advise(
     scenario: Scenario,
+    period: float,
     jobs: Jobs,
     schedules: Mapping[str, Schedule],
     baseline: str,
@@ -62,11 +66,11 @@ def advise(
 ) -> Advice:
     """Rivals that are worth adopting come first as candidates, then those ``chosen`` in advance, then the cheapest."""
     base = schedules[baseline]
-    differences = {name: _difference(scenario, jobs, schedule, base) for name, schedule in schedules.items()}
+    differences = {name: _difference(scenario, period, jobs, schedule, base) for name, schedule in schedules.items()}
     longest = limit.given(float(base.wait.max()))
 
     def fails(name: str) -> bool:
-        return bool(schedules[name].wait.max() > longest or np.isnan(schedules[name].end).any())
+        return bool(schedules[name].wait.max() > longest or schedules[name].unfinished.any())
 
     def is_worth_it(name: str) -> bool:
         return not fails(name) and differences[name].is_clear_saving
@@ -80,14 +84,19 @@ def advise(
     return Advice(baseline, longest, differences, candidate, not fails(candidate), better)
 
 
-def _difference(scenario: Scenario, jobs: Jobs, schedule: Schedule, base: Schedule) -> Difference:
+def _difference(scenario: Scenario, period: float, rows: Jobs, schedule: Schedule, base: Schedule) -> Difference:
+    cost, base_cost = (rows.totals(waiting_costs(scenario, period, rows, each)) for each in (schedule, base))
+    is_free = np.array([job.abandonment_cost == 0 for job in scenario.classes])[rows.kind]
+    loses_for_free = bool((is_free & schedule.lost).sum() > (is_free & base.lost).sum())
+    (_, schedule), (jobs, base) = by_job(rows, schedule), by_job(rows, base)
     blocks, longer = blocks_of(jobs, schedule, base), schedule.wait - base.wait
-    cost = model_of(scenario).cost[jobs.kind]
-    share = Estimate(np.inf if cost @ longer else 0.0, 0.0)
-    if cost @ base.wait:
-        share = block_ratio(cost * longer, cost * base.wait, blocks)
-    contrast = block_contrast(cost * schedule.wait, cost * base.wait, blocks)
-    if contrast.ci95 == math.inf and longer.any():  # Nearly all the waiting lies in a few blocks.
+    share = Estimate(np.inf if cost.any() else 0.0, 0.0)
+    if base_cost.any():
+        share = block_ratio(cost - base_cost, base_cost, blocks)
+    contrast = block_contrast(cost, base_cost, blocks)
+    if contrast.ci95 == math.inf and (
+        longer.any() or (cost != base_cost).any()
+    ):  # Nearly all the waiting lies in a few blocks.
         share = Estimate(share.mean, math.inf)
     before = _mean_by_user(jobs, base.wait)
     after = _mean_by_user(jobs, schedule.wait)
@@ -96,6 +105,8 @@ def _difference(scenario: Scenario, jobs: Jobs, schedule: Schedule, base: Schedu
         share=share,
         contrast=contrast,
         blocks=len(np.unique(blocks)),
+        lost=block_mean(schedule.lost.astype(float) - base.lost, blocks),
+        loses_for_free=loses_for_free,
         later=float((longer > 1e-6).mean()),
         users=len(before),
         users_later=int((after - before > np.maximum(_CLEARLY * before, _NOTICEABLY * base.wait.mean())).sum()),

@@ -12,11 +12,12 @@ _FEWEST, _MOST = 4, 20
 _JOBS_EACH = 10
 
 
-def blocks_of(jobs: Jobs, *schedules: Schedule) -> Ints:
-    """Each job's block, by its arrival. A block lasts at least twice as long as 99% of the stays."""
-    stay = max(float(np.percentile(schedule.wait + jobs.duration, 99)) for schedule in schedules)
+def blocks_of(jobs: Jobs, *schedules: Schedule, count: int | None = None) -> Ints:
+    """Each job's block, by its arrival. By default a block lasts at least twice as long as 99% of the stays."""
     span = jobs.arrival[-1] - jobs.arrival[0]
-    count = int(min(span / max(2 * stay, 1e-9), len(jobs.kind) / _JOBS_EACH, _MOST))
+    if count is None:
+        stay = max(float(np.percentile(schedule.wait + jobs.duration, 99)) for schedule in schedules)
+        count = int(min(span / max(2 * stay, 1e-9), len(jobs.kind) / _JOBS_EACH, _MOST))
     if count < _FEWEST:
         return np.zeros(len(jobs.kind), dtype=np.int64)
     return np.minimum((jobs.arrival - jobs.arrival[0]) / span * count, count - 1).astype(np.int64)

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from qbench.studies.evaluation.tally import row_costs
 from qenv import Scenario
-from qenv.events.cycles import capacity_cycle
-from qenv.events.jobs import Jobs, Schedule
-from qenv.scenario.model import Floats, model_of, server_weights
+from qenv.events.cycles import capacity_cycle, tick_of
+from qenv.events.jobs import Jobs, Schedule, by_job
+from qenv.scenario.model import Floats, server_weights
 from qenv.support.statistics import share_of
 
 _SHORTEST = 10.0  # seconds. A shorter job's slowdown counts as if it took this long.
@@ -16,13 +17,14 @@ _SHORTEST = 10.0  # seconds. A shorter job's slowdown counts as if it took this 
 
 @dataclass(frozen=True, eq=False)
 class Measures:
-    """Waits are in seconds; the first entry is for all jobs, and the rest are by class."""
+    """Waits are in seconds; the first entry is for all jobs, and the rest are by the class in which they arrive."""
 
     cost: float
     cost_by_class: Floats
     mean_wait: Floats
     p95_wait: Floats
     max_wait: Floats
+    lost: Floats  # the share that abandons or is turned away
     work_weighted_wait: float  # the mean, weighted by need × duration
     bounded_slowdown: float
     utilisation: Floats  # per resource, from the first arrival to the last completion
@@ -47,18 +49,17 @@ def measure(
     log_end: float,
     censored: np.ndarray | bool = False,
 ) -> Measures:
-    cost = (
-        model_of(scenario).cost
-        * np.bincount(jobs.kind, schedule.wait + schedule.served, len(scenario.classes))
-        / period
-    )
-    capacity = capacity_cycle(scenario)
-    sums = np.vstack([0 * capacity[0], capacity.cumsum(axis=0)]) * period
+    """``censored`` is per job."""
+    cost = np.bincount(jobs.kind, row_costs(scenario, period, jobs, schedule), len(scenario.classes)).astype(float)
+    capacity, tick = capacity_cycle(scenario), tick_of(scenario, period)
+    sums = np.vstack([0 * capacity[0], capacity.cumsum(axis=0)]) * tick
 
     def offered(until: float) -> Floats:
-        laps, t = divmod(int(until // period), len(capacity))
-        return laps * sums[-1] + sums[t] + until % period * capacity[t]
+        laps, t = divmod(int(until // tick), len(capacity))
+        return laps * sums[-1] + sums[t] + until % tick * capacity[t]
 
+    used = schedule.served @ jobs.need
+    jobs, schedule = by_job(jobs, schedule)
     last = (jobs.arrival + schedule.wait + schedule.served).max(initial=0)
     available = offered(last) - offered(jobs.arrival.min(initial=last))
     mean, tail, most = waits_by_class(scenario, jobs.kind, schedule.wait)
@@ -70,17 +71,18 @@ def measure(
         mean_wait=mean,
         p95_wait=tail,
         max_wait=most,
+        lost=waits_by_class(scenario, jobs.kind, schedule.lost.astype(float))[0],
         work_weighted_wait=float(work @ schedule.wait / work.sum()) if work.any() else np.nan,
         bounded_slowdown=float(slowdown.mean()) if len(slowdown) else np.nan,
-        utilisation=share_of(schedule.served @ jobs.need, available),
+        utilisation=share_of(used, available),
         unfinished=int((~(schedule.end <= log_end + 1e-6) | censored).sum()),
-        never_finished=int(np.isnan(schedule.end).sum()),
+        never_finished=int(schedule.unfinished.sum()),
     )
 
 
 def unknown(scenario: Scenario) -> Measures:
     n_classes = len(scenario.classes)
-    sizes = dict.fromkeys(("mean_wait", "p95_wait", "max_wait"), n_classes + 1)
+    sizes = dict.fromkeys(("mean_wait", "p95_wait", "max_wait", "lost"), n_classes + 1)
     sizes |= {"cost_by_class": n_classes, "utilisation": len(scenario.capacities)}
     nans: dict[str, Any] = {field.name: np.full(sizes.get(field.name, ()), np.nan)[()] for field in fields(Measures)}
     return Measures(**nans)

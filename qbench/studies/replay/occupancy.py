@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from qbench.studies.evaluation.tally import capacity_at, in_use
 from qenv import Scenario
-from qenv.events.cycles import capacity_cycle
+from qenv.events.cycles import capacity_cycle, tick_of
 from qenv.events.jobs import Jobs, Schedule
 from qenv.scenario.model import Floats
 from qenv.support.units import HOUR, MONDAY, WEEK
@@ -25,33 +25,23 @@ class Occupancy:
     dated: bool
 
 
-def in_use(need: Floats, start: Floats, end: Floats, marks: ArrayLike = ()) -> tuple[Floats, Floats]:
-    """The starts, ends and ``marks`` in order, and the servers in use from each of them on, by resource."""
-    moments = np.concatenate([start, end, marks])
-    order = np.argsort(moments, kind="stable")
-    changes = np.vstack([need, -need, np.zeros((len(moments) - 2 * len(need), need.shape[1]))])
-    return moments[order], changes[order].cumsum(axis=0)
-
-
-def capacity_at(capacity: Floats, period: float, moments: Floats) -> Floats:
-    return capacity[(moments / period + 1e-9).astype(np.int64) % len(capacity)]
-
-
 def replayed_occupancy(
-    scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule, date: float | None
+    scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule, date: float | None, days: int = 7
 ) -> Occupancy | None:
     """From the first arrival to the last. ``date`` is when period 0 begins. None if service was interrupted."""
-    first, last, capacity = jobs.arrival[0], jobs.arrival[-1], capacity_cycle(scenario)
-    step = period if len(capacity) > 1 else HOUR
-    if not np.allclose(schedule.end - schedule.start, jobs.duration, atol=1e-3):
+    ran = ~np.isnan(schedule.start)
+    start, end = schedule.start[ran], schedule.end[ran]
+    if not ran.any() or not np.allclose(end - start, jobs.duration[ran], atol=1e-3):
         return None
+    first, last = jobs.arrival[0], jobs.arrival[-1]
+    step = tick_of(scenario, period) if len(capacity_cycle(scenario)) > 1 else max(HOUR, (last - first) / 1000)
     if not 0 < last - first < _MOST_EDGES * min(step, HOUR):
         return None
-    moments, used = in_use(jobs.need, schedule.start, schedule.end, np.arange(first // step, last // step + 1) * step)
+    moments, used = in_use(jobs.need[ran], start, end, np.arange(first // step, last // step + 1) * step)
     edges = np.append(moments.clip(first, last), last)
-    free = capacity_at(capacity, period, edges[:-1]) - used
-    full = (free + 1e-6 < np.median(jobs.need, axis=0)).any(axis=1)
-    return by_hour(scenario, edges, used, full.astype(float), date)
+    free = capacity_at(scenario, period, edges[:-1]) - used
+    full = (free + 1e-6 < np.median(jobs.need[jobs.arrives], axis=0)).any(axis=1)
+    return by_hour(scenario, edges, used, full.astype(float), date, days)
 
 
 def by_hour(

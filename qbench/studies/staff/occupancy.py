@@ -1,4 +1,4 @@
-"""Occupancy under a staffing plan, from the log or else from the model."""
+"""Occupancy under a staffing plan, from single jobs or else from the period simulator."""
 
 import numpy as np
 
@@ -6,8 +6,9 @@ from qbench.studies.replay.occupancy import Occupancy, by_hour, replayed_occupan
 from qbench.studies.staff.plans import staffed
 from qbench.studies.staff.results import Row, Staffing
 from qenv import Scenario, simulate
-from qenv.events.cycles import capacity_cycle
+from qenv.events.cycles import capacity_cycle, tick_of
 from qenv.events.dispatch import dispatch
+from qenv.events.drawn import exact_period
 from qenv.scenario.model import Floats, model_of, real_capacity, real_needs
 from qenv.support.units import DAY, WEEK
 
@@ -16,15 +17,18 @@ _CELLS = 3_000_000  # episodes × periods × classes
 
 def occupancy_under(study: Staffing, row: Row) -> Occupancy | float | None:
     """Only the share of the time that it is full, where the model knows no time of day."""
-    scenario, logged = staffed(study.scenario, study.shifts, row.plan), study.logged
+    scenario = staffed(study.scenario, study.shifts, row.plan)
     if scenario is None or not row.outcome.has_figures:
         return None
     period = scenario.period_seconds
-    if logged and period:
-        schedule = dispatch(scenario, study.rule.for_replay(scenario, study.seed), logged.jobs, period)
-        return replayed_occupancy(
-            scenario, period, logged.jobs, schedule, logged.origin if logged.log.calendar else None
-        )
+    if study.jobs is not None:
+        length = period if period and (study.logged or scenario.real) else exact_period(scenario)
+        schedule = dispatch(scenario, study.rule.for_replay(scenario, study.seed), study.jobs, length)
+        cycle = max(len(capacity_cycle(scenario)) * tick_of(scenario, length), scenario.cycle * length)
+        days = 7 if study.logged or cycle > DAY else 1
+        found = replayed_occupancy(scenario, length, study.jobs, schedule, study.date, days)
+        by_the_clock = period and max(scenario.cycle, len(capacity_cycle(scenario))) > 1 and WEEK % cycle == 0
+        return found if found is None or study.logged or by_the_clock else found.share_full
     used, full = _simulated(study, scenario)
     cycle = scenario.cycle * (period or 0)
     if not period or scenario.cycle == 1 or WEEK % cycle or len(full) * period < DAY:

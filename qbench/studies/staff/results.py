@@ -1,16 +1,15 @@
 """What a staffing study finds."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import qenv
 from qbench.studies.diagnosed import Diagnosed
+from qbench.studies.evaluation.outcome import Outcome, Target
 from qbench.studies.policies import PolicyRef
-from qbench.studies.staff.outcomes import Outcome
 from qbench.studies.staff.plans import Plan, Shift
 from qbench.studies.staff.search import Found
-from qbench.studies.staff.targets import Share
+from qbench.studies.what_if import WhatIf
 from qenv.events.jobs import Jobs
 
 if TYPE_CHECKING:  # It needs pandas, which is slow to import.
@@ -30,6 +29,7 @@ class Recommendation:
     search: Found
     meets_targets: bool  # on the seeds of the search
     confirmed: bool  # on the fresh seeds
+    is_sure: bool  # over the whole intervals too
     at_edge: tuple[Shift, ...]  # where a wider range might do better
     bottleneck: Shift | None
     undecided: tuple[Plan, ...]  # smaller plans that reach steady state too slowly to judge
@@ -38,9 +38,8 @@ class Recommendation:
 
 @dataclass(frozen=True)
 class SecondOpinion:
-    """The model's long run, beside a study that counts a horizon only or replays a log."""
+    """The scenario's long run, beside a study that counts a horizon only or replays a log."""
 
-    scenario: qenv.Scenario
     shifts: tuple[Shift, ...]
     policy: str
     outcome: Outcome | None  # of the study's plan in the long run; beside a log, of the model's plan on its jobs
@@ -50,28 +49,35 @@ class SecondOpinion:
 @dataclass(frozen=True)
 class Logged:
     log: "Log"
-    jobs: Jobs
-    origin: float  # when period 0 begins, in the log's clock
     model: SecondOpinion | None
     margin: Row | None  # the least capacity that meets the targets over their whole intervals
-    is_sure: bool  # whether the recommended plan does
-    caveat: str  # the main one
 
 
 @dataclass(frozen=True)
 class Staffing(Diagnosed):
+    """With a what-if, all is under that but for ``before``."""
+
     scenario: qenv.Scenario
-    targets: Mapping[str, float]
+    what_if: WhatIf
+    targets: tuple[Target, ...]
+    lossy: tuple[str, ...]  # the classes whose jobs can be lost
+    turned_away: tuple[str, ...]  # those among them that never wait
     shifts: tuple[Shift, ...]
-    shares: tuple[Share, ...]
-    policy: str
     rule: PolicyRef
+    tuned: str | None  # the rule that won at today's capacity, if the policy is a search
+    is_job_level: bool
     episodes: int
     seed: int
+    jobs: Jobs | None  # the log's, or a replication's
+    date: float | None  # when period 0 begins
+    before: Row | None  # today's plan without the what-if
     current: Row
-    curves: dict[str, list[Row]]  # per resource: all of its shifts moved together, the others as they are
+    curves: dict[str, list[Row]]  # per resource, or the first of a bundle
     bottleneck: Shift | None
     recommendation: Recommendation | None
     long_run: SecondOpinion | None  # if this study counts a horizon only
-    tuned: str | None  # the rule that won at today's capacity, if the policy is a search
     logged: Logged | None
+
+    @property
+    def policy(self) -> str:
+        return self.rule.label

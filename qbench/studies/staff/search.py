@@ -21,12 +21,30 @@ class Found(NamedTuple):
 
 
 def minimise(
-    score: Callable[[Point], Score], sizes: Sequence[int], start: Point, exhaustive_up_to: float, near: bool = False
+    score: Callable[[Point], Score],
+    bound: Callable[[Point], Score],
+    sizes: Sequence[int],
+    start: Point,
+    exhaustive_up_to: float,
+    near: bool = False,
 ) -> Found:
-    """``sizes`` gives the number of options on each axis. If the answer is ``near`` the start, it takes short steps."""
+    """``sizes`` gives the number of options on each axis. If the answer is ``near`` the start, it takes short steps.
+
+    ``bound`` is a quick lower bound on the score. A point that it rules out counts as tried.
+    """
     scored, total = functools.cache(score), math.prod(sizes)
+    tried: set[Point] = set()
+
+    def best_of(best: Point, *others: Point) -> Point:
+        """The first of the best."""
+        tried.update((best, *others))
+        for point in others:
+            if bound(point) < scored(best) and scored(point) < scored(best):
+                best = point
+        return best
+
     if total <= exhaustive_up_to:
-        return Found(min(itertools.product(*map(range, sizes)), key=score), total, total)
+        return Found(best_of(*itertools.product(*map(range, sizes))), total, total)
 
     def moved(point: Point, move: Sequence[int], stride: int) -> Point:
         return tuple(min(max(x + stride * d, 0), n - 1) for x, d, n in zip(point, move, sizes, strict=True))
@@ -46,14 +64,14 @@ def minimise(
     ]
     best, stride = start, 1
     if not near:
-        best, stride = min(start, tuple(n - 1 for n in sizes), key=scored), max(max(sizes) // 8, 1)
+        best, stride = best_of(start, tuple(n - 1 for n in sizes)), max(max(sizes) // 8, 1)
     while stride:
         before = best
         for move in singles:
-            while scored(moved(best, move, stride)) < scored(best):
+            while best_of(best, moved(best, move, stride)) != best:
                 best = moved(best, move, stride)
         if best == before and stride == 1:
-            best = min([best, *(moved(best, move, 1) for move in pairs)], key=scored)
+            best = best_of(best, *(moved(best, move, 1) for move in pairs))
         if best == before:
             stride //= 2
-    return Found(best, scored.cache_info().currsize, total)
+    return Found(best, len(tried), total)

@@ -3,35 +3,39 @@
 from pathlib import Path
 
 from qbench.studies.diagnosed import main_caveat
+from qbench.studies.evaluation.outcome import COST, Metric
+from qbench.studies.replay.caveats import same_demand
 from qbench.studies.replay.occupancy import Occupancy
 from qbench.studies.staff.occupancy import occupancy_under
 from qbench.studies.staff.results import Staffing
 from qbench.views import charts, clock, plotting
 from qbench.views.page import Lead, Section, rule_section, write_page
-from qbench.views.staff import plot, tables, words
+from qbench.views.staff import headline, plot, tables, words
 from qenv.scenario.catalog import describe
 
 
 @plotting.styled()
 def write_report(path: Path, title: str, study: Staffing) -> None:
     advice, scenario = study.recommendation, study.scenario
-    measures = [*plot.service_measures(study), *([plot.COST] if study.current.price else [])]
-    text = "Each resource's shifts move together here, while the other resources stay as they are today."
-    sections = [
-        Section(
-            "Waiting against capacity",
-            text if len(study.shifts) > 1 else "",
-            figure=plot.curves(study, lambda _: measures),
-        )
-    ]
+    metrics = [*plot.service_metrics(study), *([Metric(COST)] if study.current.price else [])]
+    others = "as in the recommended plan" if advice else "as they are today"
+    text = f"Each resource's shifts move together here, while the other resources stay {others}."
+    sections = [Section("Who is lost", figure=plot.losses(study))] if study.lossy else []
+    heading = "Losses against capacity" if study.lossy else "Waiting against capacity"
+    several = len({shift.axis for shift in study.shifts}) > 1
+    sections.append(Section(heading, text if several else "", figure=plot.curves(study, lambda _: metrics)))
     if advice:
         sections.append(Section("Today and the plan", " ".join(words.verdict(study)), tables.plan_table(study)))
+    elif study.before:
+        sections.append(Section("Today and the what-if", table=tables.plan_table(study)))
     if lines := words.winner(study):
         sections.append(rule_section(lines))
     row = advice.row if advice else study.current
     occupancy, under = occupancy_under(study, row), f"With {tables.plan_words(study.shifts, row)}"
     if isinstance(occupancy, Occupancy):
-        resolution = study.logged.log.resolution if study.logged else scenario.period_seconds or 0
+        resolution = (
+            study.logged.log.resolution if study.logged else 0 if scenario.real else scenario.period_seconds or 0
+        )
         sections.append(clock.occupancy_section(occupancy, under, resolution))
     elif occupancy is not None:
         sections.append(Section("The chance of being full", clock.full_words(under, occupancy)))
@@ -42,14 +46,16 @@ def write_report(path: Path, title: str, study: Staffing) -> None:
         Section("Method and warnings", " ".join([*words.reading(study), words.method(study)]), items=study.warnings),
         Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
     ]
-    write_page(path, f"Staffing for {title}", Lead(words.conclusion(study), _main_caveat(study)), sections)
+    write_page(path, f"Staffing for {title}", Lead(headline.conclusion(study), _main_caveat(study)), sections)
 
 
 def _main_caveat(study: Staffing) -> str:
+    """What the headline has said already is not said again."""
+    diagnostics = [each for each in study.diagnostics if each.code not in headline.CODES]
     if study.logged:
-        return study.logged.caveat
+        return main_caveat(diagnostics, same_demand(study.logged.log))
     return main_caveat(
-        study.diagnostics,
+        diagnostics,
         "The answer holds for the scenario's rates, with arrivals and durations that are as random as the model takes "
         "them to be. Real bursts or a rise in demand need more capacity.",
     )

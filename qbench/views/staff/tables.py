@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from qbench.studies.staff.outcomes import EVERYONE
+from qbench.studies.evaluation.outcome import COST, LOST, UTILISATION, WAIT, WITHIN, Metric, Outcome
 from qbench.studies.staff.plans import Shift
 from qbench.studies.staff.results import Row, Staffing
-from qbench.studies.staff.targets import Share
+from qbench.views import what_if
 from qbench.views.text import Table
 from qbench.views.times import Unit, unit_of
 from qenv.support.statistics import Estimate
@@ -17,20 +17,49 @@ def capacities(shifts: Sequence[Shift], row: Row, resource: str) -> list[float]:
     return [float(c) for shift, c in zip(shifts, row.plan, strict=True) if shift.resource == resource]
 
 
-def _spelled(shifts: Sequence[Shift], row: Row, resource: str) -> str:
-    return "/".join(f"{c:g}" for c in capacities(shifts, row, resource))
+def bundle_of(study: Staffing, resource: str) -> list[str]:
+    """The resources that move with this one, itself included."""
+    axes = {shift.axis for shift in study.shifts if shift.resource == resource}
+    return list(dict.fromkeys(shift.resource for shift in study.shifts if shift.axis in axes))
 
 
 def plan_words(shifts: Sequence[Shift], row: Row) -> str:
-    resources = dict.fromkeys(shift.resource for shift in shifts)
-    counts = {name: _spelled(shifts, row, name) for name in resources}
-    return " and ".join("1 server" if (n, name) == ("1", "servers") else f"{n} {name}" for name, n in counts.items())
+    parts = []
+    for name in dict.fromkeys(shift.resource for shift in shifts):
+        own = [
+            (shift.when, f"{float(c):,g}") for shift, c in zip(shifts, row.plan, strict=True) if shift.resource == name
+        ]
+        counts = {count for _, count in own}
+        if len(counts) == 1:
+            parts.append("1 server" if (counts, name) == ({"1"}, "servers") else f"{counts.pop()} {name}")
+        else:
+            parts += [f"{count}{' ' + name if i == 0 else ''} ({when})" for i, (when, count) in enumerate(own)]
+    return what_if.listed(parts)
+
+
+def main_metrics(study: Staffing) -> list[Metric]:
+    """What a headline tells: the targets, or else the mean wait, and always the losses of each class."""
+    metrics = [target.metric for target in study.targets if target.metric.kind != LOST]
+    if not study.targets and not _nobody_waits(study):
+        metrics = [Metric(WAIT)]
+    lost = [target.metric for target in study.targets if target.metric.kind == LOST and not target.is_implied]
+    if len(study.scenario.classes) == 1:
+        return list(dict.fromkeys([*metrics, *(lost or [Metric(LOST)] * bool(study.lossy))]))
+    return list(dict.fromkeys([*metrics, *lost, *(Metric(LOST, name) for name in study.lossy)]))
+
+
+def _nobody_waits(study: Staffing) -> bool:
+    return bool(study.turned_away) and not study.current.outcome[Metric(WAIT)].mean
+
+
+def table_metrics(study: Staffing) -> list[Metric]:
+    return list(dict.fromkeys([*([] if _nobody_waits(study) else [Metric(WAIT)]), *main_metrics(study)]))
 
 
 def wait_unit(study: Staffing) -> Unit:
     """It suits the targets, or else the plan that matters."""
     row = study.recommendation.row if study.recommendation else study.current
-    waits = [*study.targets.values()] or [row.outcome.waits[EVERYONE].mean]
+    waits = [limit for metric, limit, _ in study.targets if metric.kind == WAIT] or [row.outcome[Metric(WAIT)].mean]
     return unit_of(waits, study.scenario.period_seconds)
 
 
@@ -39,82 +68,106 @@ def time_words(study: Staffing, periods: float) -> str:
     return waited(periods * length) if length else f"{periods:.3g} periods"
 
 
-def share_label(study: Staffing, share: Share) -> str:
-    return f"{share.job + ' ' if share.job else ''}within {time_words(study, share.periods)}"
+def label(study: Staffing, metric: Metric) -> str:
+    """Without a unit."""
+    whose = f"{metric.of} " if metric.of else ""
+    if metric.kind == WAIT:
+        return f"mean wait of {metric.of}" if metric.of else "mean wait"
+    if metric.kind == WITHIN:
+        return f"{whose}within {time_words(study, metric.periods)}"
+    return f"{whose}lost" if metric.kind == LOST else metric.kind
 
 
-def within(row: Row, i: int) -> Estimate:
-    return row.outcome.within[i] if row.outcome.within else Estimate(math.nan, math.nan)
+def titled(study: Staffing, metric: Metric) -> str:
+    unit = wait_unit(study).name
+    return label(study, metric) + (f" ({unit})" if metric.kind == WAIT and unit != "periods" else "")
 
 
-def _figure(value: Estimate, spec: str) -> str:
-    return f"{value:{spec}}" if math.isfinite(value.ci95) else f"{value.mean:{spec}}"
+def cell(study: Staffing, metric: Metric, value: Estimate, sign: str = "") -> str:
+    if metric.kind == WAIT:
+        return wait_unit(study).cell(value, sign)
+    if math.isnan(value.mean):
+        return "n/a"
+    spec = {COST: ",.1f", UTILISATION: ".1%"}.get(metric.kind, ".2%")
+    return f"{value.mean:{sign}z{spec}}" + (f" ± {value.ci95:{spec}}" if math.isfinite(value.ci95) else "")
 
 
-def _abandons(study: Staffing) -> bool:
-    return not study.logged and any(job.abandonment for job in study.scenario.classes)
+def _if_any(outcome: Outcome, figures: Sequence[str]) -> list[str]:
+    """In place of a plan's figures, the reason that it has none."""
+    if outcome.verdict is None or outcome.verdict.stable:
+        return list(figures)
+    return [outcome.verdict.short, *[""] * (len(figures) - 1)]
 
 
 def curve_table(study: Staffing, resource: str) -> Table:
-    rows = study.curves[resource]
-    plans = [
-        _spelled(study.shifts, row, resource) + (" (now)" if row.plan == study.current.plan else "") for row in rows
-    ]
-    columns = {"cost": [_figure(row.outcome.cost, ",.1f") for row in rows]}
+    rows, bundle, advice = study.curves[resource], bundle_of(study, resource), study.recommendation
+    plans = {name: ["/".join(f"{c:g}" for c in capacities(study.shifts, row, name)) for row in rows] for name in bundle}
+    for i, row in enumerate(rows):
+        if row.plan == study.current.plan:
+            plans[bundle[-1]][i] += " (now)"
+        elif advice and advice.meets_targets and row.plan == advice.row.plan:
+            plans[bundle[-1]][i] += " (plan)"
+    columns = {"cost": [cell(study, Metric(COST), row.outcome.cost) for row in rows]}
     if any(row.price for row in rows):
         columns["with servers"] = [f"{row.outcome.cost.mean + row.price:,.1f}" for row in rows]
-    unit = wait_unit(study)
-    columns[_titled("mean wait", unit)] = [unit.cell(row.outcome.waits[EVERYONE]) for row in rows]
-    for i, share in enumerate(study.shares):
-        columns[share_label(study, share)] = [_figure(within(row, i), ".2%") for row in rows]
-    if _abandons(study):
-        columns["abandonment"] = [f"{row.outcome.abandonment:.1%}" for row in rows]
-    columns["utilisation"] = [_figure(row.outcome.utilisation[resource], ".1%") for row in rows]
-    cells = zip(rows, plans, zip(*columns.values(), strict=True), strict=True)
-    return Table([resource, *columns], [[plan, *_if_any(row, figures)] for row, plan, figures in cells])
-
-
-def _titled(label: str, unit: Unit) -> str:
-    return label if unit.name == "periods" else f"{label} ({unit.name})"
-
-
-def _if_any(row: Row, figures: Sequence[str]) -> list[str]:
-    """In place of a plan's figures, the reason that it has none."""
-    verdict = row.outcome.verdict
-    if verdict is None or verdict.stable:
-        return list(figures)
-    return [verdict.short, *[""] * (len(figures) - 1)]
+    titles = {metric: titled(study, metric) for metric in table_metrics(study)}
+    titles |= {Metric(UTILISATION, name): f"{name} in use" if len(bundle) > 1 else "utilisation" for name in bundle}
+    columns |= {title: [cell(study, metric, row.outcome[metric]) for row in rows] for metric, title in titles.items()}
+    header = [f"{name} by shift" if len(capacities(study.shifts, study.current, name)) > 1 else name for name in bundle]
+    cells = zip(rows, zip(*plans.values(), strict=True), zip(*columns.values(), strict=True), strict=True)
+    body = [[*plan, *_if_any(row.outcome, figures)] for row, plan, figures in cells]
+    return Table([*header, *columns], body, left=range(len(bundle)))
 
 
 def plan_table(study: Staffing) -> Table:
-    assert study.recommendation is not None
-    both = (study.current, study.recommendation.row)
-    rows = [[shift.name, *(str(row.plan[i]) for row in both)] for i, shift in enumerate(study.shifts)]
-    for resource in study.curves:
-        if any(row.outcome.overtime[resource] for row in both):
-            rows.append([f"{resource}, overtime periods", *(f"{row.outcome.overtime[resource]:,.1f}" for row in both)])
-    first_figure = len(rows)
-    rows.append(["cost", *(_figure(row.outcome.cost, ",.1f") for row in both)])
+    """Today beside the what-if, with their paired difference, and beside the recommendation."""
+    advice, before = study.recommendation, study.before
+    columns = {"now": before, "what if": study.current} if before else {"now": study.current}
+    if advice:
+        columns["recommended" if advice.meets_targets else "closest"] = advice.row
+    both = list(columns.values())
+    lines = [[shift.name, *(str(row.plan[i]) for row in both)] for i, shift in enumerate(study.shifts)]
+    for resource in study.scenario.capacities:
+        if any(extra := [row.outcome.overtime.get(resource, 0) for row in both]):
+            lines.append([f"{resource}, mean overtime", *(f"{each / study.scenario.horizon:,.2f}" for each in extra)])
+    first_figure, changes = len(lines), {}
+
+    def add(title: str, metric: Metric) -> None:
+        if before:
+            changes[len(lines)] = cell(study, metric, study.current.outcome.minus(before.outcome, metric), "+")
+        lines.append([title, *(cell(study, metric, row.outcome[metric]) for row in both)])
+
+    add("cost", Metric(COST))
     if any(row.price for row in both):
-        rows.append(["price of servers", *(f"{row.price:,.1f}" for row in both)])
-        rows.append(["total", *(f"{row.outcome.cost.mean + row.price:,.1f}" for row in both)])
-    unit = wait_unit(study)
-    for name in dict.fromkeys([EVERYONE, *study.targets]):
-        label = f"mean wait of {name}" if name else "mean wait"
-        if name in study.targets:
-            label += (
-                f" (target {study.targets[name] / unit.size:.6g}{'' if unit.name == 'periods' else ' ' + unit.name})"
-            )
-        else:
-            label = _titled(label, unit)
-        rows.append([label, *(unit.cell(row.outcome.waits[name]) for row in both)])
-    for i, share in enumerate(study.shares):
-        label = f"{share_label(study, share)} (target {100 * share.share:g}%)"
-        rows.append([label, *(_figure(within(row, i), ".2%") for row in both)])
-    if _abandons(study):
-        rows.append(["abandonment", *(f"{row.outcome.abandonment:.1%}" for row in both)])
+        lines.append(["price of servers", *(f"{row.price:,.1f}" for row in both)])
+        lines.append(["total", *(f"{row.outcome.cost.mean + row.price:,.1f}" for row in both)])
+    for metric in table_metrics(study):
+        add(_with_target(study, metric), metric)
+        if any(metric in row.outcome.worst_hours for row in both):
+            lines.append(["  in the worst hour", *(_worst_cell(study, metric, row.outcome) for row in both)])
     for column, row in enumerate(both, 1):
-        figures = _if_any(row, [line[column] for line in rows[first_figure:]])
-        for line, figure in zip(rows[first_figure:], figures, strict=True):
+        figures = _if_any(row.outcome, [line[column] for line in lines[first_figure:]])
+        for line, figure in zip(lines[first_figure:], figures, strict=True):
             line[column] = figure
-    return Table(["", "now", "recommended" if study.recommendation.meets_targets else "closest"], rows)
+    header = ["", *columns]
+    if before:
+        header.insert(3, "change (95%)")
+        for i, line in enumerate(lines):
+            line.insert(3, changes.get(i, ""))
+    return Table(header, lines)
+
+
+def _with_target(study: Staffing, metric: Metric) -> str:
+    limits = [limit for own, limit, is_implied in study.targets if own == metric and not is_implied]
+    if not limits:
+        return titled(study, metric)
+    if metric.kind != WAIT:
+        return f"{label(study, metric)} (target {100 * max(limits):g}%)"
+    unit = wait_unit(study)
+    in_unit = "" if unit.name == "periods" else f" {unit.name}"
+    return f"{label(study, metric)} (target {limits[0] / unit.size:.6g}{in_unit})"
+
+
+def _worst_cell(study: Staffing, metric: Metric, outcome: Outcome) -> str:
+    worst = outcome.worst_hours.get(metric)
+    return f"{cell(study, metric, Estimate(worst.value, math.inf))} ({worst.begins})" if worst else ""

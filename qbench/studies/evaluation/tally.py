@@ -1,0 +1,168 @@
+"""From a schedule of single jobs to an `Outcome`. Each metric is a ratio of two sums, taken by block of time."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbench.studies.evaluation.outcome import (
+    COST,
+    EVERYONE,
+    LOST,
+    UTILISATION,
+    WAIT,
+    WITHIN,
+    Metric,
+    Outcome,
+    Target,
+    WorstHour,
+)
+from qenv import Scenario
+from qenv.events.cycles import capacity_cycle, tick_of
+from qenv.events.jobs import Jobs, Schedule
+from qenv.scenario.model import Floats, Ints, model_of
+from qenv.support.units import DAY, HOUR, MONDAY, WEEK, WEEKDAYS
+
+_FEWEST_BLOCKS = 4  # for an interval
+_FEWEST_JOBS = 100  # in an hour that is to count as the worst
+
+Sums = dict[Metric, tuple[Floats, Floats]]  # the numerator and the denominator, per block
+
+
+class Tally(NamedTuple):
+    sums: Sums
+    overtime: Floats  # per resource, in server-periods
+    by_hour: Sums  # with the hours of the week as the blocks
+
+
+def per_job_sums(
+    scenario: Scenario,
+    period: float,
+    jobs: Jobs,
+    schedule: Schedule,
+    blocks: Ints,
+    count: int,
+    targets: Sequence[Target],
+) -> Sums:
+    """Of the rows in the first ``count`` blocks. A class's jobs are those that join its queue, if any do."""
+    n_classes = len(scenario.classes)
+    cells = blocks * n_classes + jobs.kind
+
+    def total(values: Floats | np.ndarray) -> Floats:
+        return np.bincount(cells, values, (count + 1) * n_classes).reshape(-1, n_classes)[:count].astype(float)
+
+    waits, lost, reached = schedule.wait / period, schedule.lost, schedule.reached
+    arrived = joined = total(jobs.arrives)
+    counted: np.ndarray = reached
+    if jobs.follows is not None:
+        queued = jobs.joins_queue & reached
+        counted = np.where(total(queued).sum(axis=0)[jobs.kind] > 0, queued, reached)
+        joined = total(counted)
+    sums: Sums = {}
+    for kind, above in ((WAIT, total(waits)), (LOST, total(lost))):
+        sums[Metric(kind)] = above.sum(axis=1), arrived.sum(axis=1)
+        sums |= {Metric(kind, name): (above[:, k], joined[:, k]) for k, name in enumerate(scenario.names)}
+    for metric in (target.metric for target in targets if target.metric.kind == WITHIN):
+        limit, charged = metric.periods * (1 + 1e-9) + 1e-9, np.where(lost, np.inf, waits)
+        if metric.of == EVERYONE:
+            in_all = jobs.totals(charged)[jobs.job] if jobs.follows is not None else charged
+            sums[metric] = total(jobs.arrives & (in_all <= limit)).sum(axis=1), arrived.sum(axis=1)
+        else:
+            k = scenario.names.index(metric.of)
+            sums[metric] = total(counted & (charged <= limit))[:, k], joined[:, k]
+    return sums
+
+
+def row_costs(scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule) -> Floats:
+    model = model_of(scenario)
+    holding = model.cost[jobs.kind] * (schedule.wait + schedule.served) / period
+    return np.asarray(holding + model.abandonment_cost[jobs.kind] * schedule.lost)
+
+
+def system_sums(
+    scenario: Scenario, costs: Floats, work: Floats, blocks: Ints, horizons: Floats, offered: Floats
+) -> Sums:
+    """``horizons`` is each block's length. ``work`` is (row, resource), in the unit of a horizon's ``offered``."""
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(blocks, values, len(horizons) + 1)[: len(horizons)].astype(float)
+
+    sums = {Metric(COST): (total(costs), horizons)}
+    return sums | {
+        Metric(UTILISATION, name): (total(work[:, r]), horizons * offered[r])
+        for r, name in enumerate(scenario.capacities)
+    }
+
+
+def hours_of(jobs: Jobs, date: float, measured: np.ndarray | bool = True) -> Ints:
+    """Of the week, from Monday 00:00. Rows that are not ``measured`` get the one after the last."""
+    return np.where(measured, (jobs.arrival + (date - MONDAY) % WEEK) // HOUR % 168, 168).astype(np.int64)
+
+
+def in_use(need: Floats, start: Floats, end: Floats, marks: ArrayLike = ()) -> tuple[Floats, Floats]:
+    """The starts, ends and ``marks`` in order, and the servers in use from each of them on, by resource."""
+    moments = np.concatenate([start, end, marks])
+    order = np.argsort(moments, kind="stable")
+    changes = np.vstack([need, -need, np.zeros((len(moments) - 2 * len(need), need.shape[1]))])
+    return moments[order], changes.take(order, axis=0).cumsum(axis=0)
+
+
+def capacity_at(scenario: Scenario, period: float, moments: Floats) -> Floats:
+    capacity = capacity_cycle(scenario)
+    return capacity.take((moments / tick_of(scenario, period) + 1e-9).astype(np.int64) % len(capacity), axis=0)
+
+
+def overtime(
+    scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule, first: float = 0, last: float = math.inf
+) -> Floats:
+    """Per resource: the server-periods that jobs hold beyond the capacity, between two times."""
+    capacity, tick = capacity_cycle(scenario), tick_of(scenario, period)
+    ran = schedule.served > 0
+    if scenario.preemptive or (len(capacity) == 1 and jobs.follows is None) or not ran.any():
+        return np.zeros(capacity.shape[1])
+    start = schedule.start[ran]
+    end = start + schedule.served[ran]
+    changes = np.flatnonzero((capacity != np.roll(capacity, 1, axis=0)).any(axis=1))
+    laps = np.arange(start.min() // (tick * len(capacity)), min(end.max(), last) // (tick * len(capacity)) + 1)
+    moments, used = in_use(jobs.need[ran], start, end, (laps[:, None] * len(capacity) + changes).ravel() * tick)
+    beyond = used - capacity_at(scenario, period, moments)
+    return np.asarray(np.diff(moments.clip(first, last)) @ np.where(beyond > 1e-6, beyond, 0)[:-1] / period)
+
+
+def outcome_of(scenario: Scenario, tallies: Sequence[Tally], weekly: bool, unknown: bool) -> Outcome:
+    """A metric of no jobs at all is NaN if ``unknown``, and otherwise at its best. The worst hour may be ``weekly``."""
+    samples, worst = {}, {}
+    for metric in tallies[0].sums:
+        above, below = (np.concatenate([tally.sums[metric][i] for tally in tallies]) for i in (0, 1))
+        if not below.any():
+            samples[metric] = np.full(
+                len(below), np.nan if unknown and metric.kind != UTILISATION else float(metric.kind == WITHIN)
+            )
+            continue
+        ratio = above.sum() / below.sum()
+        samples[metric] = ratio + (above - ratio * below) / below.mean()  # The delta method.
+        if unknown and np.count_nonzero(below) < _FEWEST_BLOCKS:
+            samples[metric] = np.array([ratio])
+    for metric in tallies[0].by_hour:
+        above, below = (np.sum([tally.by_hour[metric][i] for tally in tallies], axis=0) for i in (0, 1))
+        if hour := _worst_hour(metric, above, below, weekly):
+            worst[metric] = hour
+    horizons = sum(tally.sums[Metric(COST)][1].sum() for tally in tallies)
+    extra = np.sum([tally.overtime for tally in tallies], axis=0) / horizons
+    return Outcome(samples, dict(zip(scenario.capacities, extra.tolist(), strict=True)), worst_hours=worst)
+
+
+def _worst_hour(metric: Metric, above: Floats, below: Floats, weekly: bool) -> WorstHour | None:
+    """The worst of many noisy hours looks worse than it is, so days are pooled unless most hours have many jobs."""
+    weekly = weekly and below[below >= _FEWEST_JOBS].sum() > 0.8 * below.sum()
+    if not weekly:
+        above, below = above.reshape(7, 24).sum(axis=0), below.reshape(7, 24).sum(axis=0)
+    hours = np.flatnonzero(below >= _FEWEST_JOBS)
+    values = above[hours] / below[hours]
+    if len(hours) < 2 or values.min() == values.max():
+        return None
+    i = values.argmin() if metric.kind == WITHIN else values.argmax()
+    day, hour = divmod(int(hours[i]), int(DAY / HOUR))
+    return WorstHour(f"{WEEKDAYS[day] + ' ' if weekly else ''}{hour:02}:00", float(values[i]))

@@ -1,0 +1,80 @@
+"""Where the model's periods and real time part ways."""
+
+import math
+
+import numpy as np
+
+from qenv import Scenario
+from qenv.events.drawn import mean_arrivals
+from qenv.events.stages import stage_laws
+from qenv.scenario.model import SERVED, WAITING, Floats
+from qenv.support.diagnostics import Diagnostic, Severity
+from qenv.support.errors import quoted
+from qenv.support.units import DAY, spelled, written
+
+COARSE_PERIOD = (
+    'Write the scenario in real units, such as duration = "4d", which have no such bias, or shorten the period.'
+)
+_FINE = 10  # periods in a mean duration or patience
+
+
+def mean_patience(scenario: Scenario) -> Floats:
+    """Per class, in periods. A job that is sure to abandon within its first period counts as turned away."""
+
+    def patience(seconds: float | None, chance: float) -> float:
+        if seconds is not None and scenario.period_seconds:
+            return seconds / scenario.period_seconds
+        return 0 if chance == 1 else 1 / chance if chance else math.inf
+
+    return np.array([patience(job.patience, job.abandonment) for job in scenario.classes], dtype=float)
+
+
+def about_period(scenario: Scenario) -> list[Diagnostic]:
+    """For a scenario whose period has a real length, and is long beside its jobs."""
+    period = scenario.period_seconds
+    if period is None:
+        return []
+    means = stage_laws(scenario, period, in_periods=False).mean
+    status, k = np.unravel_index(np.where(means > 0, means, np.inf).argmin(), means.shape)
+    if means[status, k] >= _FINE * period:
+        return []
+    what = "duration" if status == SERVED else "patience"
+    text = (
+        f"The period of {spelled(period)} is coarse beside the mean {what} of "
+        f"{quoted(scenario.names[k])}, {spelled(means[status, k])}. Within a period all departures come before all "
+        "arrivals, which biases the model's waits and losses."
+    )
+    if scenario.real:
+        return [Diagnostic("period-bias", Severity.NOTE, f"{text} Figures under the real durations have no such bias.")]
+    return [Diagnostic("period-bias", Severity.WARNING, f"{text} {COARSE_PERIOD}")]
+
+
+def about_rates(scenario: Scenario) -> list[Diagnostic]:
+    """A bare number among keys in real units may have been meant per day."""
+    if not scenario.real or scenario.log or scenario.period_seconds in (None, DAY):
+        return []
+    rates = mean_arrivals(scenario) * DAY / (scenario.period_seconds or DAY)
+    return [
+        Diagnostic(
+            "rate-without-unit",
+            Severity.WARNING,
+            f"The arrival of {quoted(job.name)} has no unit, so it counts per period: {rate:.3g} jobs a day. To give "
+            'it one, write a rate such as "3/day".',
+        )
+        for job, table, rate in zip(scenario.classes, scenario.real.rates, rates, strict=True)
+        if table is None and rate
+    ]
+
+
+def in_continuous_time(scenario: Scenario) -> Scenario:
+    """A scenario in periods, with exponential laws of the same means. A job that is sure to abandon is turned away."""
+    laws, document = stage_laws(scenario, scenario.period_seconds or 1, in_periods=False), scenario.to_dict()
+    for k, keys in enumerate(document["classes"]):
+        del keys["service"]
+        keys.pop("becomes", None)
+        keys["duration"] = written(min(laws.mean[SERVED, k], 1e9))
+        keys["then"] = dict(zip(scenario.names, laws.then[SERVED, k].tolist(), strict=True))
+        if keys["abandonment"] == 1 and not laws.then[WAITING, k].any():
+            keys["patience"] = "0s"
+            del keys["abandonment"]
+    return Scenario.parse(document | {"arrival_law": "poisson"})

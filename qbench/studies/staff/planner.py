@@ -1,0 +1,231 @@
+"""Plans on one evaluator: the best of them, curves against capacity, and the bottleneck."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+import qenv
+from qbench.studies.evaluation.outcome import COST, LOST, OVERLOADED, WAIT, Effort, Evaluator, Metric, Outcome, Target
+from qbench.studies.policies import PolicyRef
+from qbench.studies.staff.plans import Plan, Shift, staffed
+from qbench.studies.staff.policy import FIXED, built_for, is_fixed
+from qbench.studies.staff.results import Recommendation, Row
+from qbench.studies.staff.search import Point, Score, minimise
+from qbench.support.progress import Progress
+from qenv.support import budgets
+
+_CURVE_POINTS = 13
+_NEIGHBOURS = 3  # on each side of the recommendation, in its curve
+
+
+class Goal(NamedTuple):
+    """Servers that jobs hold beyond a shift's capacity count as ``overtime`` times a planned one.
+
+    If they were free, the cheapest plan would admit during one shift and leave the next unstaffed.
+    """
+
+    targets: tuple[Target, ...]
+    prices: Mapping[str, float]  # per server and period
+    overtime: float
+
+    def missed(self, outcome: Outcome, half_widths: float = 0) -> float:
+        """By how much in all, so many half-widths towards the bad end of each interval."""
+        if not outcome.has_figures:
+            return math.inf
+        misses = [target.excess(outcome[target.metric], half_widths) for target in self.targets]
+        return math.inf if any(map(math.isnan, misses)) else sum(miss for miss in misses if miss > 1e-12)
+
+
+@dataclasses.dataclass
+class Planner:
+    scenario: qenv.Scenario
+    shifts: tuple[Shift, ...]
+    evaluator: Evaluator
+    policy: PolicyRef
+    goal: Goal
+    seed: int
+    progress: Progress
+    seconds: float = budgets.PLAN_SECONDS  # for a plan on which the answer rests
+    _rows: dict[object, Row | None] = dataclasses.field(default_factory=dict)
+
+    @property
+    def current(self) -> Plan:
+        return tuple(shift.current for shift in self.shifts)
+
+    def measure(
+        self, plan: Plan, seconds: float | None = None, searching: bool = False, like: Outcome | None = None
+    ) -> Row | None:
+        """Unless it is ``searching``: with intervals, on seeds that the search never sees."""
+        effort = Effort(seconds or self.seconds, self.goal.targets, searching, like)
+        key = (plan, effort) if self.evaluator.is_random else (plan, like)
+        if key not in self._rows:
+            scenario = staffed(self.scenario, self.shifts, plan)
+            self.progress(f"Trying {', '.join(map(str, plan))}", None)
+            outcome = scenario and self._outcome(scenario, effort)
+            self._rows[key] = Row(plan, outcome, self._bill(plan, outcome, self.goal.prices)) if outcome else None
+        return self._rows[key]
+
+    def _outcome(self, scenario: qenv.Scenario, effort: Effort) -> Outcome | None:
+        try:
+            return self.evaluator(scenario, built_for(self.evaluator, self.policy, scenario, self.seed), effort)
+        except qenv.UnstableError:  # The policy needs an optimum or a fluid program, and there is none.
+            return OVERLOADED
+        except qenv.InfeasibleActionError as error:
+            if not is_fixed(self.policy):
+                raise
+            raise qenv.InfeasibleActionError(f"{error}. {FIXED}") from error
+
+    def _bill(self, plan: Plan, outcome: Outcome, prices: Mapping[str, float]) -> float:
+        rates = [prices.get(shift.resource, 0) * float(c) for shift, c in zip(self.shifts, plan, strict=True)]
+        extra = sum(price * outcome.overtime.get(resource, 0) for resource, price in prices.items())
+        return float(np.dot([shift.length for shift in self.shifts], rates)) + self.goal.overtime * extra
+
+    def recommend(
+        self, exhaustive: bool = False, near: Plan | None = None, most_plans: float | None = None
+    ) -> Recommendation:
+        """``near`` is a plan to start from, in short steps."""
+        prices = self.goal.prices
+        # With prices, a resource that has none stays as it is: free capacity would only run to its limit.
+        moving = {shift.axis for shift in self.shifts if shift.resource in prices or not prices}
+        free = [s if s.axis in moving else dataclasses.replace(s, low=s.current, high=s.current) for s in self.shifts]
+        axes = {shift.axis: i for i, shift in enumerate(free)}  # each with one of its shifts
+        # Without prices, the smallest plan is sought, with each resource counted as a share of today's peak.
+        weights = {resource: 1 / float(max(schedule) or 1) for resource, schedule in self.scenario.capacities.items()}
+        # On several axes many plans lie close to a target, and the smallest that passes would often owe that to luck.
+        n_axes = sum(free[i].options > 1 for i in axes.values())
+        is_wary = n_axes > 1 and self.evaluator.is_job_level and self.evaluator.is_random
+        undecided: dict[Plan, float] = {}
+
+        def plan_at(point: Point) -> Plan:
+            option = dict(zip(axes, point, strict=True))
+            return tuple(shift.capacity(option[shift.axis]) for shift in free)
+
+        def bound(point: Point) -> Score:
+            return 0, round(self._bill(plan_at(point), Outcome(), prices or weights), 9) - 1e-9
+
+        def score(point: Point) -> Score:
+            row = self.measure(plan_at(point), self.seconds / (2 * n_axes if is_wary else 1), searching=True)
+            if row is None:
+                return math.inf, math.inf
+            size = self._bill(row.plan, row.outcome, weights)
+            if row.outcome.is_undecided:
+                undecided[row.plan] = size
+            if not row.outcome.has_figures:
+                return math.inf, -size  # If none is stable, the largest comes closest.
+            total = row.outcome.cost.mean + row.price
+            return self.goal.missed(row.outcome, is_wary), *((total, size) if prices else (round(size, 9), total))
+
+        first = [(free[i], (near or self.current)[i]) for i in axes.values()]
+        start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)
+        most = math.inf if exhaustive else self.evaluator.most_plans if most_plans is None else most_plans
+        found = minimise(score, bound, [s.options for s, _ in first], start, most, bool(near))
+        row = self.measure(plan_at(found.point))
+        if row is None:
+            raise qenv.InputError("no capacity in --range lets every class be served; raise its upper end")
+        edges = [
+            s for s, c in zip(free, row.plan, strict=True) if s.options > 1 and (c + s.step > s.high or c == s.low > 0)
+        ]
+        scarce = tuple(m.of for m, _, _ in self.goal.targets if _is_scarce(self.scenario, m, row.outcome))
+        size = self._bill(row.plan, row.outcome, weights)
+        return Recommendation(
+            row=row,
+            search=found,
+            meets_targets=score(found.point)[0] == 0,
+            confirmed=self.goal.missed(row.outcome) == 0 and not scarce,
+            is_sure=self.goal.missed(row.outcome, 1) == 0,
+            at_edge=tuple(edges),
+            bottleneck=None,
+            undecided=tuple(plan for plan, own in undecided.items() if own < size),
+            scarce=scarce,
+        )
+
+    def with_margin(self, plan: Plan) -> Row | None:
+        """On a single axis: the first plan from this one up that meets the targets over their whole intervals."""
+        if not self.goal.targets or len({shift.axis for shift in self.shifts}) > 1:
+            return None
+        steps = 0
+        while (moved := self._moved(plan, self.shifts, steps))[0] <= self.shifts[0].high and (
+            row := self.measure(moved)
+        ):
+            missed = self.goal.missed(row.outcome, 1)
+            if missed == 0 or (row.outcome.has_figures and missed == math.inf):
+                return None if missed else row
+            steps += max(steps // 20, 1)
+        return None
+
+    def _moved(self, plan: Plan, which: tuple[Shift, ...], steps: int) -> Plan:
+        return tuple(c + steps * shift.step * (shift in which) for shift, c in zip(self.shifts, plan, strict=True))
+
+    def curve(self, resource: str, today: Row, advice: Row | None) -> list[Row]:
+        """Through the recommended plan, or else today's. All shifts of the resource and of its bundle move together."""
+        axes = {shift.axis for shift in self.shifts if shift.resource == resource}
+        own = tuple(shift for shift in self.shifts if shift.axis in axes)
+        plan, place = (advice or today).plan, self.shifts.index(own[0])
+        capacities = [(shift, c) for shift, c in zip(self.shifts, plan, strict=True) if shift in own]
+        down = math.ceil(max((s.low - c) / s.step for s, c in capacities))
+        up = max(math.floor(min((s.high - c) / s.step for s, c in capacities)), down)
+        if advice and not self.evaluator.is_random:  # A range that reaches the log's peak would flatten the curve.
+            up = min(up, max(*(math.floor((2 * max(c, s.current) - c) / s.step) for s, c in capacities), 4))
+        now = round((today.plan[place] - plan[place]) / own[0].step)
+        stride = math.ceil((up - down + 1) / _CURVE_POINTS)
+        moves = {move for move in range(down, up + 1) if (move - now) % stride == 0}
+        if advice:
+            moves |= {0, *(move for move in range(-_NEIGHBOURS, _NEIGHBOURS + 1) if down <= move <= up)}
+        known = {row.plan: row for row in (today, advice) if row}
+        plans = (self._moved(plan, own, move) for move in sorted(moves))
+        rows = (known.get(each) or self.measure(each, budgets.MINOR_PLAN_SECONDS) for each in plans)
+        return [row for row in rows if row]
+
+    def bottleneck(self, base: Row, curves: Mapping[str, list[Row]], by_losses: bool) -> Shift | None:
+        """Where 1% more of a resource's server-periods would save the most, if anywhere saves 0.1%.
+
+        Capacity goes up by the largest need, since a smaller step might fit no further job. Noise can hide the saving
+        of one step, so a resource also counts if its curve shows one further on.
+        """
+        if not base.outcome.has_figures:
+            return None
+        plan, metric, gains, clear = base.plan, Metric(LOST if by_losses else COST), {}, []
+        for i, shift in enumerate(self.shifts):
+            r = list(self.scenario.capacities).index(shift.resource)
+            extra = max(shift.step, *(needs[r] for needs in self.scenario.needs), Fraction(math.ceil(plan[i] / 20)))
+            more = self.measure((*plan[:i], plan[i] + extra, *plan[i + 1 :]), budgets.MINOR_PLAN_SECONDS)
+            gains[shift] = 0.0
+            if more and more.outcome.has_figures:
+                total = sum(
+                    float(c) * s.length for s, c in zip(self.shifts, plan, strict=True) if s.resource == shift.resource
+                )
+                saving, is_clear = self._saving(base.outcome, more.outcome, metric)
+                gains[shift] = saving * total / float(extra) / shift.length
+                clear += [shift] * is_clear
+        in_curves = [
+            shift
+            for shift in self.shifts
+            for row in curves.get(shift.resource, ())
+            if self._adds_only(shift.resource, plan, row.plan) and self._saving(base.outcome, row.outcome, metric)[1]
+        ]
+        return max(clear or in_curves, key=gains.__getitem__, default=None)
+
+    def _saving(self, base: Outcome, more: Outcome, metric: Metric) -> tuple[float, bool]:
+        """And whether it is clear. Noise counts in the long run, where plans can meet different arrivals."""
+        saving, noise = base[metric].mean - more[metric].mean, math.hypot(base[metric].ci95, more[metric].ci95)
+        if base.verdict and self.evaluator.is_job_level:
+            saving, noise = dataclasses.astuple(base.minus(more, metric))
+        return saving, saving - (noise if base.verdict else 0) > 0.001 * base[metric].mean
+
+    def _adds_only(self, resource: str, plan: Plan, other: Plan) -> bool:
+        """Whether ``other`` is ``plan`` with more of this resource, and no other change."""
+        changes = [(s.resource, new > old) for s, old, new in zip(self.shifts, plan, other, strict=True) if new != old]
+        return set(changes) == {(resource, True)}
+
+
+def _is_scarce(scenario: qenv.Scenario, metric: Metric, outcome: Outcome) -> bool:
+    """A class that jobs only change into, as they wait, can all but vanish under an ample plan."""
+    job = next((job for job in scenario.classes if job.name == metric.of), None)
+    changed_into_by_waiting = any(other.becomes_waiting.get(metric.of) for other in scenario.classes)
+    if metric.kind != WAIT or job is None or np.any(job.arrival) or not changed_into_by_waiting:
+        return False
+    return outcome[metric].ci95 >= outcome[metric].mean / 2
