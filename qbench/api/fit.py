@@ -10,8 +10,9 @@ import pandas as pd
 
 from qbench.api.read_log import log_of
 from qbench.api.result import Result
+from qbench.logs.log import UNNAMED
 from qbench.studies.diagnosed import Diagnosed, with_diagnostics
-from qbench.studies.fit import fitting
+from qbench.studies.fit import fitting, resources
 from qbench.studies.fit.diagnostics import diagnose
 from qbench.support.paths import check_output, check_plot
 from qbench.support.progress import Progress, quiet
@@ -28,7 +29,7 @@ from qenv.support.validation import at, flag, whole
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result, Diagnosed, fitting.Fit):
     def to_frame(self) -> pd.DataFrame:
-        """One row per class."""
+        """One row per class. With several resources, ``need`` holds a mapping."""
         return pd.DataFrame(view.rows(self)).rename(columns={"name": "class"})
 
     def save(self, path: PathLike) -> Path | None:
@@ -75,6 +76,7 @@ def fit(
     max_classes: int = 16,
     out: PathLike | None = None,
     long_run: bool = False,
+    patience: Any = None,
     progress: Progress = quiet,
     **options: Any,
 ) -> Fit:
@@ -83,15 +85,17 @@ def fit(
     Args:
         log: A path, a DataFrame, or the result of `read_log`.
         period: The length of a period: text such as ``"1h"``, or a ``timedelta``.
-        servers: The capacity. By default it comes from the log.
+        servers: The capacity, or a mapping from resources to theirs. By default it comes from the log.
         cost: Per class, the holding cost of a job for one period.
-        class_need: Per class, the servers that a job needs, if the log does not say.
+        class_need: Per class, the servers that a job needs, if the log does not say: a number, or one per resource.
         abandonment_cost: The cost of a job that gives up: one value, or one per class.
         horizon: In periods.
         preemptive: Whether a job in service can be interrupted.
         max_classes: The most classes to make.
         out: Where to write the scenario. Without it, nothing is written.
         long_run: Whether the scenario's objective is the long run.
+        patience: The mean time until a waiting job gives up, in place of the log's: one value, or one per class.
+            With ``"0s"``, those who cannot start at once are turned away.
         progress: Called with a message, and the share of that step that is done or None.
         options: How to read the log, as in `read_log`.
 
@@ -101,19 +105,21 @@ def fit(
         3600.0
     """
     seconds = at("--period", period_length, period)
+    capacities = resources.capacities_given(servers)
     progress("Reading the log", None)
-    jobs = log_of(log, options)
+    jobs = log_of(log, options, resources=() if list(capacities) == [UNNAMED] else list(capacities))
     progress("Fitting", None)
     fitted = fitting.fit(
         jobs,
         seconds,
-        servers=servers,
+        servers=capacities,
         costs=cost,
         needs=class_need,
         horizon=None if horizon is None else at("horizon", whole(1, limits.HORIZON), horizon),
         preemptive=at("preemptive", flag, preemptive),
         max_classes=at("max_classes", whole(1, limits.CLASSES), max_classes),
         abandonment_costs=abandonment_cost,
+        patience=patience,
     )
     diagnostics = tuple(diagnose(fitted))
     scenario = with_diagnostics(with_objective(fitted.scenario, long_run), diagnostics)

@@ -16,11 +16,19 @@ def fit(
     log: LogFile,
     period: Annotated[str, option("1h", "The length of a period, such as 15min, 1h or 1d.")],
     out: Annotated[Path, option("S.toml", "The scenario to write.")],
-    servers: Annotated[str | None, option("N", "The capacity, unless the file's header states it.")] = None,
+    servers: Annotated[
+        list[str] | None,
+        option("[RESOURCE=]N", "The capacity, unless the file's header states it. Repeat it for each resource."),
+    ] = None,
     cost: Annotated[list[str] | None, option("CLASS=X", "A class's cost per job and period; 1 by default.")] = None,
-    class_need: Annotated[list[str] | None, option("CLASS=X", "A class's need, such as stable=1/2.")] = None,
+    class_need: Annotated[
+        list[str] | None, option("CLASS=X", "A class's need, such as stable=1/2 or stable:nurses=1/2.")
+    ] = None,
     abandonment_cost: Annotated[
         list[str] | None, option("[CLASS=]X", "The price of giving up; twice a whole stay's cost by default.")
+    ] = None,
+    patience: Annotated[
+        list[str] | None, option("[CLASS=]2h", "The mean time until a waiting job gives up. 0s: it is turned away.")
     ] = None,
     horizon: Annotated[int | None, typer.Option(min=1, metavar="N", help="Periods to plan for.")] = None,
     preemptive: Annotated[bool, typer.Option("--preemptive", help="Started jobs can be interrupted.")] = False,
@@ -50,6 +58,7 @@ def fit(
             cost=numbers("--cost", cost),
             class_need=assignments("--class-need", class_need),
             abandonment_cost=numbers("--abandonment-cost", abandonment_cost, ""),
+            patience=assignments("--patience", patience, ""),
             horizon=horizon,
             preemptive=preemptive,
             max_classes=max_classes,

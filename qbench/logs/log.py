@@ -117,7 +117,7 @@ def is_need(role: str) -> bool:
     return role.partition(":")[0] == "need"
 
 
-def in_use(jobs: pd.DataFrame, need: pd.Series) -> tuple[Floats, Floats]:
+def in_use(jobs: pd.DataFrame, need: "pd.Series | Floats") -> tuple[Floats, Floats]:
     """The moments at which a job starts or ends, and how much is held from each of them on."""
     start = jobs["arrival"] + jobs["wait"].fillna(0)
     times, place = np.unique(np.concatenate([start, start + jobs["duration"]]), return_inverse=True)

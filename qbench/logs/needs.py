@@ -12,7 +12,7 @@ from qbench.logs.log import UNNAMED, Log, need_role
 from qbench.logs.options import NONE, Options, pasted
 from qbench.logs.raw import UNKNOWN, RawLog
 from qenv import InputError
-from qenv.support.errors import choices, quoted
+from qenv.support.errors import quoted
 
 
 def choose(raw: RawLog, options: Options, resources: Sequence[str]) -> dict[str, str]:
@@ -46,8 +46,11 @@ def _given(raw: RawLog, options: Options, resources: Sequence[str]) -> dict[str,
         if not name or not column:
             raise InputError(f"--need {quoted(text)}: must be COLUMN, RESOURCE=COLUMN or RESOURCE=NUMBER")
         if resources and names.folded(name) not in known:
-            way = "Name it in --servers too, or in the scenario" if UNNAMED in resources else choices(name, resources)
-            raise InputError(f"--need {quoted(text)}: there is no resource {quoted(name)}. {way}")
+            listed = ", ".join(map(quoted, resources))
+            raise InputError(
+                f"--need {quoted(text)}: there is no resource {quoted(name)}, only {listed}. "
+                f"Each needs a capacity, from fit's {pasted('servers', f'{name}=N')} or the scenario's servers"
+            )
         name = known.setdefault(names.folded(name), name)
         if name in given:
             raise InputError(f"--need is given twice for {quoted(name)}: {quoted(given[name])} and {quoted(column)}")

@@ -7,6 +7,8 @@ from typing import Any
 
 import tomli_w
 
+from qbench.logs.log import UNNAMED
+from qbench.studies.fit.classes import FittedClass
 from qbench.studies.fit.fitting import Fit
 from qbench.views import log as log_view
 from qbench.views.text import Block, Table, warned
@@ -15,6 +17,8 @@ from qenv.support.units import spelled
 
 
 def rows(fit: Fit) -> list[dict[str, Any]]:
+    """``need`` is a number for a lone resource, and otherwise a mapping."""
+    resources = list(fit.scenario.capacities)
     return [
         {
             "name": job.name,
@@ -22,38 +26,74 @@ def rows(fit: Fit) -> list[dict[str, Any]]:
             "unfinished": len(job.jobs) - job.finished,
             "abandoned": len(job.abandoned),
             "mean_duration_seconds": job.logged_mean,
-            "modelled_duration_seconds": fit.period / described.service,
-            "need": float(need),
+            "modelled_duration_seconds": max(job.mean, fit.period),
+            "need": float(need[0]) if len(need) == 1 else dict(zip(resources, map(float, need), strict=True)),
             "arrivals_per_period": job.rates.schedule.mean(),
             "cycle": job.rates.shape,
             "service": described.service,
+            "arrivals": len(job.periods),
+            "share_lost": job.share_lost,
+            "patience_seconds": job.patience,
+            "then": job.then,
         }
-        for job, described, (need,) in zip(fit.classes, fit.scenario.classes, fit.scenario.needs, strict=True)
+        for job, described, need in zip(fit.classes, fit.scenario.classes, fit.scenario.needs, strict=True)
     ]
 
 
 def blocks(fit: Fit, warnings: Sequence[str]) -> list[Block]:
-    header = ["class", "jobs", "need", "mean duration", f"arrivals per {spelled(fit.period)}", "cycle"]
-    cells = [
-        [
-            row["name"],
-            f"{row['jobs']:,}",
-            f"{row['need']:.4g}",
-            spelled(row["mean_duration_seconds"]),
-            f"{row['arrivals_per_period']:.3g}",
-            row["cycle"],
-        ]
-        for row in rows(fit)
+    classes, has_stages = fit.classes, any(job.later_stages for job in fit.classes)
+    needs = zip(fit.scenario.capacities, zip(*fit.scenario.needs, strict=True), strict=True)
+    columns = [
+        ("class", [job.name for job in classes]),
+        ("stages" if has_stages else "jobs", [f"{len(job.jobs):,}" for job in classes]),
+        *(("need" if name == UNNAMED else name, [f"{float(need):.4g}" for need in own]) for name, own in needs),
+        ("mean duration", [spelled(job.logged_mean) for job in classes]),
+        (f"arrivals per {spelled(fit.period)}", [f"{job.rates.schedule.mean():.3g}" for job in classes]),
+        ("cycle", [job.rates.shape if len(job.periods) else "" for job in classes]),
     ]
+    left = [0, len(columns) - 1]
     if fit.log.options.abandoned:
-        header += ["gave up", "mean patience"]
-        for line, job in zip(cells, fit.classes, strict=True):
-            line += [f"{len(job.abandoned):,}", spelled(job.patience) if len(job.abandoned) else ""]
-    return [*log_view.reading(fit.log), Table(header, cells, left=(0, 5)), *fit.choices, *warned(warnings)]
+        columns.append(("lost", [f"{len(job.abandoned):,} ({job.share_lost:.1%})" for job in classes]))
+    if any(job.patience is not None for job in classes):
+        columns.append(("mean patience", [_patience(job.patience) for job in classes]))
+    if has_stages:
+        left.append(len(columns))
+        columns.append(("then", [going_on(job) for job in classes]))
+    header, cells = zip(*columns, strict=True)
+    table = Table(list(header), [list(row) for row in zip(*cells, strict=True)], left=tuple(left))
+    return [*log_view.reading(fit.log), table, _in_use(fit), *fit.choices, *warned(warnings)]
+
+
+def _patience(seconds: float | None) -> str:
+    return "" if seconds is None else spelled(seconds) if seconds else "turned away"
+
+
+def going_on(job: FittedClass) -> str:
+    """Its likeliest next stages."""
+    likeliest = sorted(job.then.items(), key=lambda item: -item[1])
+    return ", ".join([f"{chance:.0%} {name}" for name, chance in likeliest[:3]] + ["…"] * (len(likeliest) > 3))
+
+
+def _in_use(fit: Fit) -> str:
+    amounts = (
+        f"{fit.in_use[name]:,.{1 if fit.in_use[name] >= 1 else 2}f} of {float(own[0]):,g} {name}"
+        for name, own in fit.scenario.capacities.items()
+    )
+    return f"In use on average: {' and '.join(amounts)}."
 
 
 def to_dict(fit: Fit, warnings: Sequence[str]) -> dict[str, Any]:
-    return {"classes": rows(fit)} | log_view.to_dict(fit.log) | {"choices": fit.choices, "warnings": warnings}
+    arrivals, lost = sum(len(job.periods) for job in fit.classes), sum(len(job.abandoned) for job in fit.classes)
+    totals = {
+        "resources": [
+            {"name": name, "capacity": float(own[0]), "mean_in_use": fit.in_use[name]}
+            for name, own in fit.scenario.capacities.items()
+        ],
+        "stays": arrivals - lost,
+        "stages": len(fit.log.jobs) - lost,
+        "share_lost": lost / arrivals,
+    }
+    return {"classes": rows(fit)} | totals | log_view.to_dict(fit.log) | {"choices": fit.choices, "warnings": warnings}
 
 
 def to_toml(result: Fit, warnings: Sequence[str]) -> str:
@@ -61,11 +101,22 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
         return textwrap.fill(printable(text), 110, initial_indent="# ", subsequent_indent="#   ")
 
     def entry(table: Mapping[str, Any], key: str, remark: str = "") -> str:
-        if isinstance(table[key], list):
-            rows = textwrap.fill(", ".join(map(repr, table[key])), 110, initial_indent="  ", subsequent_indent="  ")
-            return f"{key} = [  # {remark}\n{rows},\n]"
-        line = tomli_w.dumps({key: table[key]}).strip()
+        name, value = tomli_w.dumps({key: 0}).removesuffix(" = 0\n"), table[key]
+        if isinstance(value, list):
+            rows = textwrap.fill(", ".join(map(repr, value)), 110, initial_indent="  ", subsequent_indent="  ")
+            return f"{name} = [  # {remark}\n{rows},\n]"
+        if isinstance(value, Mapping):
+            line = f"{name} = {{ {', '.join(entry(value, part) for part in value)} }}"
+        else:
+            line = tomli_w.dumps({key: value}).strip()
         return f"{line}  # {remark}" if remark else line
+
+    def duration(job: FittedClass, law: Mapping[str, Any]) -> list[str]:
+        if "multiples" not in law:
+            return [entry({"duration": law}, "duration", f"always {spelled(job.mean)}")]
+        law = {**law, "weights": [round(weight) for weight in law["weights"]]}
+        remarks = {"mean": spelled(job.mean), "multiples": "of the mean, as logged", "weights": "how often each occurs"}
+        return [f"duration.{entry(law, key, remark)}" for key, remark in remarks.items()]
 
     document, log = result.scenario.to_dict(), result.log
     origin = document["log"]["origin_seconds"]
@@ -77,7 +128,7 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
     )
     lines = [
         comment(
-            f"Fitted to {len(log.jobs):,} jobs in {log.name}. "
+            f"Fitted to {log.is_arrival.sum():,} jobs in {log.name}. "
             f"A period is {spelled(result.period)}, and period 0 begins {begins}."
         ),
         *map(comment, result.choices),
@@ -94,15 +145,19 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
         lines += [
             "\n[[classes]]",
             entry(table, "name", f"{len(job.jobs):,} jobs"),
-            entry(table, "need", "servers per job"),
-            entry(table, "arrival", f"mean per period; {job.rates.shape}"),
-            entry(table, "service", f"chance of finishing in a period; the mean duration is {spelled(job.mean)}"),
+            entry(table, "need", "per job"),
+            entry(table, "arrival", f"mean per period; {job.rates.shape if len(job.periods) else 'a later stage'}"),
             entry(table, "cost", "per job and period, waiting or served"),
             entry(table, "initial", "the usual number in service"),
         ]
-        if len(job.abandoned):
-            patience = f"chance of giving up in a period of waiting; the mean patience is {spelled(job.patience)}"
-            lines += [entry(table, "abandonment", patience), entry(table, "abandonment_cost", "per job that gives up")]
+        if "then" in table:
+            lines.append(entry(table, "then", "the chance of going on in that class, still in service"))
+        if "patience" in table:
+            meaning = (
+                "the mean time until a waiting job gives up" if job.patience else "turned away unless there is room"
+            )
+            lines += [entry(table, "patience", meaning), entry(table, "abandonment_cost", "per job that is lost")]
+        lines += duration(job, table["duration"])
     return "\n".join(
         [
             *lines,

@@ -21,7 +21,7 @@ def reading(log: Log) -> list[str]:
         jobs = f"{log.is_arrival.sum() - abandoned:,} stays in {len(log.jobs) - abandoned:,} stages"
     if abandoned:
         jobs += f" and {abandoned:,} that were lost ({abandoned / log.is_arrival.sum():.1%})"
-    first, last = log.local_arrivals.iloc[[0, -1]]
+    first, last = log.local_arrivals[log.is_arrival].iloc[[0, -1]]
     span = f"over {spelled(last - first)}"
     if log.calendar:
         span = "from {} to {}".format(*np.array([first, last]).astype("datetime64[s]").astype("datetime64[D]"))

@@ -191,7 +191,7 @@ def test_numbers_fall_into_ranges_that_the_scenario_remembers_for_another_log(tm
     )
     assert (
         qenv.load_scenario(tmp_path / "s.toml") == fit.scenario
-        and "format_version = 2" in (tmp_path / "s.toml").read_text()
+        and "format_version = 3" in (tmp_path / "s.toml").read_text()
     )
     other = cluster(1).query("site == 'a' and submit_s <= 100000")
     records = qbench.replay(cluster(1), tmp_path / "s.toml", "fcfs").records()

@@ -58,6 +58,8 @@ def fit_rates(periods: list[Ints], first: int, last: int, period: float, resolut
 
 
 def _best_rates(arrivals: Ints, slots: _Slots, shared: Rates | None) -> Rates:
+    if not len(arrivals):  # Its jobs are all later stages.
+        return Rates(np.zeros(1), "constant")
     width, exposure = slots
     counts = np.bincount(arrivals // width % exposure.size, minlength=exposure.size).reshape(exposure.shape)
     dispersion = _dispersion(arrivals, counts, slots)

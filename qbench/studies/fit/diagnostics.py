@@ -5,14 +5,17 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
+from qbench.logs.log import UNNAMED
 from qbench.logs.options import pasted
-from qbench.studies.fit.fitting import Fit, FittedClass
+from qbench.studies.fit.classes import FittedClass
+from qbench.studies.fit.fitting import Fit
 from qenv.scenario.model import Floats, Ints
 from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.statistics import share_of
 from qenv.support.units import spelled
 
 _FEW = 30
+_BY_PERIODS = "the solver, the environment and PPO"
 
 
 def arrival_counts(fit: Fit, bins: int) -> tuple[Ints, Floats, Floats]:
@@ -75,69 +78,63 @@ def _about_sizes(fit: Fit) -> list[Diagnostic]:
     """A class of small and big jobs hides the very thing that makes the choice hard."""
     log = fit.log
     named = [column.name for column in log.class_columns]
-    if not named or "need" not in log.jobs or log.columns["need"] in named:
-        return []
-    mixed = [job.name for job in fit.classes if _mixes_sizes(job)]
-    options = " ".join(pasted("job_class", name) for name in (*named, log.columns["need"]))
-    return (
-        [
-            Diagnostic(
-                "mixed-sizes",
-                Severity.NOTE,
-                f"Small and big jobs share the classes {_listed(mixed)}. To part them, give {options}.",
-            )
-        ]
-        if mixed
-        else []
-    )
+    for role in log.needs.values() if named else ():
+        mixed = [job.name for job in fit.classes if _mixes_sizes(job, role)]
+        if mixed and log.columns[role] not in named:
+            options = " ".join(pasted("job_class", name) for name in (*named, log.columns[role]))
+            text = f"Small and big jobs share the classes {_listed(mixed)}. To part them, give {options}."
+            return [Diagnostic("mixed-sizes", Severity.NOTE, text)]
+    return []
 
 
-def _mixes_sizes(job: FittedClass) -> bool:
+def _mixes_sizes(job: FittedClass, role: str) -> bool:
     """Whether a tenth of the work comes from jobs three times the size of the small ones, however few they are."""
-    need = job.jobs["need"]
+    need = job.jobs[role]
     work = need * (job.jobs["duration"] + 1e-9)
-    return bool(work[need >= 3 * need.quantile(0.1)].sum() >= 0.1 * work.sum())
+    is_big = (need >= 3 * need.quantile(0.1)) & (need > need.min())
+    return bool(is_big.any() and work[is_big].sum() >= 0.1 * work.sum())
 
 
 def _about_patience(fit: Fit) -> list[Diagnostic]:
-    found, classes = [], [job for job in fit.classes if len(job.abandoned)]
-    if unknown := [job.name for job in classes if not job.jobs["wait"].count()]:
-        found.append(
-            Diagnostic(
-                "no-logged-waits",
-                Severity.NOTE,
-                "The log does not say how long those who were served waited, so the chance of giving up is "
-                f"overstated, perhaps many times: {_listed(unknown)}.",
-            )
+    found = []
+    estimated = [job for job in fit.classes if job.patience and job.given_patience is None]
+    if unknown := [job.name for job in estimated if not job.waits.count()]:
+        text = (
+            "The log does not say how long those who were served waited, so the chance of giving up is "
+            f"overstated, perhaps many times: {_listed(unknown)}."
         )
-    if few := [f"{job.name} ({len(job.abandoned)})" for job in classes if len(job.abandoned) < _FEW]:
-        found.append(
-            Diagnostic("few-abandoned", Severity.NOTE, f"Too few gave up to trust the chance of it: {_listed(few)}.")
+        found.append(Diagnostic("no-logged-waits", Severity.NOTE, text))
+    if few := [f"{job.name} ({len(job.abandoned)})" for job in estimated if len(job.abandoned) < _FEW]:
+        text = f"Too few gave up to trust the chance of it: {_listed(few)}."
+        found.append(Diagnostic("few-abandoned", Severity.NOTE, text))
+    shares = {job.name: (job.waits > 0).mean() for job in fit.classes if job.patience == 0}
+    if waited := [f"{name} ({share:.0%})" for name, share in shares.items() if share > 0.05]:
+        text = (
+            f"With --patience 0s nobody waits, but in the log some did and were served: {_listed(waited)}. "
+            "If they waited for a server, the share lost will be overstated: give their mean patience instead."
         )
-    if coarse := [f"{job.name} ({spelled(job.patience)})" for job in classes if job.patience < 2 * fit.period]:
-        found.append(
-            Diagnostic(
-                "coarse-period",
-                Severity.NOTE,
-                f"The period is too coarse for the mean patience of {_listed(coarse)}. Use a shorter --period.",
-            )
+        found.append(Diagnostic("served-after-waiting", Severity.WARNING, text))
+    if not fit.log.jobs["abandoned"].any() and any(job.patience is not None for job in fit.classes):
+        text = (
+            "With --patience some jobs are lost, but no row is marked as lost. If the log leaves those out, demand is "
+            "understated. If it has them, mark them with --abandoned."
         )
+        found.append(Diagnostic("no-logged-losses", Severity.NOTE, text))
+    brief = [(job.name, job.patience) for job in fit.classes if job.patience]
+    if coarse := [f"{name} ({spelled(patience)})" for name, patience in brief if patience < 2 * fit.period]:
+        text = f"For {_BY_PERIODS}, the period is too coarse for the mean patience of {_listed(coarse)}."
+        found.append(Diagnostic("coarse-period", Severity.NOTE, f"{text} Use a shorter --period."))
     return found
 
 
 def _about_durations(fit: Fit) -> list[Diagnostic]:
+    """Both matter only to what counts jobs period by period."""
     found, odd = [], []
     if coarse := [f"{job.name} ({spelled(job.mean)})" for job in fit.classes if job.mean < 2 * fit.period]:
-        too_short = any(job.mean < fit.period for job in fit.classes)
-        overstated = " No job can take under a period, so the load is overstated." if too_short else ""
-        found.append(
-            Diagnostic(
-                "coarse-period",
-                Severity.NOTE,
-                f"The period is too coarse for the mean durations of {_listed(coarse)}.{overstated} Use a shorter "
-                "--period.",
-            )
-        )
+        text = f"For {_BY_PERIODS}, the period is too coarse for the mean durations of {_listed(coarse)}."
+        if any(job.mean < fit.period for job in fit.classes):
+            text += " There no job can take under a period, so the load is overstated."
+        found.append(Diagnostic("coarse-period", Severity.NOTE, f"{text} Use a shorter --period."))
     for job in fit.classes:
         durations = job.jobs["duration"][~job.jobs["unfinished"]]
         if job.finished >= _FEW and job.mean > fit.period and durations.mean() > 0:
@@ -147,20 +144,17 @@ def _about_durations(fit: Fit) -> list[Diagnostic]:
             if not least * (1 - slack) <= variation <= 1 + slack:
                 odd.append(f"{job.name} ({variation:.2f})")
     if odd:
-        found.append(
-            Diagnostic(
-                "not-geometric",
-                Severity.NOTE,
-                "Durations are far from geometric, whose standard deviation is about 1 times the mean: "
-                f"{_listed(odd)}. Above 1 the model tends to understate waiting, and below 1 to overstate it. Check "
-                "with qbench replay.",
-            )
+        text = (
+            f"Durations are far from geometric, whose standard deviation is about 1 times the mean: {_listed(odd)}. "
+            f"staff and replay use the log's own. But {_BY_PERIODS} use geometric ones, and so tend to understate "
+            "waiting above 1, and to overstate it below."
         )
+        found.append(Diagnostic("not-geometric", Severity.NOTE, text))
     return found
 
 
 def _about_bursts(fit: Fit) -> list[Diagnostic]:
-    edges, seen, expected = arrival_counts(fit, max(min(len(fit.log.jobs) // 10, 400), 1))
+    edges, seen, expected = arrival_counts(fit, max(min(sum(len(job.periods) for job in fit.classes) // 10, 400), 1))
     excess, freedom = _chi_square(seen, expected), max(len(seen) - 1, 1)
     if excess / freedom > 2 and chdtrc(freedom, excess) < 1e-3:
         return [
@@ -196,28 +190,19 @@ def _chi_square(seen: Floats, expected: Floats) -> float:
 
 
 def _about_load(fit: Fit) -> list[Diagnostic]:
-    scenario = fit.scenario
-    work = sum(
-        np.mean(job.arrival) * len(fitted.jobs) / len(fitted.periods) * float(need) / job.service
-        for fitted, job, (need,) in zip(fit.classes, scenario.classes, scenario.needs, strict=True)
-    )
-    load = work / float(scenario.capacities["servers"][0])
+    loads = {name: fit.in_use[name] / float(own[0]) for name, own in fit.scenario.capacities.items() if own[0]}
+    resource = max(loads, key=loads.__getitem__)
+    load, capacity = loads[resource], "the capacity" + ("" if resource == UNNAMED else f" of {resource}")
     if load >= 1:
-        return [
-            Diagnostic(
-                "overload",
-                Severity.NOTE,
-                f"The fitted load is {load:.0%} of the capacity, so queues grow under every policy. "
-                "Check --servers and --period.",
-            )
-        ]
+        text = f"The fitted load is {load:.0%} of {capacity}, more than any policy can serve. Check --servers."
+        return [Diagnostic("overload", Severity.NOTE, text)]
     if load < 0.02:
         span = spelled((fit.last + 1 - fit.first) * fit.period)
         return [
             Diagnostic(
                 "low-load",
                 Severity.WARNING,
-                f"The fitted load is only {load:.2%} of the capacity, over {span}. "
+                f"The fitted load is only {load:.2%} of {capacity}, over {span}. "
                 "If the log is a sample or its dates are shifted, the arrival rates are not real.",
             )
         ]

@@ -1,56 +1,30 @@
 """Fitting a scenario to a log."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qbench.logs.classes import form_classes
-from qbench.logs.log import Log
+from qbench.logs.log import UNNAMED, Log
 from qbench.logs.names import folded
-from qbench.logs.options import pasted
-from qbench.studies.fit.cycles import Rates, fit_rates
+from qbench.logs.options import NONE
+from qbench.studies.fit import resources
+from qbench.studies.fit.classes import FittedClass, over_the_stay, stages_of
+from qbench.studies.fit.cycles import fit_rates
+from qbench.studies.fit.resources import Amounts
 from qenv import InputError, Scenario, load_scenario
-from qenv.scenario.model import Ints
+from qenv.scenario.laws import logged_law
 from qenv.support import limits
 from qenv.support.errors import choices, quoted
-from qenv.support.units import DAY, WEEK
-from qenv.support.validation import BadValue, amount, at, number
+from qenv.support.units import DAY, WEEK, length_of_time, spelled, written
+from qenv.support.validation import BadValue, at, number
 
 _USUAL_HORIZON = 2000
-
-
-@dataclass(frozen=True, eq=False)
-class FittedClass:
-    name: str
-    jobs: pd.DataFrame  # those that were served
-    abandoned: pd.DataFrame
-    periods: Ints  # of all arrivals
-    rates: Rates
-
-    @property
-    def finished(self) -> int:
-        return int((~self.jobs["unfinished"]).sum())
-
-    @property
-    def logged_mean(self) -> float:
-        """Of the durations that the log states."""
-        return float(self.jobs["duration"][self.jobs["logged"]].mean())
-
-    @property
-    def mean(self) -> float:
-        """All time in service per completion, so that unfinished jobs count as censored."""
-        return float(self.jobs["duration"].sum() / max(self.finished, 1))
-
-    @property
-    def patience(self) -> float:
-        """All time spent waiting per job that gave up, so that those who were served count as censored."""
-        waited = sum(len(jobs) * jobs["wait"].mean() for jobs in (self.jobs, self.abandoned) if jobs["wait"].count())
-        return waited / len(self.abandoned) if len(self.abandoned) else math.inf
+_PRICE = number(0, limits.COST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,63 +36,59 @@ class Fit:
     first: int  # the periods of the first and the last arrival
     last: int
     choices: tuple[str, ...]  # what was decided on the user's behalf
+    in_use: dict[str, float]  # by resource: the work of the served jobs, per time between those arrivals
 
 
 def fit(
     log: Log,
     period: float,
-    servers: Any = None,
+    servers: Amounts,
     costs: Mapping[str, Any] | None = None,
     needs: Mapping[str, Any] | None = None,
     horizon: int | None = None,
     preemptive: bool = False,
     max_classes: int = 16,
-    abandonment_costs: Mapping[str, Any] | None = None,
+    abandonment_costs: Any = None,
+    patience: Any = None,
 ) -> Fit:
-    if servers is None and not log.servers:
-        raise InputError("the log does not state its capacity. Give it with --servers")
-    capacity = at("--servers", amount, log.servers if servers is None else servers)
-    arrival = log.local_arrivals.to_numpy()
-    origin = arrival.min() // DAY * DAY
-    periods = pd.Series(np.floor((arrival - origin) / period + 1e-9).astype(np.int64), log.jobs.index)
-    first, last = int(periods.min()), int(periods.max())
-    priced = [name for given in (costs, needs) if isinstance(given, Mapping) for name in given]
+    capacities = resources.capacities_of(log, servers)
+    needs = resources.by_class(needs, capacities)
+    priced = [name for given in (costs, needs, patience) if isinstance(given, Mapping) for name in given if name != ""]
     names, how, ranges = form_classes(log, max_classes, priced)
-    groups = dict(list(log.jobs.groupby(names)))
-    prices = _abandonment_prices(log, abandonment_costs, groups)
-    costs, needs = _per_class("--cost", costs, groups), _per_class("--class-need", needs, groups)
-    sizes = {
-        name: at("--class-need", amount, needs[name]) if name in needs else _typical_need(jobs)
-        for name, jobs in groups.items()
-    }
-    _require_room(log, capacity, servers is None, sizes, needs)
+    stages = stages_of(log, names)
+    origin = log.local_arrivals.min() // DAY * DAY
+    stages["period"] = np.floor((log.local_arrivals[stages.index] - origin) / period + 1e-9).astype(np.int64)
+    first, last = map(int, stages["period"][stages["is_arrival"]].agg(["min", "max"]))
+    groups = dict(list(stages.groupby("class")))
+    patience = _for_all_or_each("--patience", patience, groups, length_of_time)
+    prices = _for_all_or_each("--abandonment-cost", abandonment_costs, groups, _PRICE)
+    if prices and not (log.options.abandoned or patience):
+        raise InputError("--abandonment-cost goes with --abandoned, which says who gave up, or with --patience")
+    costs = {name: at("--cost", _PRICE, cost) for name, cost in _per_class("--cost", costs, groups).items()}
+    given = resources.needs_given(log, capacities, _per_class("--class-need", needs, groups))
+    classes = _fitted_classes(groups, patience, first, last, period, log.resolution)
+    sizes = resources.class_needs(log, {job.name: job.jobs for job in classes}, capacities, given)
+    resources.require_room(log, capacities, not servers, sizes, given)
+    classes.sort(key=lambda job: ([-size for size in sizes[job.name].values()], folded(job.name)))
 
-    order = sorted(groups, key=lambda name: (-sizes[name], folded(name)))
-    own = [periods[groups[name].index].to_numpy() for name in order]
-    fitted = zip(order, own, fit_rates(own, first, last, period, log.resolution), strict=True)
-    classes = [_fitted_class(name, groups[name], arrivals, rates) for name, arrivals, rates in fitted]
-    given = log.options.to_remember() | ({"ranges": ranges} if ranges else {})
-    keys = [_class_keys(job, period, sizes[job.name], costs.get(job.name, 1), prices.get(job.name)) for job in classes]
+    span = last + 1 - first
+    keys = [_class_keys(job, period, span, sizes[job.name], costs.get(job.name, 1)) for job in classes]
+    default_prices = _price_losses(classes, keys, prices, period)
     scenario = load_scenario(
         {
-            "servers": capacity,
+            "servers": _plain(capacities),
             "horizon": horizon or _horizon(classes, period),
             "arrival_law": "poisson",
             "preemptive": preemptive,
             "classes": keys,
-            "log": {"period_seconds": period, "origin_seconds": origin, **given},
+            "log": {"period_seconds": period, "origin_seconds": origin, **_remembered(log, capacities, ranges)},
         }
     )
     decided = [how]
-    if servers is None:
-        decided.append(f"The capacity, {capacity}, comes from the file's header.")
-    decided += _assumptions(log, classes, costs, needs)
-    if unpriced := [job for job in scenario.classes if job.abandonment and job.name not in prices]:
-        listed = ", ".join(f"{job.abandonment_cost:,.6g} for {job.name}" for job in unpriced)
-        decided.append(
-            f"Giving up needs a price, or the best policy would let jobs leave. The default of twice the cost of a "
-            f"whole stay was written: {listed}. Set yours with --abandonment-cost CLASS=X."
-        )
+    if not servers:
+        decided.append(f"The capacity, {log.servers}, comes from the file's header.")
+    decided += [*_about_costs(classes, costs), *_about_needs(log, classes, capacities, given)]
+    decided += [*_about_patience(classes), *default_prices]
     return Fit(
         scenario=scenario,
         log=log,
@@ -127,130 +97,152 @@ def fit(
         first=first,
         last=last,
         choices=tuple(decided),
+        in_use={resource: _work(log, classes, resource, sizes, given) / (span * period) for resource in capacities},
     )
 
 
-def _require_room(
-    log: Log, capacity: Fraction, from_header: bool, sizes: Mapping[str, Fraction], given: Mapping[str, Any]
-) -> None:
-    """The error says where both numbers came from, since either may be the wrong one."""
-    biggest = max(sizes, key=sizes.__getitem__)
-    largest, source, ways = float(sizes[biggest]), "", []
-    if biggest in given:
-        source = ", by --class-need"
-    elif "need" in log.jobs:
-        largest = largest if given else max(largest, log.jobs["need"].max())
-        source = f", by the column {quoted(log.columns['need'])}"
-        fitting = [name for name, most in log.other_needs.items() if most <= capacity]
-        ways = [f". If it counts {quoted(name)}, give {pasted('need', name)}" for name in fitting[:3]]
-    if largest <= capacity:
-        return
-    need = f"some jobs need {largest:g} servers{source}"
-    if from_header:
-        stated = f"the header's {log.capacity_field} is {capacity}"
-        raise InputError(f"{stated}, and {need}. Give the true capacity with --servers")
-    raise InputError(f"--servers = {capacity}: {need}, so it must be at least that{''.join(ways)}")
+def _fitted_classes(
+    groups: Mapping[str, pd.DataFrame], patience: Mapping[str, float], first: int, last: int, period: float, tick: float
+) -> list[FittedClass]:
+    arrivals = [jobs["period"][jobs["is_arrival"]].to_numpy() for jobs in groups.values()]
+    classes = []
+    for (name, jobs), own, rates in zip(
+        groups.items(), arrivals, fit_rates(arrivals, first, last, period, tick), strict=True
+    ):
+        lost = jobs["abandoned"]
+        classes.append(FittedClass(name, jobs[~lost], jobs[lost], own, rates, patience.get(name) if len(own) else None))
+        classes[-1].require_enough()
+    return classes
 
 
-def _fitted_class(name: str, jobs: pd.DataFrame, periods: Ints, rates: Rates) -> FittedClass:
-    served, abandoned = jobs[~jobs["abandoned"]], jobs[jobs["abandoned"]]
-    if served.empty:
-        raise InputError(
-            f"all jobs of the class {quoted(name)} gave up, so nothing shows how long it is served. "
-            "Pool it with others: give a smaller --max-classes"
-        )
-    if len(abandoned) and not abandoned["wait"].count():
-        raise InputError(
-            f"the log does not say how long the jobs of {quoted(name)} waited before they gave up, such as in row "
-            f"{abandoned.index[0]}. That takes an end time, or a column of waits with its unit (--duration-unit). "
-            "Without one, leave them out with --where COLUMN!=VALUE in place of --abandoned"
-        )
-    return FittedClass(name, served, abandoned, periods, rates)
+def _plain(amounts: Amounts) -> Any:
+    """As a scenario takes them."""
+    return amounts[UNNAMED] if list(amounts) == [UNNAMED] else amounts
 
 
-def _abandonment_prices(log: Log, given: Any, names: Mapping[str, Any]) -> dict[str, float]:
-    """One number, or one under the name "", is for every class that has none of its own."""
-    if given is None or given == {}:
-        return {}
-    if not log.options.abandoned:
-        raise InputError("--abandonment-cost goes with --abandoned, which says who gave up")
-    own = dict(given) if isinstance(given, Mapping) else {"": given}
-    prices = dict.fromkeys(names, own.pop("")) if "" in own else {}
-    prices |= _per_class("--abandonment-cost", own, names)
-    return {name: at("--abandonment-cost", number(0, limits.COST), price) for name, price in prices.items()}
+def _remembered(log: Log, capacities: Amounts, ranges: tuple[str, ...]) -> dict[str, Any]:
+    """A named resource that had no column must not find one when the log is read again."""
+    options: dict[str, Any] = log.options.to_remember()
+    if not log.needs and not log.options.need and UNNAMED not in capacities:
+        options["need"] = NONE
+    return options | ({"ranges": ranges} if ranges else {})
 
 
-def _class_keys(job: FittedClass, period: float, need: Fraction, cost: Any, price: float | None) -> dict[str, Any]:
-    service, cost = _rounded(period / max(job.mean, period)), at("--cost", number(0, limits.COST), cost)
+def _class_keys(job: FittedClass, period: float, span: int, need: Amounts, cost: float) -> dict[str, Any]:
     schedule = [_rounded(rate) for rate in job.rates.schedule]
+    starts = np.mean(schedule) * (1 - job.share_lost) + job.later_stages / span
     keys = {
         "name": job.name,
-        "need": need,
+        "need": _plain(need),
         "arrival": schedule if len(schedule) > 1 else schedule[0],
-        "service": service,
+        "duration": logged_law(job.jobs["duration"][~job.jobs["unfinished"]], job.mean),
         "cost": cost,
-        "initial": round(np.mean(schedule) * len(job.jobs) / len(job.periods) / service),
+        "initial": round(starts * max(job.mean / period, 1)),
     }
-    if len(job.abandoned):
-        keys["abandonment"] = _rounded(period / max(job.patience, period))
-        keys["abandonment_cost"] = min(_rounded(2 * cost / service), limits.COST) if price is None else price
+    if then := job.then:
+        keys["then"] = then
+    if job.patience is not None:
+        keys["patience"] = written(_rounded(job.patience))
     return keys
 
 
-def _assumptions(log: Log, classes: list[FittedClass], costs: Mapping[str, Any], needs: Mapping[str, Any]) -> list[str]:
+def _price_losses(
+    classes: Sequence[FittedClass], keys: list[dict[str, Any]], prices: Mapping[str, float], period: float
+) -> list[str]:
+    """Adds each price to ``keys``, and says which were not given."""
+    own = {job.name: table["cost"] * max(job.mean / period, 1) for job, table in zip(classes, keys, strict=True)}
+    stay, unpriced = over_the_stay(classes, own), []
+    for table in (table for table in keys if "patience" in table):
+        name = table["name"]
+        table["abandonment_cost"] = prices.get(name, min(_rounded(max(2 * stay[name], 0)), limits.COST))
+        if name not in prices:
+            unpriced.append(f"{table['abandonment_cost']:,.6g} for {name}")
+    if not unpriced:
+        return []
+    return [
+        "Giving up needs a price, or the best policy would let jobs leave. The default of twice the cost of a "
+        f"whole stay was written: {', '.join(unpriced)}. Set yours with --abandonment-cost CLASS=X."
+    ]
+
+
+def _work(
+    log: Log, classes: Sequence[FittedClass], resource: str, sizes: Mapping[str, Amounts], given: Mapping[str, Amounts]
+) -> float:
+    """In seconds times servers. Needs are as logged, and not rounded as those of the classes are."""
+    work = 0.0
+    for job in classes:
+        is_logged = resource in log.needs and resource not in given.get(job.name, ())
+        need = resources.mean_need(job.jobs, log.needs[resource]) if is_logged else float(sizes[job.name][resource])
+        work += len(job.jobs) * job.mean * need
+    return work
+
+
+def _about_costs(classes: Sequence[FittedClass], costs: Mapping[str, float]) -> list[str]:
+    unpriced = [job.name for job in classes if job.name not in costs]
+    if not unpriced:
+        return []
+    which = "every class" if len(unpriced) == len(classes) else ", ".join(unpriced)
+    return [
+        f"A log has no costs, so the default of 1 per job and period was written for {which}. "
+        "Set yours with --cost CLASS=X."
+    ]
+
+
+def _about_needs(
+    log: Log, classes: Sequence[FittedClass], capacities: Amounts, given: Mapping[str, Amounts]
+) -> list[str]:
     decided = []
-    if unpriced := [job.name for job in classes if job.name not in costs]:
-        which = "every class" if len(unpriced) == len(classes) else ", ".join(unpriced)
-        decided.append(
-            f"A log has no costs, so the default of 1 per job and period was written for {which}. "
-            "Set yours with --cost CLASS=X."
-        )
-    if "need" not in log.jobs and len(needs) < len(classes):
-        decided.append(
-            "The log has no column of needs, so a job needs 1 server unless --class-need CLASS=X says otherwise."
-        )
-    elif "need" in log.jobs and any(job.jobs["need"].nunique() > 1 for job in classes):
+    for resource in capacities:
+        if resource not in log.needs and any(resource not in given.get(job.name, ()) for job in classes):
+            what, one = ("needs", "1 server") if resource == UNNAMED else (resource, "1")
+            decided.append(
+                f"The log has no column of {what}, so a job needs {one} unless --class-need CLASS=X says otherwise."
+            )
+    if any(job.jobs[role].nunique() > 1 for job in classes for role in log.needs.values()):
         decided.append(
             "Where needs differ within a class, it has their mean weighted by duration, which keeps the load."
         )
     return decided
 
 
+def _about_patience(classes: Sequence[FittedClass]) -> list[str]:
+    overruled = [
+        f"{spelled(logged)} for {job.name}"
+        for job in classes
+        if job.given_patience is not None and (logged := job.logged_patience) not in (None, job.given_patience)
+    ]
+    return [f"--patience was written in place of the log's own: {', '.join(overruled)}."] if overruled else []
+
+
 def _rounded(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def _per_class(option: str, given: Mapping[str, Any] | None, names: Mapping[str, Any]) -> dict[str, Any]:
+def _for_all_or_each(
+    option: str, given: Any, names: Collection[str], check: Callable[[Any], float]
+) -> dict[str, float]:
+    """One value, or one under the name "", is for every class that has none of its own."""
+    own = dict(given) if isinstance(given, Mapping) else {} if given is None else {"": given}
+    values = dict.fromkeys(names, own.pop("")) if "" in own else {}
+    return {name: at(option, check, value) for name, value in (values | _per_class(option, own, names)).items()}
+
+
+def _per_class(option: str, given: Mapping[str, Any] | None, names: Collection[str]) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise BadValue(given, "must be a mapping from class names to values", option)
-    known = {folded(name): name for name in names}
-    for name in given or {}:
+    known, found = {folded(name): name for name in names}, {}
+    for name, value in (given or {}).items():
         if folded(name) not in known:
             raise InputError(f"{option}: there is no class {quoted(name)}. {choices(name, names)}")
-    return {known[folded(name)]: value for name, value in (given or {}).items()}
+        if known[folded(name)] in found:
+            raise InputError(f"{option} is given twice for the class {quoted(name)}")
+        found[known[folded(name)]] = value
+    return found
 
 
-def _typical_need(jobs: pd.DataFrame) -> Fraction:
-    if "need" not in jobs:
-        return Fraction(1)
-    # The nanosecond gives the plain mean where every job has zero length.
-    mean = float(np.average(jobs["need"], weights=jobs["duration"] + 1e-9))
-    if jobs["need"].nunique() == 1:
-        return _as_fraction(mean)
-    if (jobs["need"] % 1 == 0).all():
-        return Fraction(round(mean))
-    return Fraction(max(round(mean * 60), 1), 60)
-
-
-def _as_fraction(need: float) -> Fraction:
-    simple = Fraction(need).limit_denominator(24)
-    if abs(simple - need) < 1.1e-3 * min(need, 1):  # Files write a third as 0.3333.
-        return simple
-    return max(Fraction(need).limit_denominator(1000), Fraction(1, 1000))
-
-
-def _horizon(classes: list[FittedClass], period: float) -> int:
+def _horizon(classes: Sequence[FittedClass], period: float) -> int:
     """A week or five of the longest mean stays, in whole cycles, but few enough periods to stay quick."""
     cycle = max(len(job.rates.schedule) for job in classes)
-    wanted = min(max(WEEK, 5 * max(job.mean for job in classes), 20 * period) / period, _USUAL_HORIZON)
-    return cycle * max(min(math.ceil(wanted / cycle), _USUAL_HORIZON // cycle), 1)
+    longest = max(over_the_stay(classes, {job.name: job.mean for job in classes}).values())
+    wanted = min(max(WEEK, 5 * longest, 20 * period) / period, _USUAL_HORIZON)
+    return cycle * max(min(math.ceil(wanted / cycle - 1e-9), _USUAL_HORIZON // cycle), 1)
