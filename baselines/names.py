@@ -15,7 +15,7 @@ from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.support.errors import InputError, choices, shown
 from qenv.support.validation import at, seed_value
 
-JOB_LEVEL_ONLY = "It chooses single jobs, so it runs only in qbench compare, replay and staff --log"
+JOB_LEVEL_ONLY = "It chooses single jobs, so it runs only in qbench compare, replay and staff"
 
 
 class PolicySpec(NamedTuple):

@@ -90,6 +90,7 @@ def peers(_: Path) -> None:
         ("Solves with preemption", "solve", "QuantEcon", "quantecon", True),
         ("Solves without preemption", "capped", "QuantEcon", "capped_quantecon", True),
         ("Jobs replayed, `fcfs`", "replay ours", "Ciw", "replay peer", True),
+        ("Jobs drawn and played, with patience", "impatient ours", "Ciw", "impatient peer", True),
         ("Jobs replayed, `easy`", "easy ours", "Its twin in Python", "easy peer", True),
         ("Jobs replayed, a policy in Python", "own_policy ours", "A plain event loop", "own_policy peer", True),
     ):

@@ -245,6 +245,41 @@ def replay(who: str) -> Result:
     return rate, [record.waiting_time for record in sorted(simulation.get_all_records(), key=lambda r: r.id_number)]
 
 
+def impatient(who: str) -> Result:
+    """A call centre. Each side draws its own calls, and must lose about Erlang A's 4.97% of them."""
+    minutes, rate = 10_000, 160 / 30
+    if who == "ours":
+        from baselines.rules.site import fcfs
+        from qenv.events.dispatch import dispatch
+        from qenv.events.drawn import drawn_jobs
+
+        job = {"name": "call", "need": 1, "arrival": "160/30min", "duration": "5min", "patience": "3min", "cost": 1}
+        scenario = qenv.load_scenario({"servers": 29, "period": "1min", "preemptive": False, "classes": [job]})
+
+        def lost() -> float:
+            jobs = drawn_jobs(scenario, 60.0, range(minutes), np.random.default_rng(0))
+            return dispatch(scenario, fcfs(scenario, "fcfs"), jobs, 60.0).lost.mean()
+    else:
+        import ciw
+
+        def lost() -> float:
+            ciw.seed(0)
+            network = ciw.create_network(
+                arrival_distributions=[ciw.dists.Exponential(rate)],
+                service_distributions=[ciw.dists.Exponential(1 / 5)],
+                reneging_time_distributions=[ciw.dists.Exponential(1 / 3)],
+                number_of_servers=[29],
+            )
+            simulation = ciw.Simulation(network)
+            simulation.simulate_until_max_time(minutes)
+            return np.mean([record.record_type == "renege" for record in simulation.get_all_records()])
+
+    speed, share = fastest(lost, minutes * rate, 7 if who == "ours" else 2)
+    if abs(share - 0.0497) > 0.008:
+        sys.exit(f"{who} loses {share:.2%} of the calls")
+    return speed, True
+
+
 def busy_cluster() -> tuple[Any, ...]:
     """Arrivals, durations, needs and requests on 128 servers, whose users ask for up to five times what they use."""
     rng, count = np.random.default_rng(0), 30_000

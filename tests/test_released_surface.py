@@ -5,6 +5,7 @@ Each list is what `surface` gave on that release. Never regenerate one: a later 
 
 import json
 import pkgutil
+import re
 
 import pytest
 import surface
@@ -16,12 +17,17 @@ RELEASES = [
 ]
 
 
+def offered(words):
+    """The place of ``**options`` moves with each new keyword, and no program can depend on it."""
+    return {re.sub(r"^\d+ (?=\*\*)", "", word) for word in words}
+
+
 @pytest.mark.parametrize("part", ["python_names", "options", "outputs", "entry_points"])
 def test_nothing_that_a_release_offered_is_gone(part, qbench):
     today = getattr(surface, part)()
     for promised in RELEASES:
         assert promised[part].keys() - today.keys() == set()
-        gone = {title: set(words) - set(today[title]) for title, words in promised[part].items()}
+        gone = {title: offered(words) - offered(today[title]) for title, words in promised[part].items()}
         assert {title: words for title, words in gone.items() if words} == {}
 
 

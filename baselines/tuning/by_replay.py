@@ -18,10 +18,9 @@ from baselines.tuning.order_fit import POPULATION, fit_order
 from baselines.tuning.resampling import Limit, Samples
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import dispatch
-from qenv.events.jobs import Jobs, Schedule
+from qenv.events.jobs import Jobs, Schedule, waiting_costs
 from qenv.periods.policy import Policy
 from qenv.scenario import Scenario
-from qenv.scenario.model import model_of
 from qenv.support import budgets
 from qenv.support.diagnostics import collect
 
@@ -57,7 +56,7 @@ def best_by_replay(
     """``baseline`` replays jobs under the policy that is to be beaten."""
     budget = budget or budgets.SEARCH
     to_beat = baseline(jobs)
-    if not to_beat.wait.any():
+    if not (to_beat.wait.any() or to_beat.lost.any()):
         return Found(None, 0)
     rng = np.random.default_rng(seed)
 
@@ -95,14 +94,14 @@ def best_by_replay(
         schedules = {name: dispatch(scenario, make(name), jobs, period) for name in ranked}
 
     wait_limit = limit.given(float(to_beat.wait.max()))
-    weights = model_of(scenario).cost[jobs.kind]
 
     def excess(schedule: Schedule) -> float:
         return max(float(schedule.wait.max()) - wait_limit, 0.0)
 
     def beats_baseline(schedule: Schedule) -> bool:
         """By a smaller excess over the limit, or with the same excess by a lower cost."""
-        return (excess(schedule), weights @ schedule.wait) < (excess(to_beat), _BETTER * weights @ to_beat.wait)
+        cost, to_pay = (waiting_costs(scenario, period, jobs, each).sum() for each in (schedule, to_beat))
+        return (excess(schedule), cost) < (excess(to_beat), _BETTER * to_pay)
 
     better = [name for name in ranked if beats_baseline(schedules[name])]
     best = min(better, key=lambda name: excess(schedules[name]), default=None)

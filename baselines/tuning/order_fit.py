@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from cmaes import CMA
 
 from baselines.rules.backfill.order import Order
 from baselines.rules.site import backfill
@@ -61,6 +60,8 @@ def fit_order(
         return backfill(scenario, order.name, order)
 
     bounds = np.tile([-_BOUND, _BOUND], (len(settings), 1))
+    from cmaes import CMA  # It imports scipy.stats, which would add a second to every command.
+
     optimiser = CMA(np.zeros(len(settings)), 1.0, bounds, seed=int(rng.integers(2**32)), population_size=POPULATION)
     means = []
     for generation in range(generations):

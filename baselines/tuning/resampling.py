@@ -14,10 +14,10 @@ import numpy as np
 from qenv.events.cycles import cycle_of
 from qenv.events.disciplines import Discipline
 from qenv.events.dispatch import dispatch
-from qenv.events.jobs import Jobs, Schedule
+from qenv.events.jobs import Jobs, Schedule, waiting_costs
 from qenv.periods.policy import Policy
 from qenv.scenario import Scenario
-from qenv.scenario.model import Floats, model_of
+from qenv.scenario.model import Floats
 from qenv.support.threads import in_parallel
 
 SAMPLES = 10
@@ -78,7 +78,7 @@ class Samples:
         )
 
     def _cost(self, jobs: Jobs, schedule: Schedule) -> float:
-        return float(model_of(self._scenario).cost[jobs.kind] @ schedule.wait)
+        return float(waiting_costs(self._scenario, self._period, jobs, schedule).sum())
 
     def _longest(self, schedule: Schedule) -> Floats:
         return np.asarray(schedule.wait.reshape(_WINDOWS, -1).max(axis=1))
@@ -87,7 +87,7 @@ class Samples:
         """The cost of waiting as a share of the baseline's mean, plus a penalty for long waits. Less is better."""
         jobs = self._samples[sample]
         schedule = dispatch(self._scenario, policy, jobs, self._period)
-        if np.isnan(schedule.end).any():
+        if schedule.unfinished.any():
             return math.inf
         excess = np.maximum(self._longest(schedule) / self._allowed[sample] - 1, 0)
         return float(self._cost(jobs, schedule) / (self._baseline_cost or 1) + _PENALTY * excess.mean())

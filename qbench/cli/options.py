@@ -41,18 +41,17 @@ Report = Annotated[Path | None, typer.Option(metavar="F.html", help="Also write 
 
 
 class Command(TyperCommand):
-    """It refuses two values for an option that takes one. The parser would keep the last without a word."""
+    """It warns of two values for an option that takes one. The last counts, since scripts override options that way."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         given = list(args)
         rest = super().parse_args(ctx, args)
         words = [part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word])]
         for param in self.params:
-            values = dict.fromkeys(value for word, value in itertools.pairwise(words) if word in param.opts)
-            if len(values) > 1 and not (param.multiple or getattr(param, "is_flag", True)):
-                first, second, *_ = map(ascii, values)
-                typer.echo(f"Error: {param.opts[0]} is given twice, as {first} and {second}. Keep one", err=True)
-                raise typer.Exit(2)
+            values = [ascii(value) for word, value in itertools.pairwise(words) if word in param.opts]
+            if len(set(values)) > 1 and not (param.multiple or getattr(param, "is_flag", True)):
+                given_as = f"{param.opts[0]} is given twice, as {' and '.join(values)}"
+                typer.echo(f"Warning: {given_as}. It takes one value, so only {values[-1]} is used.", err=True)
         return rest
 
 

@@ -115,6 +115,8 @@ def is_ours(policy: Any) -> bool:
 def _hint(maker: Any) -> str:
     parameter = _scenario_parameter(maker)
     name = parameter.name if parameter else ""
+    if name == "state":
+        return " (it got the scenario; make start a method of a class)"
     return " (it got the scenario; for a function of observations, use qenv.as_policy)" if "obs" in name else ""
 
 

@@ -84,7 +84,7 @@ def what_if_table(comparison: Comparison) -> Table:
         for key, (*costs, change) in _changes(comparison, entry).items():
             cells = [f"{cost:,.2f}" if math.isfinite(cost) else "not stable" for cost in costs]
             rows.append(
-                [entry.label if key == "cost" else "  with real durations", *cells, what_if.change_cell(change, ",.2f")]
+                [entry.label if key == "cost" else "… with real durations", *cells, what_if.change_cell(change, ",.2f")]
             )
     return Table(["policy", "cost now", "what if", "change (95%)"], rows)
 

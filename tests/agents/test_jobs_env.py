@@ -177,7 +177,6 @@ def test_a_model_is_refused_other_resources_and_is_warned_of_more_servers_than_i
         ({}, "needs a scenario"),
         ({"scenario": "two-server", "part": (0, 0.5)}, "no log was given"),
         ({"scenario": "two-server", "visible": 0}, "visible = 0"),
-        ({"scenario": named("extended/acuity")}, "jobs change class"),
     ],
 )
 def test_a_wrong_argument_is_named(keys, cause):

@@ -78,7 +78,8 @@ def test_a_replay_holds_back_as_the_model_does(seed):
     k = len(spec["classes"])
     scenario = qenv.load_scenario(spec).replace(service=[0.6] * k, arrival=[0.4] * k)
     rule = baselines.make_policy(random_rule(Twin(spec), seed, deadline=False)[0], scenario)
-    jobs = drawn_jobs(scenario, 1.0, range(12), np.random.default_rng(seed))
+    plain = scenario.replace(abandonment=[0] * k, becomes=[{}] * k, becomes_waiting=[{}] * k)
+    jobs = drawn_jobs(plain, 1.0, range(12), np.random.default_rng(seed))
     left, ends = jobs.duration.copy(), np.full(len(jobs.kind), np.nan)
     for t in range(150):
         queues = [np.flatnonzero((jobs.kind == c) & (jobs.arrival <= t) & (left > 0)) for c in range(k)]

@@ -191,7 +191,6 @@ def test_a_simulations_frame_adds_up_to_its_cost_with_abandonment():
     [
         (lambda: api.compare("two-server", []), "at least one policy"),
         (lambda: api.compare("two-server", "cmv"), "Did you mean 'cmu'"),
-        (lambda: api.compare("two-server", "fcfs"), "replays only"),
         (lambda: api.compare("two-server", episodes=1), "episodes = 1"),
         (lambda: api.compare("two-server", seed=-1), "seed = -1"),
         (lambda: api.read_log("absent.csv"), "absent.csv: No such file"),

@@ -104,16 +104,16 @@ def test_a_policy_that_leaves_some_jobs_for_ever_is_not_advised():
 
 
 def test_commands_take_one_from_a_file_and_staff_agrees_with_the_built_in(qbench):
-    shutil.copy(job_policies.__file__, "mine.py")
+    shutil.copy(job_policies.__file__, "schedulers.py")
     LOG.to_csv("log.csv", index=False)
     qbench("fit", "log.csv", "--period", "5min", "--servers", 32, "--max-classes", 2, "--out", "s.toml")
-    both = ("--policy", "mine.py:Easy", "--policy", "easy")
+    both = ("--policy", "schedulers.py:Easy", "--policy", "easy")
     own, built_in = qbench.json("replay", "log.csv", "--scenario", "s.toml", *both)["policies"]
     assert own["mean_wait_seconds"] == built_in["mean_wait_seconds"] > 0
     command = ("staff", "s.toml", "--log", "log.csv", "--max-wait", "10min", "--policy")
-    own, built_in = (qbench.json(*command, name)["recommendation"] for name in ("mine.py:Easy", "easy"))
+    own, built_in = (qbench.json(*command, name)["recommendation"] for name in ("schedulers.py:Easy", "easy"))
     assert own == built_in
-    assert "chooses single jobs" in qbench.error("decide", "s.toml", "--jobs", "1,1", "--policy", "mine.py:Easy")
+    assert "chooses single jobs" in qbench.error("decide", "s.toml", "--jobs", "1,1", "--policy", "schedulers.py:Easy")
 
 
 def test_a_job_without_a_limit_counts_as_the_longest():

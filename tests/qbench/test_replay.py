@@ -65,10 +65,9 @@ def test_replay_follows_a_period_by_period_twin_for_compiled_and_python_policies
     spec = random_spec(seed, extended=seed % 2) | {"horizon": 600}
     scenario, k = qenv.load_scenario(spec), len(spec["classes"])
     scenario = scenario.replace(service=[0.6] * k, arrival=[0.4] * k)
-    jobs, rule = (
-        drawn_jobs(scenario, 1.0, range(30), np.random.default_rng(seed)),
-        baselines.make_policy("idle-avoid", scenario),
-    )
+    plain = scenario.replace(abandonment=[0] * k, becomes=[{}] * k, becomes_waiting=[{}] * k)
+    jobs = drawn_jobs(plain, 1.0, range(30), np.random.default_rng(seed))
+    rule = baselines.make_policy("idle-avoid", scenario)
     left, ends = jobs.duration.copy(), np.full(len(jobs.kind), np.nan)
     for t in range(600):
         queues = [np.flatnonzero((jobs.kind == c) & (jobs.arrival <= t) & (left > 0)) for c in range(k)]
@@ -88,7 +87,7 @@ def test_real_needs_never_exceed_the_capacity_and_every_job_finishes(name, preem
     need = (real_needs(scenario)[kind] * rng.choice([0.5, 1, 1.5], (300, 1))).clip(max=4)
     jobs = Jobs(np.sort(rng.uniform(0, 100, 300)), rng.exponential(1, 300), kind, need)
     policy = by_name(name, scenario)
-    start, end, wait, _ = schedule = dispatch(scenario, policy, jobs, 1.0)
+    start, end, wait, *_ = schedule = dispatch(scenario, policy, jobs, 1.0)
     assert end - jobs.arrival == pytest.approx(wait + jobs.duration) and (start >= jobs.arrival).all()
     assert measure(scenario, 1.0, jobs, schedule, 100).utilisation[0] <= 1
     assert preemptive or max(need[(start <= t) & (t < end)].sum() for t in start) <= 4

@@ -12,6 +12,7 @@ from logs import cluster_log, ward_log
 import qbench
 import qenv
 from qbench.studies.staff.occupancy import occupancy_under
+from qbench.views.staff.headline import caveat
 
 WARD = ward_log()
 
@@ -44,11 +45,13 @@ def test_by_log_it_gives_the_fewest_beds_of_the_textbook_recursion_with_the_mode
     assert model["replayed"]["mean_wait_seconds"]["mean"] == pytest.approx(fcfs_waits(WARD, modelled).mean())
 
 
-def test_a_share_is_counted_on_the_logged_jobs_even_where_the_model_has_none(ward):
+def test_a_share_is_counted_on_the_logged_jobs_whatever_the_scenario_says_of_abandonment(ward):
     found = qbench.staff(ward.scenario.replace(abandonment=[0.1]), log=WARD, within={"30min": 0.95}).to_dict()
     beds = next(n for n in range(3, 40) if (fcfs_waits(WARD, n) <= 1800).mean() >= 0.95)
-    assert found["recommendation"]["capacity"]["servers"] == [beds] and found["model"] is None
-    assert found["recommendation"]["within"][0]["mean"] == (fcfs_waits(WARD, beds) <= 1800).mean()
+    assert (
+        found["recommendation"]["capacity"]["servers"] == [beds] and found["recommendation"]["abandonment"]["mean"] == 0
+    )
+    assert found["recommendation"]["within"][0]["mean"] == pytest.approx((fcfs_waits(WARD, beds) <= 1800).mean(), 1e-12)
 
 
 def test_a_plan_that_the_logs_work_overloads_or_its_biggest_job_outgrows_is_never_advised():
@@ -83,14 +86,14 @@ def by_hand(**keys):
 
 def test_a_roster_that_was_written_by_hand_begins_at_midnight_and_that_is_said():
     study = qbench.staff(by_hand(servers=[0] * 8 + [20] * 8 + [0] * 8), log=WARD.drop(columns="acuity")[:400])
-    assert study.current.outcome.waits[""].mean == 0 and "on Monday at 00:00" in study.logged.caveat
+    assert study.to_dict()["current"]["mean_wait"]["mean"] == 0 and "on Monday at 00:00" in caveat(study)
 
 
 def test_one_busy_morning_is_not_taken_for_an_overload():
     log = pd.DataFrame({"arrived": pd.date_range("2025-01-06 08:00", periods=40, freq="3min"), "los_h": 1.0})
     study = qbench.staff(by_hand(), log=log, max_wait="1h", ranges=(6, 20))
     assert study.recommendation.row.plan == (next(n for n in range(1, 20) if fcfs_waits(log, n).mean() <= 3600),)
-    assert "catches up only after the last" in study.logged.caveat and "too short to say" in str(study)
+    assert "catches up only after the last" in caveat(study) and "too short to say" in str(study)
 
 
 def test_jobs_too_big_for_today_are_not_left_out_of_a_plan():
@@ -98,11 +101,12 @@ def test_jobs_too_big_for_today_are_not_left_out_of_a_plan():
         qbench.staff(by_hand(), log=cluster_log(300), max_wait="1h")
 
 
-def test_a_trend_or_callers_who_gave_up_are_the_main_caveat():
+def test_a_trend_is_the_main_caveat_and_callers_who_gave_up_are_replayed():
     growing = pd.concat([WARD[:1000], *[WARD[750:1000]] * 3])
-    assert "trend" in qbench.staff(qbench.fit(growing, "1h", servers=40), log=growing).logged.caveat
+    assert "trend" in caveat(qbench.staff(qbench.fit(growing, "1h", servers=40), log=growing))
     calls = WARD[:500].drop(columns="acuity").assign(outcome=["served", "left"] * 250)
-    assert "gave up" in qbench.staff(by_hand(), log=calls, abandoned="outcome=left").logged.caveat
+    study = qbench.staff(by_hand(), log=calls, abandoned="outcome=left")
+    assert study.to_dict()["current"]["abandonment"]["mean"] > 0 and "250 jobs were lost in the log" in str(study)
 
 
 def test_a_fitted_scenario_keeps_its_period(ward):
@@ -160,8 +164,6 @@ def test_a_time_means_its_number_of_periods(qbench):
         ("two-server --within bog=2=95%", "Did you mean 'big'"),
         ("two-server --within 2=95% --within-horizon", "not both"),
         ("two-server --where a=b", "go with --log"),
-        ("two-server --policy fcfs", "qbench staff --log"),
-        ("icu-shifts --within 2=95%", "abandon or change class"),
     ],
 )
 def test_a_wrong_target_is_named(qbench, words, cause):

@@ -110,8 +110,3 @@ def test_the_page_has_disciplines_beside_the_rules(qbench):
     qbench("compare", "two-server", "--policy", "easy", "--policy", "cmu", "--episodes", 50, "--report", "r.html")
     with open("r.html", encoding="utf-8") as page:
         assert "played job by job for easy" in page.read()
-
-
-def test_class_changes_are_refused():
-    with pytest.raises(qenv.InputError, match="jobs change class"):
-        qbench.compare(named("extended/acuity"), "fcfs")

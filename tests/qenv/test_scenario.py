@@ -60,7 +60,7 @@ def test_scaling_multiplies_capacity_arrivals_and_initial_jobs():
         ({"arrival_law": "poison"}, ["arrival_law", "Did you mean 'poisson'"]),
         ({"classes": []}, ["classes = []", "1 to 64"]),
         ({"servers": [2, -1]}, ["servers[1] = -1"]),
-        ({"format_version": 3, "novelty": 1}, ["format_version = 3", "newer"]),
+        ({"format_version": 4, "novelty": 1}, ["format_version = 4", "newer"]),
         (WARD | {"need": [{"bed": 1}, {"beds": 1}]}, ["classes[0].need.bed", "Did you mean 'beds'"]),
         (WARD | {"need": [1, {"beds": 1}]}, ["classes[0].need = 1", "per resource"]),
         (WARD | {"servers": {"beds": [0, 2], "nurses": [1, 0]}}, ["classes[0].need", "no period"]),

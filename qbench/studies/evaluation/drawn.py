@@ -207,7 +207,7 @@ class DrawnEvaluator(Evaluator):
         varies = scenario.cycle > 1 or len(capacity_cycle(scenario)) > 1
         if scenario.first_date and varies and not effort.searching:
             hours = tally.hours_of(jobs, scenario.first_date, blocks < design.blocks)
-            by_hour = tally.per_job_sums(scenario, period, jobs, schedule, hours, 168, effort.targets)
+            by_hour = tally.per_job_sums(scenario, period, jobs, schedule, hours, tally.HOURS, effort.targets)
         return _Played(
             tally.Tally(sums, tally.overtime(scenario, period, jobs, schedule, edges[0], edges[-1]), by_hour),
             _mean_present(jobs, schedule, edges, len(scenario.classes)),

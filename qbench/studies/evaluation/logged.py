@@ -58,6 +58,6 @@ class LogEvaluator(Evaluator):
         sums |= tally.system_sums(scenario, costs, work, blocks, horizons, capacity.mean(axis=0) * horizon)
         by_hour = {}
         if self._hours is not None:
-            by_hour = tally.per_job_sums(scenario, period, jobs, schedule, self._hours, 168, effort.targets)
+            by_hour = tally.per_job_sums(scenario, period, jobs, schedule, self._hours, tally.HOURS, effort.targets)
         found = tally.Tally(sums, tally.overtime(scenario, period, jobs, schedule), by_hour)
         return dataclasses.replace(tally.outcome_of(scenario, [found], weekly=True, unknown=True), design=count)

@@ -23,10 +23,12 @@ from qenv import Scenario
 from qenv.events.cycles import capacity_cycle, tick_of
 from qenv.events.jobs import Jobs, Schedule
 from qenv.scenario.model import Floats, Ints, model_of
-from qenv.support.units import DAY, HOUR, MONDAY, WEEK, WEEKDAYS
+from qenv.support.units import HOUR, MONDAY, WEEK, WEEKDAYS
 
 _FEWEST_BLOCKS = 4  # for an interval
-_FEWEST_JOBS = 100  # in an hour that is to count as the worst
+HOURS = 2 * 168  # of an even and an odd week
+_FEWEST_HOURS, _FEWEST_JOBS = 4, 30  # for a worst hour, and in each hour of either kind of week
+_SAME_PATTERN = 0.8  # a correlation
 
 Sums = dict[Metric, tuple[Floats, Floats]]  # the numerator and the denominator, per block
 
@@ -34,7 +36,7 @@ Sums = dict[Metric, tuple[Floats, Floats]]  # the numerator and the denominator,
 class Tally(NamedTuple):
     sums: Sums
     overtime: Floats  # per resource, in server-periods
-    by_hour: Sums  # with the hours of the week as the blocks
+    by_hour: Sums  # with the HOURS as the blocks
 
 
 def per_job_sums(
@@ -97,8 +99,8 @@ def system_sums(
 
 
 def hours_of(jobs: Jobs, date: float, measured: np.ndarray | bool = True) -> Ints:
-    """Of the week, from Monday 00:00. Rows that are not ``measured`` get the one after the last."""
-    return np.where(measured, (jobs.arrival + (date - MONDAY) % WEEK) // HOUR % 168, 168).astype(np.int64)
+    """Of the fortnight, from Monday 00:00. Rows that are not ``measured`` get the one after the last."""
+    return np.where(measured, (jobs.arrival + (date - MONDAY) % WEEK) // HOUR % HOURS, HOURS).astype(np.int64)
 
 
 def in_use(need: Floats, start: Floats, end: Floats, marks: ArrayLike = ()) -> tuple[Floats, Floats]:
@@ -155,14 +157,20 @@ def outcome_of(scenario: Scenario, tallies: Sequence[Tally], weekly: bool, unkno
 
 
 def _worst_hour(metric: Metric, above: Floats, below: Floats, weekly: bool) -> WorstHour | None:
-    """The worst of many noisy hours looks worse than it is, so days are pooled unless most hours have many jobs."""
-    weekly = weekly and below[below >= _FEWEST_JOBS].sum() > 0.8 * below.sum()
-    if not weekly:
-        above, below = above.reshape(7, 24).sum(axis=0), below.reshape(7, 24).sum(axis=0)
-    hours = np.flatnonzero(below >= _FEWEST_JOBS)
-    values = above[hours] / below[hours]
-    if len(hours) < 2 or values.min() == values.max():
-        return None
-    i = values.argmin() if metric.kind == WITHIN else values.argmax()
-    day, hour = divmod(int(hours[i]), int(DAY / HOUR))
-    return WorstHour(f"{WEEKDAYS[day] + ' ' if weekly else ''}{hour:02}:00", float(values[i]))
+    """Some hour always looks worst by chance. So one is named only if odd and even weeks show the same pattern."""
+    for days in (7, 1) if weekly else (1,):
+        tops, bottoms = (sums.reshape(2, -1, 24 * days).sum(axis=1) for sums in (above, below))
+        hours = np.flatnonzero(bottoms.min(axis=0) >= _FEWEST_JOBS)
+        halves = tops[:, hours] / bottoms[:, hours]
+        if (
+            len(hours) < _FEWEST_HOURS
+            or bottoms[:, hours].sum() < 0.8 * bottoms.sum()
+            or not np.ptp(halves, axis=1).all()
+        ):
+            continue
+        if np.corrcoef(halves)[0, 1] > _SAME_PATTERN:
+            values = tops.sum(axis=0)[hours] / bottoms.sum(axis=0)[hours]
+            i = values.argmin() if metric.kind == WITHIN else values.argmax()
+            day, hour = divmod(int(hours[i]), 24)
+            return WorstHour(f"{WEEKDAYS[day] + ' ' if days > 1 else ''}{hour:02}:00", float(values[i]))
+    return None

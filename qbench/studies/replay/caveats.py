@@ -148,12 +148,12 @@ def _about_the_demand(log: Log, scenario: Scenario, period: float, jobs: Jobs) -
         return []
     found.sort(key=lambda each: -abs(each[0] - 1))
     facts = " and ".join(f"{what} is {ratio:.3g} times the log's" for ratio, _, what in found[:2])
-    more = f", and {len(found) - 2} more such figures differ" if len(found) > 2 else ""
+    more = ", among other differences" if len(found) > 2 else ""
     text = (
         f"The log's jobs were used, and not the scenario's rates and durations. In the scenario, {facts}{more}. To "
         f"change the logged jobs, give a factor such as {found[0][1]} {found[0][0]:.3g}."
     )
-    return [Diagnostic("log-used", Severity.WARNING, text)]
+    return [Diagnostic("log-used", Severity.CAUTION, text)]
 
 
 def about_requests(jobs: Jobs, policies: Iterable[object]) -> list[Diagnostic]:

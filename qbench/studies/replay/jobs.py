@@ -62,11 +62,11 @@ def _need_columns(log: Log, scenario: Scenario) -> dict[int, str]:
 def logged_patience(log: Log, scenario: Scenario, period: float) -> Floats:
     """Per class: the mean in seconds. It is the scenario's, or the log's own where that loses jobs and gives none.
 
-    A scenario in periods has its jobs abandon only if the log shows that some did.
+    A class with an ``abandonment`` per period, and no ``patience``, abandons only if the log shows that some job did.
     """
     rows, means = log.jobs, mean_patience(scenario) * period
-    if not (scenario.real or rows["abandoned"].any()):
-        return np.full(len(means), np.inf)
+    if not rows["abandoned"].any():
+        return np.where([job.patience is None for job in scenario.classes], np.inf, means)
     for k, job in enumerate(scenario.classes):
         own = rows[rows["kind"] == k] if job.patience is None and job.abandonment in (0, 1) else rows[:0]
         if lost := int(own["abandoned"].sum()):

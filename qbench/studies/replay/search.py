@@ -41,7 +41,8 @@ def search(
 
 def slurm_resource(log: Log) -> str | None:
     """What the log's needs count, going by the name of their column, if Slurm knows that at submission."""
-    column = str(log.columns.get("need", "")).lower()
+    roles = list(log.needs.values())
+    column = str(log.columns[roles[0]]).lower() if len(roles) == 1 else ""
     named = [name for name, pattern in _SLURM_RESOURCES.items() if re.search(pattern, column)]
     is_derived = re.search(r"[*/+]|per|milli|mem", column)
     return named[0] if len(named) == 1 and not is_derived else None

@@ -128,7 +128,8 @@ def replay(
     for ref in sorted(refs, key=lambda ref: ref.label in searches):
         with collect() as collected:
             if ref.label in searches:
-                slurm = Slurm(knows_needs=slurm_resource(log) is not None) if for_slurm else None
+                knows_needs = slurm_resource(log) is not None and len(scenario.capacities) == 1
+                slurm = Slurm(knows_needs) if for_slurm else None
                 rival = built[baseline.label].policy
                 found, refitted = search(scenario, past, period, rival, limit, seed, progress, slurm)
                 built[ref.label] = built[baseline.label]._replace(tuned=baseline.name or baseline.label)

@@ -126,7 +126,9 @@ def find_shifts(scenario: Scenario, space: Space, date: float | None, peaks: Seq
         if scenario.long_run and resource not in ranges:
             least, ample = _around_the_load(scenario, r)
             low, high = min(low, least), max(high, ample, Fraction(math.ceil(peaks[r] - 1e-9) if peaks else 0))
-        own = _by_clock(scenario, resource, table) if table else _in_periods(scenario, resource, space, date)
+        own = list(_by_clock(scenario, resource, table) if table else _in_periods(scenario, resource, space, date))
+        if len(own) > 1 and resource not in ranges and (scenario.real or peaks):
+            low = Fraction(0)  # A quiet shift can need far less than the mean load.
         for shift in (shift for shift in own if shift.length):
             shifts.append(dataclasses.replace(shift, low=low, high=high, step=step, axis=len(shifts)))
     for bundle in space.bundles:

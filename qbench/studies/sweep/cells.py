@@ -15,7 +15,7 @@ import qenv
 from baselines import grading
 from qbench.studies.sources import PolicyError
 from qbench.studies.sweep.portable import Portable
-from qenv.scenario.keys import JobClass
+from qenv.scenario.keys import JobClass, set_class_key
 from qenv.support.diagnostics import collect
 from qenv.support.errors import choices, shown
 
@@ -70,6 +70,9 @@ def varied(scenario: qenv.Scenario, point: dict[str, Any]) -> qenv.Scenario:
     for key, value in sorted(point.items()):
         if key != "scale":
             table, name = locate(document, key)
+            owners = [job for job, keys in zip(scenario.classes, document["classes"], strict=True) if keys is table]
+            if owners:
+                set_class_key(owners[0], table, name, value)
             table[name] = copy.deepcopy(value)
     changed = qenv.load_scenario(document)
     return changed.scaled(point["scale"]) if "scale" in point else changed
@@ -77,7 +80,7 @@ def varied(scenario: qenv.Scenario, point: dict[str, Any]) -> qenv.Scenario:
 
 def locate(document: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
     """The table and the key within it that a grid key names."""
-    places = {name: (document, name) for name in qenv.Scenario.model_fields if name not in ("classes", "log")}
+    places = {name: (document, name) for name in qenv.Scenario.keys_to_give() if name not in ("classes", "log")}
     if isinstance(document["servers"], dict):
         places |= {f"servers.{name}": (document["servers"], name) for name in document["servers"]}
     for job in document["classes"]:

@@ -2,6 +2,7 @@
 
 import math
 
+from qbench.studies.diagnosed import main_caveat
 from qbench.studies.evaluation.outcome import LOST, WAIT, WITHIN, Metric, Outcome, Target
 from qbench.studies.staff.results import Recommendation, Staffing
 from qbench.views import rules, what_if
@@ -37,6 +38,20 @@ def conclusion(study: Staffing) -> list[str]:
     if advice.row.plan != study.current.plan or study.before:
         lines.append(" ".join(today))
     return [*lines, *doubts, *long_run_words(study), *_log_words(study, advice)]
+
+
+def caveat(study: Staffing) -> str:
+    """What the headline has said already is not said again."""
+    diagnostics = [each for each in study.diagnostics if each.code not in CODES]
+    if study.logged:
+        from qbench.studies.replay.caveats import same_demand  # It needs pandas, which is slow to import.
+
+        return main_caveat(diagnostics, same_demand(study.logged.log))
+    return main_caveat(
+        diagnostics,
+        "The answer holds for the scenario's rates, with arrivals and durations that are as random as the model takes "
+        "them to be. Real bursts or a rise in demand need more capacity.",
+    )
 
 
 def lasts(study: Staffing) -> bool:

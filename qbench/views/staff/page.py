@@ -2,9 +2,7 @@
 
 from pathlib import Path
 
-from qbench.studies.diagnosed import main_caveat
 from qbench.studies.evaluation.outcome import COST, Metric
-from qbench.studies.replay.caveats import same_demand
 from qbench.studies.replay.occupancy import Occupancy
 from qbench.studies.staff.occupancy import occupancy_under
 from qbench.studies.staff.results import Staffing
@@ -46,16 +44,4 @@ def write_report(path: Path, title: str, study: Staffing) -> None:
         Section("Method and warnings", " ".join([*words.reading(study), words.method(study)]), items=study.warnings),
         Section("Scenario", describe(scenario) + ".", charts.scenario_table(scenario)),
     ]
-    write_page(path, f"Staffing for {title}", Lead(headline.conclusion(study), _main_caveat(study)), sections)
-
-
-def _main_caveat(study: Staffing) -> str:
-    """What the headline has said already is not said again."""
-    diagnostics = [each for each in study.diagnostics if each.code not in headline.CODES]
-    if study.logged:
-        return main_caveat(diagnostics, same_demand(study.logged.log))
-    return main_caveat(
-        diagnostics,
-        "The answer holds for the scenario's rates, with arrivals and durations that are as random as the model takes "
-        "them to be. Real bursts or a rise in demand need more capacity.",
-    )
+    write_page(path, f"Staffing for {title}", Lead(headline.conclusion(study), headline.caveat(study)), sections)

@@ -144,7 +144,7 @@ def plan_table(study: Staffing) -> Table:
     for metric in table_metrics(study):
         add(_with_target(study, metric), metric)
         if any(metric in row.outcome.worst_hours for row in both):
-            lines.append(["  in the worst hour", *(_worst_cell(study, metric, row.outcome) for row in both)])
+            lines.append(["… in the worst hour", *(_worst_cell(study, metric, row.outcome) for row in both)])
     for column, row in enumerate(both, 1):
         figures = _if_any(row.outcome, [line[column] for line in lines[first_figure:]])
         for line, figure in zip(lines[first_figure:], figures, strict=True):
