@@ -10,7 +10,7 @@ MARKS ?= not slow
 BIN := .venv/bin
 LOWEST := .venv-lowest
 
-.PHONY: demo test lowest lint bench results
+.PHONY: demo test lowest lint bench results other-libraries
 
 demo: .venv/ready
 	$(BIN)/qbench compare daily-wave --policy cmu --policy idle-avoid --policy max-weight --policy fluid --policy tuned --policy ppo --steps 400000
@@ -37,7 +37,10 @@ bench: .venv/ready
 	$(BIN)/python scripts/speed.py $(ONLY)
 
 results: .venv/ready
-	$(BIN)/python scripts/results.py
+	$(BIN)/python scripts/results.py $(ONLY)
+
+other-libraries: .venv/ready
+	$(BIN)/pip install -q --no-deps --no-compile -r tests/other-libraries.txt
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv

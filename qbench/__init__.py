@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qbench.api.benchmark import benchmark
     from qbench.api.compare import compare
     from qbench.api.fit import fit
     from qbench.api.read_log import read_log
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from qbench.api.staff import staff
     from qbench.api.sweep import sweep
 
-__all__ = ["compare", "fit", "read_log", "replay", "staff", "sweep"]
+__all__ = ["benchmark", "compare", "fit", "read_log", "replay", "staff", "sweep"]
 
 
 def __getattr__(name: str) -> Any:

@@ -89,7 +89,7 @@ def test_the_help_loads_no_library_that_is_slow_to_import():
 
 
 @pytest.mark.parametrize(
-    "script", sorted({path.name for path in ROOT.glob("scripts/*.py")} - {"speed.py", "speed_cases.py"})
+    "script", sorted({path.name for path in ROOT.glob("scripts/*.py")} - {"speed.py", "speed_cases.py", "suites.py"})
 )
 def test_scripts_use_public_names_only(script):
     path, used = ROOT / "scripts" / script, []

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import importlib.util
 import inspect
 import os
 import re
@@ -49,6 +50,7 @@ def test_the_wheel_ships_its_data(tmp_path):
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     scenarios = [f"qenv/scenario/builtin/{name}.toml" for name in qenv.builtin_scenarios()]
     assert {*scenarios, *(f"{package}/py.typed" for package in LAYERS), "qbench/views/page.html"} <= set(names)
+    assert {f"qbench/studies/benchmark/suites/{name}.json" for name in ("unseen", "unseen/cmu")} <= set(names)
     assert any(name.endswith("LICENSE") for name in names)
 
 
@@ -83,13 +85,11 @@ def test_a_solve_past_a_memory_cap_is_refused_rather_than_killed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("arguments", "expected"),
-    [("benchmark.py two-server", "0.08%  the optimum"), ("train.py backlog agent --steps 9000", "above optimal")],
-)
-def test_the_example_scripts_run(tmp_path, arguments, expected):
-    script, *rest = arguments.split()
-    assert expected in python(ROOT / "scripts" / script, *rest, cwd=tmp_path).stdout
+def test_the_example_scripts_run(tmp_path):
+    trained = python(ROOT / "scripts/train.py", "backlog", "agent", "--steps", 9000, cwd=tmp_path)
+    assert "above optimal" in trained.stdout
+    scored = studies.benchmark(f"{ROOT}/scripts/maskable_ppo.py:learn", seeds=1, seconds=0.5, only="backlog").to_frame()
+    assert scored["gap"].between(0, 100).all() and (scored["steps"] > 0).all()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -102,7 +102,7 @@ def test_the_manuals_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], anchor
 
 
-FULL_BUDGET = ("analysts.md", "commands.md", "long-run.md", "paper.md", "researchers.md")
+FULL_BUDGET = ("analysts.md", "benchmark.md", "commands.md", "long-run.md", "paper.md", "researchers.md")
 
 
 @pytest.mark.parametrize(
@@ -116,6 +116,8 @@ def test_the_manuals_examples_run(page, qbench, briefly):
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
+            if (other := re.match(r"from (torchrl|tianshou)", block)) and not importlib.util.find_spec(other[1]):
+                pytest.skip("the rest of this page needs: make other-libraries")
             exec(block, names)
         elif language == "toml" and (name := re.match(r"# (\S+\.toml)", block)):
             Path(name[1]).write_text(block, encoding="utf-8")

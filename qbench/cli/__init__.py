@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from qbench.cli import compare, decide, fit, paper, replay, scenarios, solve, stability, staff, sweep, train
+from qbench.cli import benchmark, compare, decide, fit, paper, replay, scenarios, solve, stability, staff, sweep, train
 from qbench.cli.interrupts import end_soon_after_ctrl_c
 from qbench.cli.options import Command
 
@@ -21,6 +21,7 @@ for command in (
     fit.fit,
     replay.replay,
     sweep.sweep,
+    benchmark.benchmark,
     paper.paper,
 ):
     app.command(cls=Command)(command)

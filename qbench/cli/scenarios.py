@@ -13,11 +13,12 @@ from qbench.cli.options import (
 def scenarios(
     name: Annotated[str | None, typer.Argument(help="Print this one, as a starting point.")] = None, json: Json = False
 ) -> None:
-    """List the built-in scenarios, or print one.
+    """List the built-in scenarios with their benchmark suites, or print one.
 
     Example: qbench scenarios two-server > mine.toml
     """
     with terminal.working():
+        from qbench.studies.benchmark.suites import suite_of
         from qenv.scenario.catalog import builtin_scenarios, builtin_text, describe, load_scenario
 
         texts = {each: builtin_text(each) for each in ([name] if name else builtin_scenarios())}
@@ -28,11 +29,17 @@ def scenarios(
         print(texts[name], end="")
         return
     rows = [
-        {"name": each, "system": describe(load_scenario(each)), "description": text.splitlines()[0].lstrip("# ")}
+        {
+            "name": each,
+            "system": describe(load_scenario(each)),
+            "description": text.splitlines()[0].lstrip("# "),
+            "suite": suite_of(each),
+        }
         for each, text in texts.items()
     ]
     if json:
         terminal.show_json({"scenarios": rows})
         return
     for row in rows:
-        print(f"{row['name']:<15}{row['description']}\n{'':<15}({row['system']})")
+        suite = f"; suite {row['suite']}" if row["suite"] else ""
+        print(f"{row['name']:<15}{row['description']}\n{'':<15}({row['system']}{suite})")

@@ -9,7 +9,7 @@ import platform
 import time
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Protocol
 
 import qenv
 from baselines import grading
@@ -23,6 +23,18 @@ Row = dict[str, Any]
 MEASURED = ("status", "cost", "ci95", "gap", "method", "episodes", "reference_kind", "reference", "chosen", "error")
 _POLICIES = 6  # How many a scenario is taken to have when "auto" chooses, so that the plan's others have no say.
 VERSIONS = ("release", "python", "numpy", "numba", "scipy", "torch")
+
+
+class Work(Protocol):
+    """What the journal and the workers need of a cell. A benchmark has cells of its own."""
+
+    @property
+    def key(self) -> str: ...
+
+    @property
+    def labels(self) -> Row: ...
+
+    def measure(self) -> Row: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +70,16 @@ class Cell:
         if self.point.get("objective", self.setup.scenario.objective) == "long-run":
             parts.append("checked")  # Releases up to 1.1.0 did not check exact long-run costs by simulation.
         return digest([*parts, "seeded"] if self.setup.portable.overrides_default(self.seed) else parts)
+
+    @property
+    def labels(self) -> Row:
+        point = {
+            key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in self.point.items()
+        }
+        return {"scenario": self.setup.source, **point, "policy": self.setup.policy, "seed": self.seed}
+
+    def measure(self) -> Row:
+        return _measure(self)
 
 
 def digest(value: object) -> str:
@@ -121,11 +143,11 @@ def failure(error: BaseException) -> Row:
     return {"status": "failed", "error": cause[:2000]}
 
 
-def run_cell(cell: Cell) -> Row:
+def run_cell(cell: Work) -> Row:
     """The cell's result, or the cause of its failure."""
     began = time.monotonic()
     try:
-        row = _measure(cell)
+        row = cell.measure()
     except qenv.UnstableError as error:  # The policy needs an optimum or a fluid program, and there is none.
         row = {"status": "ok", "stable": False, "warning": f"There is no cost: {error}."} | versions(False)
     except Exception as error:

@@ -12,14 +12,14 @@ from typing import Any
 import threadpoolctl
 
 import qenv
-from qbench.studies.sweep.cells import Cell, Row, failure, run_cell, versions
+from qbench.studies.sweep.cells import Row, Work, failure, run_cell, versions
 from qbench.support.progress import Progress
 from qenv.support.errors import MissingExtraError
 
 _LOOPBACK = "127.0.0.1"
 
 
-def _on_one_core(cell: Cell, release: str) -> Row:
+def _on_one_core(cell: Work, release: str) -> Row:
     """Dask decides how many cells run at once, so each keeps to one thread."""
     if (own := versions(False)["release"]) != release:
         return failure(qenv.InputError(f"a worker has resource-queue {own}, not {release}"))
@@ -65,15 +65,15 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
 
 
 def run_cells(
-    cells: Sequence[Cell], workers: int | None, scheduler: str | None, progress: Progress
-) -> Iterator[tuple[Cell, Row]]:
+    cells: Sequence[Work], workers: int | None, scheduler: str | None, progress: Progress
+) -> Iterator[tuple[Work, Row]]:
     """Results as they come. Dask reruns the cells of a worker that dies."""
     progress("Connecting to workers", None)
     with _client(workers, scheduler) as client:
         from distributed import as_completed
 
         waiting, release = iter(cells), versions(False)["release"]
-        running: dict[Any, Cell] = {}
+        running: dict[Any, Work] = {}
         finished = as_completed(loop=client.loop)
 
         def top_up() -> None:

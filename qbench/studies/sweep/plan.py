@@ -41,7 +41,7 @@ def _text(value: Any) -> str:
     return value
 
 
-def _seeds(value: Any) -> tuple[int, ...]:
+def checked_seeds(value: Any) -> tuple[int, ...]:
     if isinstance(value, list | tuple):
         return _distinct(v.whole(0, 2**63 - 1))(value)
     return tuple(range(v.whole(1, limits.SWEEP_CELLS)(value)))
@@ -79,7 +79,7 @@ class Plan(Record):
 
     scenarios: Annotated[tuple[str, ...], PlainValidator(_distinct(_text))]
     policies: Annotated[tuple[str, ...], PlainValidator(_distinct(_text))]
-    seeds: Annotated[tuple[int, ...], PlainValidator(_seeds)] = (0,)
+    seeds: Annotated[tuple[int, ...], PlainValidator(checked_seeds)] = (0,)
     grid: Annotated[Mapping[str, tuple[Any, ...]], PlainValidator(lambda table: _grid(table))] = v.Table()
     method: Annotated[str, PlainValidator(v.one_of("auto", "exact", "simulated"))] = "auto"
     episodes: Annotated[int | None, PlainValidator(v.whole(2, limits.EPISODES))] = None

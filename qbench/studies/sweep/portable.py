@@ -35,9 +35,21 @@ class Portable(NamedTuple):
         return self.takes_seed and seed != self.default_seed
 
 
-def portable(label: str, policy: Any, ppo: TrainingBudget, folder: Path, scenarios: Sequence[Scenario]) -> Portable:
+def _as_it_is(thing: Any) -> Any:
+    return thing
+
+
+def portable(
+    label: str,
+    policy: Any,
+    ppo: TrainingBudget,
+    folder: Path,
+    scenarios: Sequence[Scenario],
+    adapt: Callable[[Any], Any] = _as_it_is,
+) -> Portable:
+    """``adapt`` is applied to the user's own object, however that is given."""
     if not isinstance(policy, str | Path):
-        return _of_object(label, policy)
+        return _of_object(label, adapt(policy))
     name = str(policy)
     if family := registry.family_of(name):
         _check_for_any(name, scenarios)
@@ -52,9 +64,9 @@ def portable(label: str, policy: Any, ppo: TrainingBudget, folder: Path, scenari
     source = find_source(name, folder) if is_spelled_as_source(name) else None
     if source is None:
         raise policies.unknown(name)
-    thing = source.load()
+    thing = adapt(source.load())
     check_own(name, thing)
-    return _own(functools.partial(_from_source, label, source), name, source.identity, seed_parameter(thing))
+    return _own(functools.partial(_from_source, label, source, adapt), name, source.identity, seed_parameter(thing))
 
 
 def _check_for_any(name: str, scenarios: Sequence[Scenario]) -> None:
@@ -105,8 +117,8 @@ def _agent(label: str, agent: Any, scenario: Scenario) -> PolicyRef:
     return PolicyRef(label, own=agent)
 
 
-def _from_source(label: str, source: Source, scenario: Scenario) -> PolicyRef:
-    return PolicyRef(label, own=source.load())
+def _from_source(label: str, source: Source, adapt: Callable[[Any], Any], scenario: Scenario) -> PolicyRef:
+    return PolicyRef(label, own=adapt(source.load()))
 
 
 def _from_pickle(label: str, data: bytes, scenario: Scenario) -> PolicyRef:

@@ -1,16 +1,15 @@
 """Running what a sweep still lacks, and writing its two tables."""
 
-import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from qbench.studies.sweep.cells import MEASURED, VERSIONS, Cell, Row, run_cell
+from qbench.studies.sweep.cells import MEASURED, VERSIONS, Cell, Row, Work, run_cell
 from qbench.studies.sweep.cluster import run_cells
 from qbench.studies.sweep.first_release import earlier_rows
-from qbench.studies.sweep.journal import open_journal
+from qbench.studies.sweep.journal import Journal, open_journal
 from qbench.support.export import write_csv
 from qbench.support.progress import Progress, quiet
 from qenv import InputError
@@ -34,33 +33,35 @@ def run(
     scheduler: str | None = None,
     progress: Progress = quiet,
 ) -> Sweep:
-    """Cells that failed before are tried again. The tables are replaced only once every cell has a result."""
-    if workers and scheduler:
-        raise InputError("give --workers or --scheduler, not both")
+    """The tables are replaced only once every cell has a result."""
     with open_journal(folder) as journal:
-        keys = [cell.key for cell in cells]
         journal.rows = earlier_rows(cells, journal.rows) | journal.rows
-        distinct = dict(zip(keys, cells, strict=True))
-        todo = [cell for key, cell in distinct.items() if journal.rows.get(key, {}).get("status") != "ok"]
-        results: Iterable[tuple[Cell, Row]] = ((cell, run_cell(cell)) for cell in todo)
-        if todo and (workers or scheduler):
-            results = run_cells(todo, workers, scheduler, progress)
-        for done, (cell, row) in enumerate(results, 1):
-            journal.add(cell.key, _labels(cell) | row)
-            progress(f"Cell {done:,} of {len(todo):,}", done / len(todo))
-        labels = list(_labels(cells[0]))
-        rows = (journal.rows[key] | _labels(cell) for key, cell in zip(keys, cells, strict=True))
+        rows, computed = complete(cells, journal, workers, scheduler, progress)
+        labels = list(cells[0].labels)
         table = pd.DataFrame(rows, columns=[*labels, *MEASURED, *VERSIONS, "warning", "stable"])
         table = table.astype({"episodes": "Int64", "cost": float, "ci95": float, "gap": float, "reference": float})
         summary = _summarise(table, labels[:-1])
         write_csv(folder / RESULTS, table)
         write_csv(folder / SUMMARY, summary)
-    return Sweep(table, summary, len(todo), folder)
+    return Sweep(table, summary, computed, folder)
 
 
-def _labels(cell: Cell) -> Row:
-    point = {key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in cell.point.items()}
-    return {"scenario": cell.setup.source, **point, "policy": cell.setup.policy, "seed": cell.seed}
+def complete(
+    cells: Sequence[Work], journal: Journal, workers: int | None, scheduler: str | None, progress: Progress
+) -> tuple[list[Row], int]:
+    """Each cell's row, and how many the journal lacked. Cells that failed before are tried again."""
+    if workers and scheduler:
+        raise InputError("give --workers or --scheduler, not both")
+    keys = [cell.key for cell in cells]
+    distinct = dict(zip(keys, cells, strict=True))
+    todo = [cell for key, cell in distinct.items() if journal.rows.get(key, {}).get("status") != "ok"]
+    results: Iterable[tuple[Work, Row]] = ((cell, run_cell(cell)) for cell in todo)
+    if todo and (workers or scheduler):
+        results = run_cells(todo, workers, scheduler, progress)
+    for done, (cell, row) in enumerate(results, 1):
+        journal.add(cell.key, cell.labels | row)
+        progress(f"Cell {done:,} of {len(todo):,}", done / len(todo))
+    return [journal.rows[key] | cell.labels for key, cell in zip(keys, cells, strict=True)], len(todo)
 
 
 def _summarise(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
