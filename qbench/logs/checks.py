@@ -25,8 +25,9 @@ _STAGES = {"hospital", "hosp", "icu", "ed", "ward", "procedure", "treatment"}
 _NOT_SERVICE = re.compile("updat|modif|creat|record|sched|plan|expect|book|due|deadline|shift|birth|triage")
 _REQUEST = re.compile(r"\w*(wall|limit|req|max|estimat|plan|book|expect|alloc|reserv|sched)\w*")
 _ARRIVALS = "calls?|contacts|chats|arrivals|patients|visits|admissions|attendances|jobs|requests|tickets|customers"
-_TALLY = "n|no|num|number|count|total|volume|offered|received|presented|incoming|inbound|handled|answered"
-_COUNT = re.compile(rf"({_TALLY}|{_ARRIVALS}|arrival|patient|visit|job){{1,3}}(?<!^no)|nco|freq(uency)?")
+_ARRIVALS += "|interactions"
+_TALLY = "n|no|num|number|count|acd|total|volume|offered|received|presented|incoming|inbound|handled|answered"
+_COUNT = re.compile(rf"({_TALLY}|{_ARRIVALS}|arrival|patient|visit|job){{1,3}}(?<!^no)|nc[oh]|freq(uency)?")
 _GPU_SHARE = re.compile(r"(?=.*gpu)(gpus?|req|request(ed)?|per|milli|frac(tion)?|share|portion|percent(age)?|pct)+")
 
 
@@ -74,10 +75,19 @@ def _is_mostly_one_value(values: pd.Series) -> bool:
 
 
 def _midnights(log: Log) -> str | None:
-    """Where no other time in the row could show that 00:00:00 is a marker."""
-    clocks = (log.jobs["arrival"] % DAY).value_counts()
-    zeros, others = clocks.get(0, 0), clocks.drop(0, errors="ignore")
-    if not log.calendar or len(others) < 3 or zeros < max(3 * others.max(), _NOTABLE * len(log.jobs)):
+    """Where 00:00:00 may be a marker, but is too rare to be read as one, or no other time in its rows can tell."""
+    clock, wait = log.jobs["arrival"] % DAY, log.jobs["wait"]
+    zeros, others = int((clock == 0).sum()), clock[clock != 0].value_counts()
+    if not log.calendar or zeros < 3 * np.max(others.to_numpy(), initial=1):
+        return None
+    # Whole days of waiting come from two columns of dates alone.
+    waited = wait[(clock == 0) & (wait % DAY > 0)]
+    if "start" in log.columns and waited.sum() > wait.sum() / 2 and waited.median() > HOUR:
+        return (
+            f"{zeros:,} jobs arrive at exactly midnight, and have {waited.sum() / wait.sum():.0%} of all the waiting. "
+            "If 00:00 stands for an unknown time, those waits are false: empty those cells, or give --arrival none."
+        )
+    if len(others) < 3 or zeros < _NOTABLE * len(clock):
         return None
     return (
         f"{zeros:,} jobs arrive at exactly midnight, and at most {others.max():,} at any other time. If 00:00 stands "

@@ -176,7 +176,7 @@ class Columns:
                 kind == cells.NUMBER and says_time and are_requests and numbers.max() < 1e8
             )
         if kind == cells.NUMBER:
-            may_count = stem in ("queue", "q", "inqueue", "limit", "answer") or re.fullmatch("total.*(ing|queue)", stem)
+            may_count = re.fullmatch("queue|q|inqueue|limit|answer|delay|pending|total.*(ing|queue)", stem)
             return role == "duration" or says_time or not may_count
         if role == "estimate" and kind == cells.WORDS:  # Most may be UNLIMITED.
             return any(re.fullmatch(r"\d[\d:-]*", cell) for cell in cells.sample(self._raw.table.iloc[:, i]))

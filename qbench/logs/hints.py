@@ -55,7 +55,8 @@ def _about_needs(log: Log, raw: RawLog) -> str | None:
         if some and names.counts_gpus(name):
             return (
                 f"{some:,} jobs have GPUs, and the need is {quoted(chosen)}. "
-                f"If GPUs are what is scarce, give {pasted('need', name)}."
+                f"If GPUs are what is scarce, give {pasted('need', name)}. To count both, fit with --servers gpu=N "
+                f"{pasted('servers', f'{names.thing_counted(chosen) or chosen}=N')}."
             )
         if some and log.skipped[ledger.NEEDLESS]:
             return f"The need is GPUs. To count the jobs that have none, give {pasted('need', name)}."
@@ -122,5 +123,5 @@ def _about_ids(log: Log, raw: RawLog) -> str | None:
     name = max(repeats, key=repeats.__getitem__)
     return (
         f"{repeats[name][1]:,} rows repeat or continue an earlier one with the same {quoted(name)}, and each counts as "
-        f"a job. To merge them, give {pasted('id', name)}."
+        f"a job. To join them, give {pasted('id', name)}."
     )

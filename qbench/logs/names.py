@@ -19,7 +19,8 @@ _NAMES = {
         "start started begin began in icuin icuadmit icuadmission servicestart jobstart",
         "admit admitted admission adm admsn admi entry scheduled dispatch dispatched launch",
         "starting beginning inroom roomin serstart startservice servicebegin callstart callstarted answer answered "
-        "callanswered connected spellstart episodestart staystart visitstart encounterstart treatmentstart roomed",
+        "callanswered connected spellstart episodestart staystart visitstart encounterstart treatmentstart roomed "
+        "intervalstart",
     ),
     "end": (
         "end ended finish finished out icuout icudischarge icudisch serviceend jobend stop stopped complete "
@@ -30,16 +31,16 @@ _NAMES = {
     ),
     "duration": (
         "duration run running elapsedraw los lengthstay iculos stay service execution exec processing",
-        "elapsed wall wallclock",
+        "elapsed wall wallclock wallused walltimeused",
         "handle handling callduration calllength servicelength serviceduration jobduration ser",
         "talk talkduration",
     ),
     "wait": (
         "wait waiting waited waitlength waitduration queue queuewait queueing queuing q",
-        "answer toanswer speedanswer",
+        "answer toanswer speedanswer delay pending",
     ),
     "estimate": (
-        "limit timelimit estimate estimated requestedwall reqwall walltimereq walltimerequested walllimit",
+        "limit timelimit estimate estimated requestedwall reqwall walltimereq walltimerequested walllimit wclimit hrt",
         "requested req",
     ),
     "job_class": (

@@ -54,7 +54,9 @@ def _are_overrun(requests: pd.Series, ran: pd.Series) -> bool:
 
 def check(log: Log, text: pd.Series) -> None:
     requests, name = log.jobs["estimate"], quoted(text.name)
-    if _are_overrun(requests, log.jobs["duration"].mask(log.jobs["unfinished"])):
+    ran = log.jobs["duration"].mask(log.jobs["unfinished"])
+    # A scheduler lets a job overrun a little, while it is being stopped.
+    if _are_overrun(requests, ran) or (ran > 1.1 * requests).sum() > 0.75 * (ran + requests).count():
         over = log.jobs["duration"] > requests
         said = (
             f"{over.mean():.0%} of the jobs ran for longer than their request in the column {name}, such as row "

@@ -281,3 +281,21 @@ def test_a_quote_that_is_never_closed_is_named_by_its_row(read):
 def test_a_class_need_that_is_too_big_is_blamed(read):
     with pytest.raises(qenv.InputError, match="need 9 servers, by --class-need"):
         fit(read(SACCT), "1h", servers=8, class_need={"2": 9})
+
+
+@pytest.mark.parametrize("every", [33, 1])
+def test_zero_clocks_that_are_not_read_as_markers_are_warned_of_by_their_waits(every):
+    start = pd.Series(pd.date_range("2025-05-12 09:00", periods=200, freq="151s"))
+    queued = (start - pd.Timedelta("20s")).mask(start.index % every == 0, start.dt.normalize())
+    calls = pd.DataFrame({"queued": queued, "start": start, "end": start + pd.Timedelta("2min")})
+    assert "--arrival none" in said(read_log(calls)) and not said(read_log(calls, arrival="none"))
+
+
+def test_counts_of_offered_calls_are_no_times():
+    calls = {"Interval Start": pd.date_range("2025-05-12", periods=9, freq="15min"), "Offered": [20, 31, 17] * 3}
+    assert "'Offered' averages 22.7" in said(read_log(pd.DataFrame(calls | {"Handle Time (s)": 200})))
+
+
+def test_limits_that_nearly_all_jobs_overrun_are_doubted_though_none_does_so_by_far():
+    jobs = pd.DataFrame({"submit_s": range(20), "limit_s": 3600})
+    assert "--estimate none" in said(read_log(jobs.assign(run_s=5400))) and not said(read_log(jobs.assign(run_s=3630)))
