@@ -17,6 +17,7 @@ _ORDER = ("arrival", "start", "end", "duration", "wait", "estimate")
 _TIME_ROLES = (*MOMENTS, "duration", "wait", "estimate")
 _MOST_NURSES = 20
 _WHO = re.compile(r"(assigned|allocated)?nurse(no|number|assigned)?")
+_ROUGH_NUMBER = r"-?[\d.,][\d.,' /]*([Km]|[eE][+-]?\d\d?)?"
 _PLAIN = ("", "call", "event", "visit")
 
 
@@ -185,8 +186,8 @@ class Columns:
     def _numbers(self, i: int) -> list[float]:
         """Roughly, and none unless most cells are numbers. A fraction or a number with a suffix counts as a half."""
         sample = cells.sample(self._raw.table.iloc[:, i])
-        found = [cell.replace(",", ".") for cell in sample if re.fullmatch(r"-?[\d.,][\d.,' /]*[Km]?", cell)]
-        plain = [float(cell) if re.fullmatch(r"-?\d+(\.\d*)?", cell) else 0.5 for cell in found]
+        found = [cell.replace(",", ".") for cell in sample if re.fullmatch(_ROUGH_NUMBER, cell)]
+        plain = [float(cell) if re.fullmatch(r"-?\d+(\.\d*)?([eE][+-]?\d\d?)?", cell) else 0.5 for cell in found]
         return plain if 2 * len(found) >= len(sample) else []
 
     def _counts_servers(self, i: int) -> bool:

@@ -299,3 +299,8 @@ def test_counts_of_offered_calls_are_no_times():
 def test_limits_that_nearly_all_jobs_overrun_are_doubted_though_none_does_so_by_far():
     jobs = pd.DataFrame({"submit_s": range(20), "limit_s": 3600})
     assert "--estimate none" in said(read_log(jobs.assign(run_s=5400))) and not said(read_log(jobs.assign(run_s=3630)))
+
+
+def test_numbers_that_a_script_wrote_again_keep_their_meaning(read):
+    assert len(read(re.sub(r"(?m)^(\d+)\|", r"\1.0|", SACCT))) == 3
+    assert column(read("start_s,end_s,nurses\n0,9,1.0E+00\n1,9,5.0E-01\n"), "need") == [1, 0.5]

@@ -138,7 +138,8 @@ def _drop_steps(raw: RawLog, options: Options) -> None:
     if ids is not None:
         steps = ids.str.fullmatch(r".+\.(?:batch|extern|interactive|[a-z]*\+)")
         numbered = ids.str.fullmatch(r".+\.\d+\+?")
-        if raw.kind != KIND and numbered.any():  # A spreadsheet can write job 7 as 7.0.
+        # A spreadsheet or a script can write job 7 as 7.0.
+        if numbered.any() and (raw.kind != KIND or ids.str.endswith(".0").all()):
             numbered &= ids.str.replace(r"\.\d+\+?$", "", regex=True).isin(ids[~steps & ~numbered])
         raw.drop(steps | numbered, ledger.STEP)
         ids = ids[raw.table.index]
