@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from qbench.logs.cells import CLOCK_SHAPE, PACKED_DATE, TEXT
 from qbench.logs.names import key, unit_in
@@ -138,7 +139,7 @@ def times(
 ) -> tuple[dict[str, pd.Series], bool]:
     """Seconds on one local clock, and whether that clock counts from 1970. One reading serves all columns."""
     if all(text.str.fullmatch(_PLAIN_ISO).all() for text in columns.values()):  # The usual case needs no rewriting.
-        return {role: _parsed(text) for role, text in columns.items()}, True
+        return {role: _parsed_plain(text) for role, text in columns.items()}, True
     counted = {role: numbers(text, options, delimiter) for role, text in columns.items()}
     filled = [role for role, text in columns.items() if (text != "").any()]
     numeric = [role for role in filled if counted[role].notna().sum() > (columns[role] != "").sum() / 2]
@@ -264,6 +265,15 @@ def _as_iso(text: pd.Series, order: str) -> pd.Series:
     ):
         iso = iso.str.replace(pattern, replacement, regex=True)
     return iso
+
+
+def _parsed_plain(iso: pd.Series) -> pd.Series:
+    """Arrow is far faster than pandas at this, which saves an eighth of a large fit. But one bad date stops it."""
+    try:
+        moments = pa.array(iso.mask(iso == "")).cast(pa.timestamp("s"))
+    except pa.ArrowInvalid:
+        return _parsed(iso)
+    return pd.Series(np.asarray(moments.cast(pa.int64()).to_pandas(), dtype=float), iso.index)
 
 
 def _parsed(iso: pd.Series) -> pd.Series:

@@ -304,3 +304,9 @@ def test_limits_that_nearly_all_jobs_overrun_are_doubted_though_none_does_so_by_
 def test_numbers_that_a_script_wrote_again_keep_their_meaning(read):
     assert len(read(re.sub(r"(?m)^(\d+)\|", r"\1.0|", SACCT))) == 3
     assert column(read("start_s,end_s,nurses\n0,9,1.0E+00\n1,9,5.0E-01\n"), "need") == [1, 0.5]
+
+
+@pytest.mark.parametrize("impossible", ["2025-02-30 08:00", "2025-13-01T08:00:00", "2025-05-12 25:00"])
+def test_an_impossible_date_spoils_only_its_own_row(read, impossible):
+    log = read(table("start,run_s", [*SUBMIT, impossible], [1, 2, 3, 4]))
+    assert column(log, "arrival_seconds") == [0, 1200, 3600] and log.to_dict()["skipped"] == {"unreadable start": 1}
