@@ -10,6 +10,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from logs import gpu_log, referral_log, staged_log
 from misreads import MISREADS
 from samples import CASES, DATA, named
 
@@ -195,4 +196,27 @@ def test_formulas_of_columns():
         }
         for role, signs in rng.choices([("duration", "+"), ("need", "*/")], k=ROUNDS // 20)
     ]
+    assert 0 < refused_count(attempt, inputs) < len(inputs)
+
+
+def test_resources_stages_and_losses(tmp_path):
+    def attempt(case):
+        content, options = case
+        (tmp_path / "log").write_bytes(content)
+        result = qbench.fit(tmp_path / "log", "1h", out=tmp_path / "s.toml", **options)
+        assert qenv.load_scenario(tmp_path / "s.toml") == result.scenario and str(result)
+        assert json.dumps(result.to_dict(), allow_nan=False)
+        served = result.log.jobs[~result.log.jobs["abandoned"]]
+        assert np.isfinite(served.filter(regex="arrival|duration|need")).all(axis=None)
+
+    lost = referral_log(12, beds=2).assign(id=np.arange(12) // 2, nurses=[1, 0.5, None] * 4)
+    seeds = [
+        (staged_log(6), {"servers": {"beds": 9, "nurses": 9}, "need": {"beds": 1}, "id": "stay_id"}),
+        (gpu_log(9), {"servers": ["gpu=48", "cpu=384,mem=999"], "max_classes": 2, "class_need": {}}),
+        (lost, {"servers": 9, "abandoned": "outcome=diverted", "patience": "0s", "id": "id", "need": ["nurses"]}),
+    ]
+    rng, inputs = random.Random(0), []
+    for table, options in rng.choices(seeds, k=ROUNDS // 16):
+        data = table.to_csv(sep="|", index=False).encode()
+        inputs.append((garbled(data, rng), options) if rng.random() < 0.6 else (data, mutated(options, rng)))
     assert 0 < refused_count(attempt, inputs) < len(inputs)
