@@ -1,5 +1,6 @@
 """A trained policy, and its folder on disk."""
 
+import contextlib
 import hashlib
 import json
 import warnings
@@ -14,7 +15,7 @@ from pydantic import PlainValidator
 from torch import Tensor
 
 from agents.choice import GREEDY
-from agents.network import Network, States
+from agents.network import Network, States, one_thread
 from agents.settings import Settings
 from qenv.periods.policy import BasePolicy, Policy
 from qenv.periods.runs import RUNS, Runs
@@ -33,6 +34,9 @@ _CURVE = "curve.csv"
 _ANY_WEIGHTS = f"weights-{'?' * 16}.safetensors"
 MAX_FILE_BYTES = 2**28
 _CURVE_VERSION = 1
+# Smaller batches get one thread. On busy cores torch's threads wait for each other, and 256 rows took 6 to 17 times
+# as long on two. That used up the time that a long-run comparison allows.
+_ROWS_FOR_THREADS = 2048
 Count = Annotated[int, PlainValidator(v.seed_value)]
 Real = Annotated[float, PlainValidator(v.number(0, 1e300))]
 
@@ -161,7 +165,7 @@ class Agent(BasePolicy):
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         network = self._network
         states = States(np.full(len(jobs), t), jobs.copy(), busy.copy())
-        with torch.no_grad():
+        with torch.no_grad(), one_thread() if len(jobs) < _ROWS_FOR_THREADS else contextlib.nullcontext():
             logits = network.logits(network.features(*network.tensors(network.clip_queues(states))))
         return busy + network.choose(logits, states, GREEDY).started
 

@@ -3,7 +3,8 @@
 The equation numbers are those of docs/ppo.md.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,17 @@ class States(NamedTuple):
 
     def at(self, rows: Ints | slice) -> "States":
         return States(self.t[rows], self.jobs[rows], self.busy[rows])
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Have torch use one thread inside this block."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _forward_mean(series: Floats, window: int, cycle: int) -> Floats:

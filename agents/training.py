@@ -19,6 +19,7 @@ import torch
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.agent import Agent, CurvePoint, Training, keep_earlier_agent, write_curve
+from agents.network import one_thread
 from agents.ppo import PPO, under_prefix, with_prefix
 from agents.settings import Settings
 from qenv.periods.playing import PRESENT
@@ -271,12 +272,9 @@ def _own_process_state() -> Iterator[None]:
 
     Both belong to the whole process, so runs in different threads take turns.
     """
-    with _ONE_AT_A_TIME, torch.enable_grad(), threadpoolctl.threadpool_limits(1, "blas"):
-        threads = torch.get_num_threads()
+    with _ONE_AT_A_TIME, torch.enable_grad(), threadpoolctl.threadpool_limits(1, "blas"), one_thread():
         numpy_state = np.random.get_state()
-        torch.set_num_threads(1)
         try:
             yield
         finally:
-            torch.set_num_threads(threads)
             np.random.set_state(numpy_state)

@@ -81,6 +81,18 @@ def test_training_never_calls_the_solver(monkeypatch):
     assert tiny("icu-shifts").curve[-1].steps == 4096
 
 
+def test_a_small_batch_gets_one_thread_and_the_callers_setting_returns(agent):
+    seen, before = [], torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with agent._network.actor.register_forward_hook(lambda *_: seen.append(torch.get_num_threads())):
+            for rows in (256, 4096):
+                agent.allocate(0, np.ones((rows, 2), dtype=int), np.zeros((rows, 2), dtype=int))
+        assert seen == [1, 2]
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_an_interrupted_run_resumes_to_the_same_agent(agent, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         tiny(out=tmp_path, progress=interrupt)
