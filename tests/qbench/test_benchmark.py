@@ -81,6 +81,13 @@ def test_workers_give_the_same_results(tmp_path):
     assert there["cost"].tolist() == pytest.approx(here["cost"].tolist()) and set(there["status"]) == {"ok"}
 
 
+@pytest.mark.slow
+def test_our_ppo_is_a_learner_whose_steps_are_recorded():
+    document = studies.benchmark("ppo", seeds=1, seconds=1, only="backlog").to_dict()
+    (run,) = document["runs"]
+    assert document["seconds"] == 1 and run["steps"] > 0 and run["method"] == "exact" and run["wall_seconds"] < 30
+
+
 def test_a_run_that_fails_or_overruns_is_counted_and_shown():
     def learn(scenario, seed, seconds):
         if seed == 1:

@@ -144,7 +144,8 @@ def _portable(label: str, method: Any, suite: Suite, seconds: float, stays_here:
     """An object that is neither resumed nor sent anywhere needs no pickle."""
     adapt = functools.partial(with_budget, seconds=seconds)
     if isinstance(method, str | Path) or not stays_here:
-        return portable(label, method, TrainingBudget(seconds), Path(), [task.scenario for task in suite.tasks], adapt)
+        scenarios = [task.scenario for task in suite.tasks]
+        return portable(label, method, TrainingBudget(seconds, settings={}), Path(), scenarios, adapt)
     own = adapt(method)
     check_own(label, own)
     return Portable(lambda _: PolicyRef(label, own=own), label, takes_seed=seed_parameter(own) is not None)
