@@ -35,6 +35,7 @@ _STAYS = 200  # A replication lasts so many of the longest mean durations, if _L
 _BLOCKS, _FEWEST_BLOCKS = 20, 4
 _EPISODES, _FEWEST_EPISODES = 2000, 20
 _CLEAR = 1.5  # half-widths between a figure and its target
+_FIRST_SHARE = 0.1  # of the effort, for figures that are shown. The rest is for targets that are too close to call.
 _KEPT_ROWS = 2_000_000
 
 
@@ -170,7 +171,7 @@ class DrawnEvaluator(Evaluator):
                 return dataclasses.replace(outcome, verdict=verdict)  # A longer run would miss it by more.
 
         most = effort.seconds / self._seconds(design.periods, compiled)
-        wanted = 1 if effort.searching else max(int(most / 6), 1)
+        wanted = 1 if effort.searching else max(int(most * _FIRST_SHARE), 1)
         if self._given_episodes:
             most = wanted = math.ceil(self._given_episodes * scenario.horizon / (design.block * design.blocks))
         if like and like.design == design:

@@ -28,7 +28,7 @@ from qenv.support.units import HOUR, MONDAY, WEEK, WEEKDAYS
 _FEWEST_BLOCKS = 4  # for an interval
 HOURS = 2 * 168  # of an even and an odd week
 _FEWEST_HOURS, _FEWEST_JOBS = 4, 30  # for a worst hour, and in each hour of either kind of week
-_SAME_PATTERN = 0.8  # a correlation
+_SAME_PATTERN = {7: 0.7, 1: 0.8}  # the least correlation, over the hours of so many days
 
 Sums = dict[Metric, tuple[Floats, Floats]]  # the numerator and the denominator, per block
 
@@ -121,16 +121,24 @@ def overtime(
 ) -> Floats:
     """Per resource: the server-periods that jobs hold beyond the capacity, between two times."""
     capacity, tick = capacity_cycle(scenario), tick_of(scenario, period)
-    ran = schedule.served > 0
-    if scenario.preemptive or (len(capacity) == 1 and jobs.follows is None) or not ran.any():
-        return np.zeros(capacity.shape[1])
-    start = schedule.start[ran]
-    end = start + schedule.served[ran]
-    changes = np.flatnonzero((capacity != np.roll(capacity, 1, axis=0)).any(axis=1))
-    laps = np.arange(start.min() // (tick * len(capacity)), min(end.max(), last) // (tick * len(capacity)) + 1)
-    moments, used = in_use(jobs.need[ran], start, end, (laps[:, None] * len(capacity) + changes).ravel() * tick)
-    beyond = used - capacity_at(scenario, period, moments)
-    return np.asarray(np.diff(moments.clip(first, last)) @ np.where(beyond > 1e-6, beyond, 0)[:-1] / period)
+    found, ran = np.zeros(capacity.shape[1]), np.flatnonzero(schedule.served > 0)
+    if scenario.preemptive or not len(ran):
+        return found
+    later = np.flatnonzero(~jobs.arrives)
+    for r, cycle in enumerate(capacity.T):
+        need = jobs.need[:, r]
+        if np.ptp(cycle) == 0 and (jobs.follows is None or (need[later] <= need[later - jobs.follows[later]]).all()):
+            continue
+        start = schedule.start[ran]
+        end = start + schedule.served[ran]
+        laps = np.arange(start.min() // (tick * len(cycle)), min(end.max(), last) // (tick * len(cycle)) + 1)
+        changes = (laps[:, None] * len(cycle) + np.flatnonzero(cycle != np.roll(cycle, 1))).ravel() * tick
+        moments, used = in_use(need[ran, None], start, end, changes)
+        over = np.flatnonzero(used[:-1, 0] > cycle.min() + 1e-6)
+        beyond = used[over, 0] - capacity_at(scenario, period, moments[over])[:, r]
+        lengths = moments[over + 1].clip(first, last) - moments[over].clip(first, last)
+        found[r] = lengths @ np.where(beyond > 1e-6, beyond, 0) / period
+    return found
 
 
 def outcome_of(scenario: Scenario, tallies: Sequence[Tally], weekly: bool, unknown: bool) -> Outcome:
@@ -168,7 +176,7 @@ def _worst_hour(metric: Metric, above: Floats, below: Floats, weekly: bool) -> W
             or not np.ptp(halves, axis=1).all()
         ):
             continue
-        if np.corrcoef(halves)[0, 1] > _SAME_PATTERN:
+        if np.corrcoef(halves)[0, 1] > _SAME_PATTERN[days]:
             values = tops.sum(axis=0)[hours] / bottoms.sum(axis=0)[hours]
             i = values.argmin() if metric.kind == WITHIN else values.argmax()
             day, hour = divmod(int(hours[i]), 24)
