@@ -102,7 +102,7 @@ def test_the_manuals_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], anchor
 
 
-FULL_BUDGET = ("analysts.md", "benchmark.md", "commands.md", "long-run.md", "paper.md", "researchers.md")
+FULL_BUDGET = ("analysts.md", "benchmark.md", "commands.md", "long-run.md", "paper.md", "researchers.md", "ward.md")
 
 
 @pytest.mark.parametrize(

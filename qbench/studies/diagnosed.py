@@ -9,7 +9,8 @@ from qenv.support.errors import printable
 
 # The fit's diagnostics that matter to every study of the scenario, even to a replay: the log's demand is not one to
 # plan for. Scenarios from releases up to 1.1.0 have no codes, and are known by how their texts begin.
-_ABOUT_DEMAND = {"trend": "Arrivals have a trend or come in waves", "low-load": "The fitted load is only"}
+_ABOUT_DEMAND = ("trend", "low-load", "ignored-resource")
+_BEGINNINGS = {"trend": "Arrivals have a trend or come in waves", "low-load": "The fitted load is only"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +42,7 @@ def from_the_fit(scenario: Scenario, known: Sequence[Diagnostic] = ()) -> list[D
     if not isinstance(texts, tuple):
         return []
     if not isinstance(codes, tuple) or len(codes) != len(texts):
-        codes = tuple(
-            next((c for c, start in _ABOUT_DEMAND.items() if text.startswith(start)), "fit") for text in texts
-        )
+        codes = tuple(next((c for c, start in _BEGINNINGS.items() if text.startswith(start)), "fit") for text in texts)
     return [
         Diagnostic(code, Severity.WARNING if code in _ABOUT_DEMAND else Severity.NOTE, f"From the fit: {text}")
         for code, text in zip(codes, texts, strict=True)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from qenv.events.jobs import Jobs
-from qenv.scenario.keys import Scenario
+from qenv.scenario.keys import Scenario, as_schedule
 from qenv.scenario.model import Floats
 from qenv.support import limits
 from qenv.support.errors import InputError
@@ -28,6 +28,21 @@ def _stretched(scenario: Scenario) -> Scenario:
         return scenario.replace(horizon=scenario.cycle)
     except InputError:
         return scenario
+
+
+def cycle_seconds(scenario: Scenario, period: float) -> float:
+    """After how long all schedules repeat, or 0 if none varies. Clock times repeat whatever the period is."""
+    shifts, rates = (
+        (scenario.real.shifts, scenario.real.rates) if scenario.real else ({}, [None] * len(scenario.classes))
+    )
+    pairs = [(shifts.get(name), schedule) for name, schedule in scenario.capacities.items()]
+    pairs += [(table, as_schedule(job.arrival)) for table, job in zip(rates, scenario.classes, strict=True)]
+    lengths = [
+        table.cycle if table else len(schedule) * period
+        for table, schedule in pairs
+        if len(set(table.values if table else schedule)) > 1
+    ]
+    return math.lcm(*(round(1000 * length) for length in lengths)) / 1000 if lengths else 0.0
 
 
 def tick_of(scenario: Scenario, period: float) -> float:

@@ -1,5 +1,6 @@
 """Staffing, replays and comparisons in real units, against the formulas of queueing theory."""
 
+import re
 from pathlib import Path
 
 import formulas
@@ -118,9 +119,10 @@ def test_a_scenario_in_daily_periods_keeps_its_figures_and_is_told_of_their_bias
     result = staff(daily, ranges=(20, 20))
     assert result.to_dict()["current"]["abandonment"]["mean"] == pytest.approx(0.058, abs=0.002)
     (warning,) = result.warnings
-    assert "The period of 1 d biases these figures" in warning and "8.1% of the jobs are lost" in warning.replace(
-        "8.2", "8.1"
+    (lost,) = re.findall(
+        r"The period of 1 d biases these figures: .* ([\d.]+)% ± 0\.[12]% of the jobs are lost", warning
     )
+    assert float(lost) == pytest.approx(100 * formulas.erlang_b(20, 16.8), abs=0.2)
     hourly = top | {"period": "1h", "classes": [job | {"arrival": 4 / 24, "service": 1 / 4.2 / 24}]}
     assert not staff(hourly, ranges=(20, 20)).warnings
 
@@ -148,6 +150,13 @@ def test_staffing_by_replay_counts_the_diverted(referrals):
     assert now["within"][0]["mean"] == pytest.approx(1 - (log["outcome"] == "diverted").mean(), abs=0.005)
     assert "worst_hours" not in now  # Referrals come at a constant rate, so any worst hour would be luck.
     assert beds in (22, 23, 24) and document["model"]["recommendation"]["capacity"]["servers"][0] in (22, 23, 24)
+
+
+def test_every_answer_keeps_todays_beds_where_only_todays_losses_bind(referrals):
+    log, fitted = referrals
+    document = staff(fitted, log=log, max_wait="10min", ranges=(19, 22)).to_dict()
+    answers = (document["recommendation"], document["with_margin"], document["model"]["recommendation"])
+    assert [answer["capacity"]["servers"] for answer in answers] == [[20]] * 3
 
 
 def test_a_replay_says_that_it_used_the_log_and_not_a_changed_scenario(referrals):
@@ -268,3 +277,17 @@ def test_the_page_leads_with_the_losses_by_class_in_the_wards_own_terms(qbench, 
     lead = page[: page.index("Who is lost")]
     assert "20 beds, 14 nurses (07:00–15:00), 14 (15:00–23:00) and 13 (23:00–07:00)" in lead
     assert "% of emergency are lost and" in lead and "% of elective are turned away" in lead
+
+
+def test_a_ward_without_arrivals_loses_nobody():
+    scenario = ward(3, {"arrival": "0/day", "duration": "1d", "patience": "0s"})
+    assert today(scenario)["abandonment"]["mean"] == 0
+
+
+def test_a_closed_shift_stays_closed_in_the_curve_and_a_daily_scenario_names_no_weekday():
+    job = {"arrival": {"08:00": "60/h", "12:00": "20/h", "18:00": 0}, "duration": "5min", "patience": "3min"}
+    scenario = ward({"08:00": 4, "18:00": 0}, job, period="7min")
+    document = staff(scenario, ranges=(0, 5), episodes=20).to_dict()
+    assert [row["capacity"]["servers"] for row in document["curves"]["servers"]] == [[n, 0] for n in range(1, 6)]
+    assert all("08:00" <= worst["begins"] <= "11:00" for worst in document["current"]["worst_hours"])
+    assert document["current"]["worst_hours"] and document["bottleneck"]["when"] == "08:00–18:00"

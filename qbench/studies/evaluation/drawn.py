@@ -15,7 +15,7 @@ from qbench.studies.evaluation import tally
 from qbench.studies.evaluation.outcome import COST, OVERLOADED, Effort, Evaluator, Metric, Outcome
 from qbench.studies.what_if import WhatIf
 from qenv import Scenario, TooLargeError
-from qenv.events.cycles import capacity_cycle
+from qenv.events.cycles import capacity_cycle, cycle_seconds
 from qenv.events.dispatch import dispatch, is_compiled
 from qenv.events.drawn import drawn_jobs, exact_period, horizon_jobs, mean_arrivals
 from qenv.events.jobs import Jobs, Schedule, entry_times
@@ -29,6 +29,7 @@ from qenv.support.units import DAY
 
 # Seconds, by estimate: to play a row of the jobs, to ask Python about one or about a period, and to begin an episode.
 _PER_ROW, _PER_CALL, _PER_EPISODE = 7e-7, 2e-5, 1e-3
+_LEAST_SECONDS = 0.02  # for a replication, however few its jobs
 _ROWS, _ROWS_IN_PYTHON = 100_000, 20_000  # in a replication, at first
 _LONGER = (1, 4, 16)  # times as long, where it is not in steady state
 _STAYS = 200  # A replication lasts so many of the longest mean durations, if _LONGER[-1] times its rows allow that.
@@ -170,7 +171,7 @@ class DrawnEvaluator(Evaluator):
             ):
                 return dataclasses.replace(outcome, verdict=verdict)  # A longer run would miss it by more.
 
-        most = effort.seconds / self._seconds(design.periods, compiled)
+        most = effort.seconds / max(self._seconds(design.periods, compiled), _LEAST_SECONDS)
         wanted = 1 if effort.searching else max(int(most * _FIRST_SHARE), 1)
         if self._given_episodes:
             most = wanted = math.ceil(self._given_episodes * scenario.horizon / (design.block * design.blocks))
@@ -187,7 +188,7 @@ class DrawnEvaluator(Evaluator):
         return Outcome(verdict=verdict)
 
     def _outcome(self, scenario: Scenario, played: list[_Played], design: Design) -> Outcome:
-        weekly = scenario.cycle * self._period > DAY
+        weekly = cycle_seconds(scenario, self._period) > DAY
         outcome = tally.outcome_of(scenario, [each.tally for each in played], weekly, unknown=False)
         return dataclasses.replace(outcome, design=design)
 
@@ -205,8 +206,7 @@ class DrawnEvaluator(Evaluator):
         sums = tally.per_job_sums(scenario, period, jobs, schedule, blocks, design.blocks, effort.targets)
         sums |= tally.system_sums(scenario, costs, work, blocks, horizons, offered)
         by_hour = {}
-        varies = scenario.cycle > 1 or len(capacity_cycle(scenario)) > 1
-        if scenario.first_date and varies and not effort.searching:
+        if scenario.first_date and cycle_seconds(scenario, period) and not effort.searching:
             hours = tally.hours_of(jobs, scenario.first_date, blocks < design.blocks)
             by_hour = tally.per_job_sums(scenario, period, jobs, schedule, hours, tally.HOURS, effort.targets)
         return _Played(

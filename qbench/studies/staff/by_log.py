@@ -64,7 +64,8 @@ def by_log(request: study.Request, log: Log, period: float) -> Staffing:
         replays = evaluator(jobs)
         policy = _policy(request, replays, period)
         planner = Planner(scenario, shifts, replays, policy, request.goal, seed, request.progress)
-        result = study.run(request, planner, lambda: evaluator(logged), logged_patience(log, today, period) / period)
+        patience = logged_patience(log, today, period) / period
+        result = study.run(request, study.completed(request, planner, lambda: evaluator(logged), patience), patience)
         advice = result.recommendation
         margin = planner.with_margin(advice.row.plan) if advice else None
         built = policy.for_replay(today, seed)
@@ -113,8 +114,7 @@ def _by_the_model(request: study.Request, replayed: Planner, result: Staffing, d
     assert result.recommendation is not None
     policy = result.rule if result.rule.name else None  # The user's code may rely on requests, which drawn jobs lack.
     with collect():
-        planner = study.model_planner(dataclasses.replace(request, policy=policy, goal=replayed.goal), date)
-        planner.seconds = budgets.MINOR_PLAN_SECONDS
+        planner = study.model_planner(dataclasses.replace(request, policy=policy), date, budgets.MINOR_PLAN_SECONDS)
         advice = planner.recommend(near=result.recommendation.row.plan, most_plans=0)
         row = replayed.measure(advice.row.plan)
     return SecondOpinion(planner.shifts, planner.policy.label, row.outcome if row else None, advice)

@@ -1,7 +1,5 @@
 """Reasons to doubt a staffing plan."""
 
-import dataclasses
-
 from qbench.studies.evaluation.drawn import DrawnEvaluator
 from qbench.studies.evaluation.outcome import LOST, WAIT, WITHIN, Metric
 from qbench.studies.real_time import COARSE_PERIOD, about_period, in_continuous_time
@@ -63,15 +61,13 @@ def _measured_bias(result: Staffing, planner: Planner) -> list[Diagnostic]:
     twin = in_continuous_time(result.scenario)
     evaluator = DrawnEvaluator(twin, WhatIf(), None, result.seed)
     with collect():
-        again = dataclasses.replace(planner, scenario=twin, evaluator=evaluator, _rows={}).measure(
-            row.plan, budgets.MINOR_PLAN_SECONDS
-        )
+        again = planner.on(twin, evaluator).measure(row.plan, budgets.PLAN_SECONDS)
     if again is None or not again.outcome.has_figures:
         return about_period(result.scenario)
     for kind in (LOST,) if result.turned_away else (LOST, WAIT):
         own, real = row.outcome[Metric(kind)], again.outcome[Metric(kind)]
         if abs(own.mean - real.mean) > max(own.ci95 + real.ci95, _NOTABLE * real.mean):
-            figures = f"{real.mean:.1%} of the jobs are lost, and not {own.mean:.1%}"
+            figures = f"{real:.1%} of the jobs are lost, and not {own.mean:.1%}"
             if kind == WAIT:
                 figures = f"the mean wait is {waited(real.mean * period)}, and not {waited(own.mean * period)}"
             text = (

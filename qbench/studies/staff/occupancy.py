@@ -6,7 +6,7 @@ from qbench.studies.replay.occupancy import Occupancy, by_hour, replayed_occupan
 from qbench.studies.staff.plans import staffed
 from qbench.studies.staff.results import Row, Staffing
 from qenv import Scenario, simulate
-from qenv.events.cycles import capacity_cycle, tick_of
+from qenv.events.cycles import capacity_cycle, cycle_seconds
 from qenv.events.dispatch import dispatch
 from qenv.events.drawn import exact_period
 from qenv.scenario.model import Floats, model_of, real_capacity, real_needs
@@ -24,11 +24,12 @@ def occupancy_under(study: Staffing, row: Row) -> Occupancy | float | None:
     if study.jobs is not None:
         length = period if period and (study.logged or scenario.real) else exact_period(scenario)
         schedule = dispatch(scenario, study.rule.for_replay(scenario, study.seed), study.jobs, length)
-        cycle = max(len(capacity_cycle(scenario)) * tick_of(scenario, length), scenario.cycle * length)
-        days = 7 if study.logged or cycle > DAY else 1
-        found = replayed_occupancy(scenario, length, study.jobs, schedule, study.date, days)
-        by_the_clock = period and max(scenario.cycle, len(capacity_cycle(scenario))) > 1 and WEEK % cycle == 0
-        return found if found is None or study.logged or by_the_clock else found.share_full
+        cycle = cycle_seconds(scenario, length)
+        found = replayed_occupancy(
+            scenario, length, study.jobs, schedule, study.date, 7 if study.logged or cycle > DAY else 1
+        )
+        by_the_clock = study.logged or (period and cycle and WEEK % cycle == 0)
+        return found if found is None or by_the_clock else found.share_full
     used, full = _simulated(study, scenario)
     cycle = scenario.cycle * (period or 0)
     if not period or scenario.cycle == 1 or WEEK % cycle or len(full) * period < DAY:

@@ -33,10 +33,10 @@ class Goal(NamedTuple):
     overtime: float
 
     def missed(self, outcome: Outcome, half_widths: float = 0) -> float:
-        """By how much in all, so many half-widths towards the bad end of each interval."""
+        """By how much in all, so many half-widths towards the bad end of each interval that the user's targets have."""
         if not outcome.has_figures:
             return math.inf
-        misses = [target.excess(outcome[target.metric], half_widths) for target in self.targets]
+        misses = [t.excess(outcome[t.metric], 0 if t.is_implied else half_widths) for t in self.targets]
         return math.inf if any(map(math.isnan, misses)) else sum(miss for miss in misses if miss > 1e-12)
 
 
@@ -50,7 +50,11 @@ class Planner:
     seed: int
     progress: Progress
     seconds: float = budgets.PLAN_SECONDS  # for a plan on which the answer rests
+    today: "Planner | None" = None  # the same without the what-if, if there is one
     _rows: dict[object, Row | None] = dataclasses.field(default_factory=dict)
+
+    def on(self, scenario: qenv.Scenario, evaluator: Evaluator) -> "Planner":
+        return dataclasses.replace(self, scenario=scenario, evaluator=evaluator, today=None, _rows={})
 
     @property
     def current(self) -> Plan:
@@ -68,6 +72,18 @@ class Planner:
             outcome = scenario and self._outcome(scenario, effort)
             self._rows[key] = Row(plan, outcome, self._bill(plan, outcome, self.goal.prices)) if outcome else None
         return self._rows[key]
+
+    def todays_losses(self, names: list[str]) -> list[Target]:
+        """Those of these classes as limits, so wide that today's plan passes whatever the seed."""
+        shown, searched = self.measure(self.current), self.measure(self.current, searching=True)
+        if not (shown and searched and shown.outcome.has_figures and searched.outcome.has_figures):
+            return []
+        targets = []
+        for metric in (Metric(LOST, name) for name in names):
+            limit = max(shown.outcome[metric].mean, searched.outcome[metric].mean)
+            limit += 2 * shown.outcome[metric].ci95 if self.evaluator.is_random else 0
+            targets += [] if math.isnan(limit) else [Target(metric, limit, is_implied=True)]
+        return targets
 
     def _outcome(self, scenario: qenv.Scenario, effort: Effort) -> Outcome | None:
         try:
@@ -163,8 +179,9 @@ class Planner:
     def curve(self, resource: str, today: Row, advice: Row | None) -> list[Row]:
         """Through the recommended plan, or else today's. All shifts of the resource and of its bundle move together."""
         axes = {shift.axis for shift in self.shifts if shift.resource == resource}
-        own = tuple(shift for shift in self.shifts if shift.axis in axes)
-        plan, place = (advice or today).plan, self.shifts.index(own[0])
+        plan, own = (advice or today).plan, tuple(shift for shift in self.shifts if shift.axis in axes)
+        own = tuple(shift for shift in own if plan[self.shifts.index(shift)]) or own  # A closed shift stays closed.
+        place = self.shifts.index(own[0])
         capacities = [(shift, c) for shift, c in zip(self.shifts, plan, strict=True) if shift in own]
         down = math.ceil(max((s.low - c) / s.step for s, c in capacities))
         up = max(math.floor(min((s.high - c) / s.step for s, c in capacities)), down)

@@ -10,14 +10,14 @@ import numpy as np
 from baselines import registry
 from qbench.studies.evaluation.counts import CountEvaluator
 from qbench.studies.evaluation.drawn import DrawnEvaluator
-from qbench.studies.evaluation.outcome import LOST, WITHIN, Evaluator, Metric, Target
+from qbench.studies.evaluation.outcome import LOST, WITHIN, Evaluator
 from qbench.studies.policies import PolicyRef
 from qbench.studies.real_time import mean_patience
 from qbench.studies.staff import caveats
 from qbench.studies.staff.planner import Goal, Planner
 from qbench.studies.staff.plans import Space, find_shifts
 from qbench.studies.staff.policy import about_policy, chosen_policy
-from qbench.studies.staff.results import Row, SecondOpinion, Staffing
+from qbench.studies.staff.results import SecondOpinion, Staffing
 from qbench.studies.staff.targets import require_losses, unguarded
 from qbench.studies.what_if import WhatIf
 from qbench.support.progress import Progress
@@ -54,40 +54,49 @@ def model_evaluator(request: Request, what_if: WhatIf) -> Evaluator:
     return CountEvaluator(scenario, request.episodes, request.seed)
 
 
-def model_planner(request: Request, date: float | None = None) -> Planner:
+def model_planner(request: Request, date: float | None = None, seconds: float = budgets.PLAN_SECONDS) -> Planner:
     scenario, evaluator = request.what_if.scenario(request.scenario), model_evaluator(request, request.what_if)
     shifts = find_shifts(scenario, request.space, date or scenario.first_date)
     policy = chosen_policy(request.policy, scenario, evaluator, request.seed)
-    return Planner(scenario, shifts, evaluator, policy, request.goal, request.seed, request.progress)
+    planner = Planner(scenario, shifts, evaluator, policy, request.goal, request.seed, request.progress, seconds)
+    return completed(request, planner, lambda: model_evaluator(request, WhatIf()), mean_patience(request.scenario))
+
+
+def completed(request: Request, planner: Planner, unchanged: Callable[[], Evaluator], patience: Floats) -> Planner:
+    """With its twin without the what-if, and with limits on the losses that nothing else would stand against.
+
+    ``unchanged`` gives that twin's evaluator. ``patience`` is each class's mean, in periods.
+    """
+    goal = planner.goal
+    require_losses(planner.scenario, goal.targets, patience)
+    if request.what_if:
+        planner.today = planner.on(request.scenario, unchanged())
+    if (goal.prices or goal.targets) and (
+        names := unguarded(planner.scenario, goal.targets, patience, bool(goal.prices))
+    ):
+        planner.goal = goal._replace(targets=(*goal.targets, *(planner.today or planner).todays_losses(names)))
+    return planner
 
 
 def by_model(request: Request) -> Staffing:
     with collect() as collected:
         planner = model_planner(request)
-        result = run(request, planner, lambda: model_evaluator(request, WhatIf()), mean_patience(request.scenario))
+        result = run(request, planner, mean_patience(request.scenario))
     diagnostics = (*collected.about(result.policy), *result.diagnostics, *caveats.about_periods(result, planner))
     result = dataclasses.replace(result, diagnostics=diagnostics)
     return result if result.scenario.long_run else _with_long_run(request, result)
 
 
-def run(request: Request, planner: Planner, unchanged: Callable[[], Evaluator], patience: Floats) -> Staffing:
-    """``unchanged`` gives the evaluator without the what-if. ``patience`` is each class's mean, in periods."""
-    scenario, goal = planner.scenario, planner.goal
-    require_losses(scenario, goal.targets, patience)
-    has_goal = bool(goal.prices or goal.targets)
+def run(request: Request, planner: Planner, patience: Floats) -> Staffing:
+    scenario, has_goal = planner.scenario, bool(planner.goal.prices or planner.goal.targets)
     # Today's plan can lie at the very edge of stability, where the warm-up is longest. A recommendation can do without.
     seconds = planner.seconds / 4 if has_goal and not planner.evaluator.is_job_level else planner.seconds
-    current, before, today = planner.measure(planner.current, seconds), None, planner
+    current = planner.measure(planner.current, seconds)
     assert current is not None
-    if request.what_if:
-        today = dataclasses.replace(planner, scenario=request.scenario, evaluator=unchanged(), _rows={})
-        before = today.measure(planner.current, seconds, like=current.outcome if current.outcome.has_figures else None)
-    if has_goal and (names := unguarded(scenario, goal.targets, patience, bool(goal.prices))):
-        planner.goal = goal._replace(targets=(*goal.targets, *_no_worse_than(today, before or current, names)))
+    like = current.outcome if current.outcome.has_figures else None
+    before = planner.today.measure(planner.current, seconds, like=like) if planner.today else None
 
     advice = planner.recommend(request.exhaustive) if has_goal else None
-    if advice and advice.row.plan == current.plan and planner.evaluator.is_job_level and not before:
-        current = advice.row
     leaders = dict.fromkeys({shift.axis: shift.resource for shift in reversed(planner.shifts)}.values())
     curves = {
         name: planner.curve(name, current, advice.row if advice else None)
@@ -96,7 +105,9 @@ def run(request: Request, planner: Planner, unchanged: Callable[[], Evaluator], 
     }
     # Without a price on losses, more capacity would only seem to add to the holding cost.
     is_free = np.array([job.abandonment_cost == 0 for job in scenario.classes])
-    by_losses = bool((is_free & (patience == 0)).any()) or any(t.metric.kind == LOST for t in planner.goal.targets)
+    by_losses = bool((is_free & np.isfinite(patience)).any()) or any(
+        t.metric.kind == LOST for t in planner.goal.targets
+    )
     bottleneck = planner.bottleneck(current, curves, by_losses)
     if advice:
         then = bottleneck if advice.row.plan == current.plan else planner.bottleneck(advice.row, curves, by_losses)
@@ -128,20 +139,6 @@ def run(request: Request, planner: Planner, unchanged: Callable[[], Evaluator], 
     return dataclasses.replace(result, diagnostics=diagnostics)
 
 
-def _no_worse_than(planner: Planner, today: Row, names: list[str]) -> list[Target]:
-    """Today's losses as limits, so wide that today's plan passes whatever the seed."""
-    searched = planner.measure(today.plan, budgets.MINOR_PLAN_SECONDS, searching=True)
-    if searched is None or not (today.outcome.has_figures and searched.outcome.has_figures):
-        return []
-    targets = []
-    for metric in (Metric(LOST, name) for name in names):
-        limit = max(today.outcome[metric].mean, searched.outcome[metric].mean)
-        if planner.evaluator.is_random:
-            limit += 2 * today.outcome[metric].ci95
-        targets += [] if math.isnan(limit) else [Target(metric, limit, is_implied=True)]
-    return targets
-
-
 def _with_long_run(request: Request, result: Staffing) -> Staffing:
     """It checks the plan that was recommended, or else today's, and searches again for the long run."""
     advice = result.recommendation
@@ -149,20 +146,19 @@ def _with_long_run(request: Request, result: Staffing) -> Staffing:
     plan = {(shift.resource, shift.when): c for shift, c in zip(result.shifts, row.plan, strict=True)}
     whose = "the recommended plan" if advice else "today's plan"
 
-    def planner_under(policy: PolicyRef | None) -> Planner:
+    def planner_under(policy: PolicyRef | None, seconds: float) -> Planner:
         if policy and policy.family.requires_solution == registry.OPTIMUM:
             policy = None  # The optimum for a horizon has no meaning past it, so the best rule stands in.
-        scenario, goal = with_objective(request.scenario, True), request.goal._replace(targets=result.targets)
-        return model_planner(dataclasses.replace(request, scenario=scenario, policy=policy, goal=goal))
+        scenario = with_objective(request.scenario, True)
+        return model_planner(dataclasses.replace(request, scenario=scenario, policy=policy), seconds=seconds)
 
     try:
         with collect():  # The study itself has told of these.
-            planner = planner_under(result.rule)
+            planner = planner_under(result.rule, budgets.PLAN_SECONDS)
             same = tuple(plan.get((s.resource, s.when), s.current) for s in planner.shifts)
             checked, recommendation = planner.measure(same), None
             if advice:
-                planner = planner_under(request.policy)  # It chooses its rule as --long-run would.
-                planner.seconds = budgets.MINOR_PLAN_SECONDS
+                planner = planner_under(request.policy, budgets.MINOR_PLAN_SECONDS)  # It chooses as --long-run would.
                 recommendation = planner.recommend(near=same)
     except InputError as error:
         text = f"Whether {whose} keeps up past the horizon could not be checked: {error}."

@@ -23,7 +23,9 @@ def conclusion(study: Staffing) -> list[str]:
     if not advice.meets_targets:
         first = f"No capacity that was tried {'gives ' + goal if goal else 'keeps up'}."
         return [first, f"The closest is {plan}, where {service}.", *today, *doubts]
-    first = f"for {goal}, provide {plan}" if goal else f"the cheapest plan, counting waits and prices, is {plan}"
+    first = f"for {goal}, provide {plan}"
+    if all(target.is_implied for target in study.targets):
+        first = f"the cheapest plan{' with ' + goal if goal else ''}, counting waits and prices, is {plan}"
     first = f"With {what_if.described(study.what_if, study.scenario)}, {first}" if study.what_if else first
     if not lasts(study):
         first += f", but that holds for {time_words(study, study.scenario.horizon)} only"
