@@ -7,6 +7,9 @@ Start at `PPO.update`. The equation numbers are those of docs/ppo.md. It differs
 - TD errors are centred within each period, so the critic need not learn the level of the cost. In the long run that
   also subtracts the average cost, so the critic learns relative values.
 - The actor's loss has two more terms: a penalty on its logits, and a ranking loss against off-policy candidates.
+
+Nothing is discounted. A value is minus a cost, so higher is better. An action's *score* is its unnormalised log-weight,
+which is linear in the logits (`agents.choice`).
 """
 
 import math
@@ -58,7 +61,7 @@ class CriticBatch(NamedTuple):
     features: Tensor
     values: Floats  # before the fit
     returns: Floats  # the TD(λ) targets
-    next_states: NextStates  # for the control variate, with further rows for the actions that were only compared
+    next_states: NextStates  # to fit the control variate. Rows for the baselines and candidates follow the rollout's
 
 
 class ActorBatch(NamedTuple):
@@ -70,7 +73,7 @@ class ActorBatch(NamedTuple):
     log_probs: Tensor  # under the policy that collected the rollout
     advantages: Tensor
     candidate_terms: Tensor  # the candidate's `score_terms` minus the action's
-    candidate_gains: Tensor  # the candidate's value minus the action's, or 0 without a candidate
+    candidate_gains: Tensor  # Q(s, candidate) − Q(s, action), scaled like the advantages; 0 without a candidate
 
 
 class PPO:
@@ -115,7 +118,10 @@ class PPO:
 
     @torch.no_grad()
     def collect(self, randomised_share: float) -> Rollout:
-        """Sample the policy for ``rollout_steps`` periods in every environment."""
+        """Sample the policy for ``rollout_steps`` periods in every environment.
+
+        Without preemption, it first sends some jobs in service back to wait, in ``randomised_share`` of them.
+        """
         network = self.network
         if not network.model.preemptive:
             self.envs.randomise_states(randomised_share)
@@ -157,11 +163,12 @@ class PPO:
         # Each decision gets two alternatives: a second sample as its baseline, and a candidate for the ranking loss.
         logits = network.logits(features[decisions])
         baseline = network.choose(logits, decision_states, SAMPLE)
-        has_candidate = np.random.random((len(decisions), 1)) < (_CANDIDATE_SHARE if settings.challenge else 0)
+        ranking_weight = settings.challenge
+        has_candidate = np.random.random((len(decisions), 1)) < (_CANDIDATE_SHARE if ranking_weight else 0)
         candidates = np.where(has_candidate, sample_candidates(network, logits.numpy(), decision_states), actions)
         alternatives = np.stack([decision_states.busy + baseline.started, candidates])
         q_values, gains, next_states = self.action_values.compare(states, rollout.actions, decisions, alternatives)
-        baseline_gains, candidate_gains = gains
+        baseline_gains, candidate_gains = gains  # each is Q(s, alternative) − Q(s, action)
 
         # Equations (7) and (9): centred TD errors and TD(λ) targets.
         td_errors = centre_by_period(q_values - values, states.t)
@@ -212,6 +219,7 @@ class PPO:
     def update_actor(self, batch: ActorBatch, learning_rate: float, logit_penalty: float) -> dict[str, float]:
         """Descend on the loss of equation (14), until the epochs end or the policy has moved too far."""
         settings = self.settings
+        ranking_weight = settings.challenge
         rows = len(batch.actions)
         statistics = _Means()
         for _ in range(settings.epochs):
@@ -227,7 +235,7 @@ class PPO:
                 # The gradients of the clipped loss and of entropy vanish on a near-deterministic policy. These do not.
                 logit_loss = logits.square().mean(dim=(1, 2))
                 rank_loss = ranking_loss(logits, batch.candidate_terms[minibatch], batch.candidate_gains[minibatch])
-                loss = (clip_loss + logit_penalty * logit_loss + settings.challenge * rank_loss).mean()
+                loss = (clip_loss + logit_penalty * logit_loss + ranking_weight * rank_loss).mean()
 
                 approx_kl = (ratio - 1 - log_ratio).mean()
                 statistics.add(
@@ -245,7 +253,7 @@ class PPO:
         return statistics.means()
 
     def state(self) -> dict[str, Tensor]:
-        """All that a checkpoint needs to resume the run, not copied."""
+        """All that a checkpoint needs to resume the run, not copied. Checkpoints call the environments ``lanes``."""
         network = with_prefix("network", self.network.state_dict())
         envs = with_prefix("lanes", self.envs.tensors())
         counts = {"counts": torch.tensor([self.updates, self.envs.repaired])}
@@ -305,7 +313,7 @@ def sample_candidates(network: Network, logits: Floats, states: States) -> Ints:
     magnitude = size * np.abs(logits / size).mean(axis=(1, 2), keepdims=True)
     kept = np.random.random(per_class) < _KEEP_LOGITS
     perturbed = np.where(kept, logits, magnitude * np.random.normal(1, 2, per_class))
-    perturbed[np.random.random(len(logits)) < _IDLE_SHARE] = -1
+    perturbed[np.random.random(len(logits)) < _IDLE_SHARE] = -1  # Under negative logits, no job starts.
     return states.busy + network.choose(torch.from_numpy(perturbed), states, GREEDY).started
 
 

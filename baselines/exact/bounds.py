@@ -17,7 +17,7 @@ from qenv.support.errors import TooLargeError
 from qenv.support.threads import in_parallel, sharing_threads
 
 Progress = Callable[[float], object] | None
-_ROUNDING = 1e-12  # relative; it covers the negligible chances too
+_ROUNDING = 1e-12  # a relative allowance for rounding, and for transition probabilities dropped as negligible
 
 
 class ShortOfMemoryError(TooLargeError):
@@ -53,6 +53,7 @@ def require_memory(size: Size) -> None:
 
 
 def solve_on(size: Size, initial: Ints, prices: OverflowPrices | None, progress: Progress = None) -> Bounds:
+    """Backward induction under the upper and the lower ``prices``. A grid without caps has none, and takes one pass."""
     step = size.step
     assert step is not None
     require_memory(size)

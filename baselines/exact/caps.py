@@ -68,7 +68,10 @@ def widen_caps(
 
 
 def first_caps(model: Model, initial: Ints) -> Ints:
-    """Room for the initial jobs, and for most bursts of arrivals. With preemption, also for those in service."""
+    """Room for the initial jobs, and for the 99% quantile of a period's arrivals.
+
+    With preemption, jobs in service count as waiting, so their mean number by Little's law is added.
+    """
     caps = np.maximum(arrival_cuts(model.trials, model.arrival[:-1], 1e-2).max(axis=0), 1)
     if model.preemptive:
         leaving = np.maximum(model.service + model.change[SERVED].sum(axis=1), model.abandonment)

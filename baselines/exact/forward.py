@@ -20,7 +20,7 @@ from qenv.support.jit import kernel
 # From the period, jobs, busy and the states' probabilities to allocations.
 PolicyFn = Callable[[int, Ints, Ints, Floats], Ints]
 _BATCH = 65_536
-_OCTAVES = 1100
+_OCTAVES = 1100  # bins for probabilities, by their binary exponent. That of 1.0 is stored as 1023.
 
 
 class Expectation(NamedTuple):
@@ -40,6 +40,7 @@ def expected_cost(model: Model, initial: Ints, policy_fn: PolicyFn, tolerance: f
         most_jobs = distribution.offset.sum() + sum(distribution.mass.shape[1:]) + service.most_busy
         max_cost_to_go = max_job_cost[t] * (most_jobs + future_arrivals[t])
         error_budget = (tolerance * (cost + future_cost_lower_bound[t]) - error) / (model.horizon - t)
+        # Of this mass, 90% goes to unlikely states, and 5% to the tails that `arrive` cuts off.
         droppable_mass = error_budget / max_cost_to_go if max_cost_to_go else 1e-9
         cells, left_out = _likely_cells(distribution.mass, 0.9 * droppable_mass)
         meter.spend(t, len(cells), distribution.mass.size)

@@ -7,6 +7,9 @@ service. The minimum over allocations is then taken one started job at a time:
     V(b, w) = min(Q(b, w), min over k that fit of V(b + e_k, w − e_k)).
 
 With preemption every job is waiting between periods, so only V(0, ·) is carried on.
+
+The table stores the minimiser of that recursion, a *move*: stop, or start one job of class k. Following the moves from
+a state gives its allocation. A *plane* is the part of the grid with one busy state and one count on the first axis.
 """
 
 import functools

@@ -47,8 +47,9 @@ class Solution:
     def value(self, t: Any, jobs: Any, busy: Any) -> Floats:
         """The least expected cost from period ``t`` on, for each row of (batch, classes) arrays.
 
-        ``t`` is one period, or one per row. It warns about states that the caps leave in doubt. In the
-        long run it is relative: how much more than ``cost`` the periods to come cost, less that of an empty system.
+        ``t`` is one period, or one per row. It warns about states whose value the caps leave uncertain. In the long
+        run it is the relative value, or bias: the expected sum of (a period's cost − ``cost``), with the empty system's
+        subtracted.
         """
         return self.policy.value(t, jobs, busy)
 
@@ -74,7 +75,7 @@ def checked_tolerance(tolerance: float | None) -> float | None:
 
 
 def whole_size(scenario: Scenario) -> Size:
-    """Of solving over every state that can be reached."""
+    """The estimated time and memory to solve over every state that can be reached."""
     return size_of(space_of(model_of(scenario), initial_jobs(scenario)))
 
 

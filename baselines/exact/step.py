@@ -31,7 +31,7 @@ class BellmanOperator(ABC):
 
     first_allocation: Ints  # per period: the row of ``allocations`` that a table's 0 stands for
     n_choices: int  # in a table of allocations
-    move_bits = 0  # If not 0, the table holds moves of this many bits instead.
+    move_bits = 0  # If not 0, the table instead holds *moves* of this many bits: the class to start next, or stop.
 
     def __init__(self, space: Space, allocations: Ints, busy_states: Ints, lengths: Ints, order: Sequence[int]) -> None:
         """``lengths`` (period 0 … T, class) are those of the grid, whose axes are the classes in ``order``."""

@@ -53,6 +53,7 @@ class _Rounds:
         self._arrival_cuts = self._cut_arrivals()
 
     def solve(self, caps: Ints, previous: Gap | None) -> Bounds | Gap:
+        """One round. Returns the bounds if they meet the tolerance, and otherwise their gap."""
         size = self._size(caps)
         error = previous.relative_error if previous else math.inf
         passes_to_reserve = 8 if _MANY_ROUNDS_ERROR < error < math.inf else 2  # The time left must cover this many.
@@ -86,7 +87,7 @@ class _Rounds:
         return size_of(capped_space(self._reachable, caps, self._arrival_cuts))
 
     def _cut_arrivals(self) -> Ints:
-        """Arrivals past a period's cut are charged like those past a cap. All of them take a fiftieth of the gap."""
+        """Arrivals past a period's cut are charged like those past a cap. The cuts keep that to 2% of the tolerance."""
         model = self._reachable.model
         at_stake = self._prices.upper[1:].sum() * (1 + math.sqrt(model.arrival.max()))
         allowed = self._tolerance * least_total(model, self._prices, self._initial) / 50
@@ -94,6 +95,7 @@ class _Rounds:
         return arrival_cuts(model.trials, model.arrival[:-1], tail)
 
     def _gap_by_class(self, size: Size, lower: float, upper: float) -> Floats:
+        """How far the optimum falls as each class in turn goes from its upper price to its lower one."""
         classes = np.arange(len(self._initial))
         mixed = [np.where(classes < k, self._prices.lower, self._prices.upper) for k in classes[1:]]
         progress = self._progress.part(0.1)

@@ -24,7 +24,8 @@ _KEPT_SHARE = 1 / 3  # of the rules, from one round to the next
 _COMPLEXITY_PENALTY = 4e-4  # Relative cost penalty per unit of `Candidate.complexity`.
 _PILOT_PERIODS = 10_000
 
-# Seconds on two cores.
+# Estimated seconds on two cores. The *memo* is a rule's cache of decisions, by state. A rule that is no priority order
+# solves a knapsack in each state that the memo lacks.
 _SETUP = 3e-3  # for one simulation
 _PER_EFFORT = 7e-10  # for a unit of a knapsack's effort
 _PLAY = 1e-8  # to play a period, for each class
@@ -61,7 +62,7 @@ class SuccessiveHalving:
         costs = dict.fromkeys(sorted(remaining, key=lambda rule: rule.complexity), np.zeros(0))
         while len(costs) > 1:
             more = self._round(list(costs), seconds / rounds)
-            distinct: dict[bytes, Candidate] = {}
+            distinct: dict[bytes, Candidate] = {}  # Rules act alike if they cost the same in every episode.
             for rule in costs:
                 costs[rule] = np.append(costs[rule], more[rule])
                 distinct.setdefault(costs[rule].tobytes(), rule)
@@ -111,7 +112,7 @@ def _penalised(rule: Candidate, costs: Floats) -> Floats:
 
 
 def _memo_miss_rate(scenario: Scenario) -> float:
-    """The share of a pilot's states that it had not met before."""
+    """The share of distinct states in a short pilot simulation, which estimates how often a rule's cache misses."""
     rule = make_policy("most-servers-first", scenario)
     run = simulate(scenario, rule, max(_PILOT_PERIODS // scenario.horizon, 1), trajectories=True)
     assert run.job_paths is not None and run.busy_paths is not None

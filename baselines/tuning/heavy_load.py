@@ -23,7 +23,7 @@ _ARRIVALS = 80  # of the rarest class in a run, at least
 _FIRST_ROUND = 0.4  # the share of all the time that the first round may take. Runs are cut short to keep to it.
 _MIN_RULES = 16  # that are ranked, whatever they take
 _MIN_CONFIRMATION = 24  # runs
-_FEW_RUNS = 1.5e-7  # more seconds for a period of a run, where only a few share the simulator's loop
+_PERIOD_OVERHEAD = 1.5e-7  # extra seconds for a period of a run, since only a few runs share the simulator's loop
 
 
 class LongRunHalving(SuccessiveHalving):
@@ -47,10 +47,10 @@ class LongRunHalving(SuccessiveHalving):
         affordable = _FIRST_ROUND * seconds / (MIN_EPISODES * sum(map(self.period_seconds, first)))
         periods = max(min(max(_PERIODS, _ARRIVALS / rarest_arrivals(self._model)), affordable), proxy.horizon)
         self._quarter = scenario.cycle * math.ceil(periods / 4 / scenario.cycle)
-        self._jobs: dict[Candidate, Floats] = {}  # (second quarter or second half, class, run): means, in all rounds
+        self._jobs: dict[Candidate, Floats] = {}  # mean jobs present: (second quarter or second half, class, run)
 
     def period_seconds(self, rule: Candidate) -> float:
-        return super().period_seconds(rule) + _FEW_RUNS
+        return super().period_seconds(rule) + _PERIOD_OVERHEAD
 
     def episode_seconds(self, rule: Candidate) -> float:
         return self.period_seconds(rule) * 4 * self._quarter
@@ -73,6 +73,7 @@ class LongRunHalving(SuccessiveHalving):
         return min(self._jobs, key=self._by_workload)
 
     def _by_workload(self, rule: Candidate) -> tuple[bool, float]:
+        """Whether a queue grows, then the mean work present. A growing rule's cost would reward starving cheap jobs."""
         return self._grows(rule), float(self._jobs[rule][1].mean(axis=1) @ mean_work(self._model))
 
     def _sort_key(self, rule: Candidate, costs: Floats) -> tuple[bool, float]:

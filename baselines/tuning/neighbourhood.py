@@ -63,6 +63,8 @@ def local_search(
 
 
 class Neighbourhood:
+    """``has_deadline`` says that the scenario's horizon is the real one, so a drain may depend on the periods left."""
+
     def __init__(self, scenario: Scenario, has_deadline: bool) -> None:
         self._scenario = scenario
         self._model = model_of(scenario)
@@ -122,9 +124,11 @@ class Neighbourhood:
         return [Candidate(rule.base, (*rule.modifiers, Drain(job, waiting, busy))) for waiting, busy, rule in grid]
 
     def _can_drain(self, k: int) -> bool:
+        """With one resource, the smallest class fits wherever another does, so it needs no drain."""
         return bool(self._size[k] > self._size.min()) or self._model.n_resources > 1
 
     def _order(self, order: list[int]) -> str:
+        """The name of this priority order. It is remembered, so that `_near_base` need not parse it."""
         names = self._scenario.names
         text = ""
         for job in (names[k] for k in reversed(order)):
@@ -136,6 +140,7 @@ class Neighbourhood:
         return name
 
     def _near_base(self, base: str) -> Iterator[str]:
+        """A priority order with one class moved, or a numeric argument scaled up or down."""
         family = registry.family_of(base)
         name, _, argument = base.partition(":")
         if order := self._orders.get(base):
@@ -147,6 +152,7 @@ class Neighbourhood:
             yield from (f"{name}:{min(value * step, family.argument.most):.2g}" for step in (0.5, 0.75, 1.4, 2))
 
     def _additions(self) -> Iterator[Modifier]:
+        """A coarse grid of the modifiers that one move may add."""
         for k, job in enumerate(self._scenario.names):
             most = int(self._model.max_served[k]) - 1
             spread = {*np.linspace(0, most, 9).round(), *np.geomspace(1, max(most, 1), 6).round()}
@@ -167,6 +173,7 @@ class Neighbourhood:
         return fitting[:: len(fitting) // 7 + 1]
 
     def _busy_levels(self) -> list[float | None]:
+        """Values for `Drain.busy`: no condition, or about a quarter, a half or three quarters of the servers."""
         if self._model.preemptive:
             return [None]
         return [None, *dict.fromkeys(self._servers_near(self._servers * share) for share in (0.25, 0.5, 0.75))]
@@ -204,7 +211,7 @@ class Neighbourhood:
 
 
 def _slot(modifier: Modifier) -> tuple[type, str, str | None]:
-    """A second cap or reserve in one slot would only hide the first."""
+    """What a `Cap` or `Leave` limits. Of two with the same slot, only the stricter would matter."""
     return type(modifier), modifier.job, modifier.resource if isinstance(modifier, Leave) else None
 
 

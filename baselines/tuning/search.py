@@ -1,5 +1,9 @@
 """``tuned``: the best simple rule that a search finds.
 
+A rule is a *base*, such as ``cmu`` or a priority order, with any of the modifiers in `baselines.rules.modifiers`. One
+of those, a *drain*, starts nothing else while enough jobs of one class wait, so that servers come free for them. The
+*usual* rules are the bases that a default comparison includes. A *family* is a base with any value of its argument.
+
 1. Rank the base rules, which have no modifiers, by successive halving.
 2. From the best of each of the top three families, run a local search: move to the best neighbour, if that is
    confirmed on fresh episodes.
@@ -7,7 +11,7 @@
 4. Compare the results with the usual rules and the best base rule on the scenario itself. Exact costs break near-ties.
 
 Steps 1 to 3 simulate a *proxy*: the scenario, or a stretch of it if it is very long or has no end. Such short episodes
-favour a rule that starves a class. So in the long run, unless the base rule that they favour soon reaches steady
+favour a rule that starves a class. So in the long run, unless the usual rule that they favour soon reaches steady
 state, the steps use the long runs of `baselines.tuning.heavy_load`, and step 1 includes a grid of drains.
 
 No seed here is one that a comparison reports on.
@@ -36,9 +40,9 @@ from qenv.support.budgets import SearchBudget
 from qenv.support.diagnostics import collect
 from qenv.support.errors import ResultWarning
 
-_STARTS = 3
+_STARTS = 3  # local searches, each from another family
 _PROXY_PERIODS = 1000  # at least, and 20 mean stays, so that most of the start is forgotten
-_SHORT_WARM_UP = 8  # in episodes of the proxy. A warm-up is many times the time that the start takes to fade.
+_SHORT_WARM_UP = 8  # in episodes of the proxy. If the warm-up takes longer, the load counts as heavy.
 _FINALISTS_PER_PATH = 4  # if the proxy is not the scenario itself
 
 # Random streams for `derived_seed`. `baselines.tuning.argument` uses 100.
@@ -84,6 +88,7 @@ class _Search:
         return not verdict.stable or verdict.periods > _SHORT_WARM_UP * self._proxy.horizon
 
     def _on_the_proxy(self) -> tuple[Candidate, str]:
+        """Steps 1 to 4. The bases include each family's best argument, such as ``idle-aware:tuned``."""
         budget = self._budget
         halving = SuccessiveHalving(self._proxy, derived_seed(self._seed, _SEARCH_STREAM), budget.moves, self._progress)
         tuned = [best_argument(self._proxy, name, self._seed).name for name in registry.ARGUMENT_SEARCHES]
@@ -142,7 +147,7 @@ class _Search:
         return local_search(start, step, lambda: halving.seconds_left > reserve, attempts=2)
 
     def _compound_moves(self, halving: SuccessiveHalving, paths: list[Path], bases: Sequence[Candidate]) -> list[Path]:
-        """The paths that go on from the ends of these, the best first."""
+        """Step 3: try compound moves at each path's end, the best end first. Returns a new path for each that helps."""
         ends = halving.rank(list(dict.fromkeys(path[-1] for path in paths)), self._budget.confirmation)
         found = []
         while ends and halving.seconds_left > 0:
@@ -191,6 +196,7 @@ class _Search:
 
 
 def _proxy(scenario: Scenario) -> Scenario:
+    """The scenario cut to whole cycles, if it has no end or is over twice as long as a search needs."""
     wanted = min(max(_PROXY_PERIODS, 20 * longest_stay(model_of(scenario))), 100 * _PROXY_PERIODS)
     length = scenario.cycle * math.ceil(wanted / scenario.cycle)
     if scenario.long_run:

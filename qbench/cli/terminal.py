@@ -48,7 +48,7 @@ def working(resumable: bool = False) -> Iterator[Progress]:
 
 
 def _compiling() -> None:
-    print("Compiling kernels. This takes up to a minute, and happens only once.", file=sys.stderr)
+    print("Compiling kernels. This takes up to a minute, once for each new kind of call.", file=sys.stderr)
 
 
 def _progress_lines() -> Progress:

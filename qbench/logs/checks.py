@@ -31,7 +31,7 @@ _COUNT = re.compile(rf"({_TALLY}|{_ARRIVALS}|arrival|patient|visit|job){{1,3}}(?
 _GPU_SHARE = re.compile(r"(?=.*gpu)(gpus?|req|request(ed)?|per|milli|frac(tion)?|share|portion|percent(age)?|pct)+")
 
 
-def doubts(log: Log, raw: RawLog) -> tuple[Diagnostic, ...]:
+def diagnose(log: Log, raw: RawLog) -> tuple[Diagnostic, ...]:
     """Only for plain tables: a format says what its columns mean."""
     if raw.status is not None:
         return ()

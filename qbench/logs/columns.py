@@ -141,7 +141,7 @@ class Columns:
                 return self._only("arrival", timed)
         return None
 
-    def doubted_needs(self) -> list[str]:
+    def notes_on_needs(self) -> list[str]:
         """Notes on the columns whose name alone would have made them the need."""
         notes = []
         for i, name in enumerate(self._raw.names):

@@ -19,7 +19,7 @@ _FEWEST_WAITS, _NOTABLE = 10, 0.1
 _PROMPT = 60.0  # seconds that a scheduler may take to start a job that fits
 
 
-def doubts(log: Log, raw: RawLog) -> tuple[Diagnostic, ...]:
+def diagnose(log: Log, raw: RawLog) -> tuple[Diagnostic, ...]:
     """The most of a resource that was ever in use stands for its capacity."""
     if not log.needs or log.options.needs == (NONE,):
         return ()

@@ -86,12 +86,12 @@ def read_log(source: Path | pd.DataFrame, options: Options, resources: Sequence[
     labels.add_users(log, raw)
     if "estimate" in log.jobs:
         requests.check(log, text["estimate"])
-    log.doubts += checks.doubts(log, raw)
+    log.contradictions += checks.diagnose(log, raw)
     log.notes += hints.hints(log, raw, paired)
     log.other_needs = hints.other_needs(log, raw)
     _sort(log)
     labels.class_the_lost(log)
-    log.doubts += ignored.doubts(log, raw)
+    log.contradictions += ignored.diagnose(log, raw)
     return log
 
 

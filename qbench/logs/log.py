@@ -55,7 +55,7 @@ class Log:
     options: Options
     end: float = 0.0  # the last moment that the log knows of
     class_columns: tuple[ClassColumn, ...] = ()
-    doubts: tuple[Diagnostic, ...] = ()  # where the file contradicts this reading of it
+    contradictions: tuple[Diagnostic, ...] = ()  # where the file contradicts this reading of it
     capacity_field: str = ""  # of the header, which states the servers
     other_needs: dict[str, float] = field(default_factory=dict)  # the largest value of each column that could be one
 
@@ -84,7 +84,7 @@ class Log:
     @property
     def diagnostics(self) -> list[Diagnostic]:
         notes = (*self.ledger.warnings(len(self.jobs)), *self.notes)
-        return [*self.doubts, *(Diagnostic("reading", Severity.NOTE, text) for text in notes)]
+        return [*self.contradictions, *(Diagnostic("reading", Severity.NOTE, text) for text in notes)]
 
     @property
     def local_arrivals(self) -> pd.Series:

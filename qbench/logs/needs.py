@@ -90,7 +90,7 @@ def _guess(raw: RawLog, finder: Columns, resource: str) -> str | None:
     """A lone resource takes the likeliest column, unless that counts another thing, as nurses are not beds."""
     column = finder.guess("need")
     if column is None:
-        raw.notes += finder.doubted_needs()
+        raw.notes += finder.notes_on_needs()
         return None
     counted, wanted = names.thing_counted(column), names.thing_counted(resource)
     return None if counted and wanted and counted != wanted else column

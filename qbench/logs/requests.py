@@ -62,7 +62,7 @@ def check(log: Log, text: pd.Series) -> None:
             f"{over.mean():.0%} of the jobs ran for longer than their request in the column {name}, such as row "
             f"{over.idxmax()}. Check the units of both. If it holds no requests, give --estimate none."
         )
-        log.doubts += (Diagnostic("overrun", Severity.WARNING, said),)
+        log.contradictions += (Diagnostic("overrun", Severity.WARNING, said),)
     missing = text[log.jobs.index[requests.isna() & ~log.jobs["abandoned"]]]
     if (missing != "").any() or len(missing) > _NOTABLE * len(requests):
         listed = " or ".join(quoted(cell) if cell else "nothing" for cell in missing.value_counts().index[:3])

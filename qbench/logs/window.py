@@ -52,7 +52,7 @@ def trim(log: Log, arrivals: pd.Series, ends: pd.Series | None, is_slurm: bool) 
             f"The log seems complete only from {since}. Earlier jobs are few ({count}), and none had ended by then. "
             f"If the export left out those that had, demand is diluted: give {pasted('from_', since)}."
         )
-        log.doubts += (Diagnostic("incomplete-start", Severity.WARNING, text),)
+        log.contradictions += (Diagnostic("incomplete-start", Severity.WARNING, text),)
 
 
 def _complete_from(arrivals: np.ndarray, first_end: float) -> float | None:

@@ -197,8 +197,8 @@ def with_runs(comparison: Comparison) -> list[tuple[Entry, Simulation]]:
     scenario, solution, entries = comparison.scenario, comparison.reference.solution, comparison.ranking
     if solution and all(entry.policy is not solution.policy for entry in entries):
         entries = [Entry("optimal", solution.policy, Grade(solution.cost), 0.0), *entries]
-    kept_up = [entry for entry in entries if math.isfinite(entry.grade.cost)]
-    pairs = [(entry, _run_of(scenario, entry, comparison.episodes, comparison.seed)) for entry in kept_up]
+    stable = [entry for entry in entries if math.isfinite(entry.grade.cost)]
+    pairs = [(entry, _run_of(scenario, entry, comparison.episodes, comparison.seed)) for entry in stable]
     return [(entry, run) for entry, run in pairs if math.isfinite(run.mean)]
 
 

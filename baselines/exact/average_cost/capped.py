@@ -128,7 +128,7 @@ def with_policy(found: Estimate) -> Bounds:
 
 
 def grid_size(model: Model, caps: Ints, tail: float = _ARRIVAL_TAIL) -> Size:
-    """Of one pass through the cycle, with the memory that the iteration takes."""
+    """The estimated time of one pass through the cycle, and the memory of the whole iteration."""
     bounds = np.tile(caps, (model.cycle + 1, 1))
     cuts = arrival_cuts(model.trials, model.arrival[:-1], tail)
     alone = np.eye(model.n_classes, dtype=bool)

@@ -175,7 +175,10 @@ def _caps_covering_simulation(queues: Ints, jobs: Floats) -> Ints:
 
 
 def _caps_past_thresholds(scenario: Scenario, policy: Policy, longest_seen: Ints) -> Ints:
-    """A drain can be rare and costly. Caps below its threshold would hide that, and so would their error bound."""
+    """Per class: a cap above the queue length at which a rule's `Drain` begins, if the queue can plausibly get there.
+
+    A drain can be rare and costly. Caps below its threshold would hide that, and so would their error bound.
+    """
     caps = np.zeros_like(longest_seen)
     for drain in policy.modifiers if isinstance(policy, Rule) else ():
         if isinstance(drain, Drain) and drain.job in scenario.names:
@@ -186,6 +189,7 @@ def _caps_past_thresholds(scenario: Scenario, policy: Policy, longest_seen: Ints
 
 
 def _noise(run: Simulation) -> float:
+    """How far the simulated cost may lie from the true one."""
     return _HALF_WIDTHS * run.ci95 + _SLACK * run.mean
 
 

@@ -24,6 +24,8 @@ class NoConvergenceError(TooLargeError):
 
 
 class GainBounds(NamedTuple):
+    """Odoni's bounds on the gain, which is the average cost, and the relative values that they come from."""
+
     low: float  # the cost per period
     high: float
     values: Floats  # where a cycle begins, less that of the empty system
@@ -69,10 +71,10 @@ def iterate(
     ``slowest`` is the longest mean stay, in periods. Unless they ``must_meet``, it also ends when they stop closing.
     """
     anderson = Anderson(len(values))
-    best_span = np.inf
+    best_span = np.inf  # the reference for restarts. It doubles at each, so that they cannot repeat for ever.
     restart_values = values
     max_stalled_sweeps = max(_STUCK, 100 * slowest / periods) if must_meet else _STALLED
-    spans: list[float] = []
+    spans: list[float] = []  # per sweep: the least span so far. A stall is a fall of under 1% over the later half.
     while True:
         result = sweep(values)
         change = result - values

@@ -15,7 +15,7 @@ from qenv.support.jit import allocating, helper, inlined
 
 # These were set by solving thousands of problems twice, with the items reordered, until the answers agreed.
 _VIOLATION = 1e-7  # in jobs: a row this far outside its limits is brought back
-_DOUBT = 1e-5  # in jobs: one that cannot be brought back proves nothing unless it is this far out
+_INFEASIBILITY_TOLERANCE = 1e-5  # in jobs: one that cannot be brought back proves infeasibility only beyond this
 _PIVOT = 1e-10  # the least slope to move along
 _NOISE = 1e-9  # A slope that cancels down to this share of its terms is 0.
 
@@ -64,7 +64,7 @@ def maximise(lp: Simplex, depth: int, rows: int, goal: int, cutoff: float, budge
             return True
         target = lp.low[worst] if values[worst] < lp.low[worst] else lp.high[worst]
         if _move(lp, depth, goal, worst, target, 1.0 if target > values[worst] else -1.0) < 0:
-            if excess > _DOUBT:
+            if excess > _INFEASIBILITY_TOLERANCE:
                 return False
             forgiven = 2 * excess
     return False
@@ -80,9 +80,8 @@ def fix(lp: Simplex, depth: int, goal: int, row: int, target: float) -> bool:
     lp.effort[0] += lines * len(lp.low)
     gap = target - lp.tableaux[child, 0, row]
     line = _move(lp, child, goal, row, target, 1.0 if gap > 0 else -1.0)
-    if line < 0 and abs(gap) <= max(
-        _DOUBT, _VIOLATION * lp.scale[row]
-    ):  # It is there already, at the end of its range.
+    if line < 0 and abs(gap) <= max(_INFEASIBILITY_TOLERANCE, _VIOLATION * lp.scale[row]):
+        # It is there already, at the end of its range.
         line = _move(lp, child, goal, row, target, -1.0 if gap > 0 else 1.0)
     if line < 0:
         return False

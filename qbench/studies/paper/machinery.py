@@ -9,6 +9,7 @@ import pandas as pd
 
 import baselines
 import qenv
+from baselines import registry
 from baselines.grading import grade, is_exact_quick
 from baselines.rules.rule import Rule
 from qenv.scenario.model import Floats, whole_sizes
@@ -93,7 +94,7 @@ def policy(label: str, scenario: qenv.Scenario) -> qenv.Policy:
 
 def costs(scenario: qenv.Scenario, label: str, episodes: int) -> Floats:
     """The exact cost as one value, or one value per simulated episode on common arrivals."""
-    if label == "optimal":
+    if (family := registry.family_of(label)) and family.requires_solution == registry.OPTIMUM:
         return np.array([baselines.solve(scenario).cost])
     result = grade(scenario, policy(label, scenario), exact=is_exact_quick(scenario), episodes=episodes)
     return result.run.costs if result.run else np.array([result.cost])

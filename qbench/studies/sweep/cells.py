@@ -12,7 +12,7 @@ from importlib.metadata import version
 from typing import Any, Protocol
 
 import qenv
-from baselines import grading
+from baselines import grading, registry
 from qbench.studies.sources import PolicyError
 from qbench.studies.sweep.portable import Portable
 from qenv.scenario.keys import JobClass, set_class_key
@@ -179,4 +179,5 @@ def _measure(cell: Cell) -> Row:
         warnings.append(f"There is no gap: {reference.why_none}.")
     if warnings:
         row["warning"] = " ".join(warnings)
-    return row | {"chosen": policy.name, **versions(policy.name == "ppo")}
+    family = registry.family_of(policy.name) or registry.OWN  # Unlike ref.family, this recognises a saved agent.
+    return row | {"chosen": policy.name, **versions(torch=family.trains)}
