@@ -12,7 +12,7 @@ from qbench.api.result import Result, checked_episodes, in_real_time, scenario_a
 from qbench.studies import compare as study
 from qbench.studies.diagnosed import check_by_replay, from_the_fit
 from qbench.studies.policies import JOB_BY_JOB, labelled, resolve_policies
-from qbench.studies.real_time import about_period, about_rates
+from qbench.studies.real_time import about_costs, about_keys, about_period
 from qbench.studies.what_if import WhatIf
 from qbench.support.paths import check_output
 from qbench.support.progress import Progress, quiet
@@ -116,6 +116,12 @@ def compare(
         progress=progress,
     )
     command = f"qbench replay LOG --scenario {shlex.quote(source or 'SCENARIO')} --holdout 0.4"
-    diagnostics = (*from_the_fit(scenario), *about_rates(scenario), *result.diagnostics, *about_period(scenario))
-    diagnostics += (*check_by_replay(scenario, command),)
+    diagnostics = (
+        *from_the_fit(scenario),
+        *about_costs(scenario),
+        *about_keys(scenario),
+        *result.diagnostics,
+        *about_period(scenario),
+        *check_by_replay(scenario, command),
+    )
     return Comparison(**vars(replace(result, diagnostics=diagnostics)), source=source)

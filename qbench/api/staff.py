@@ -12,7 +12,7 @@ from qbench.logs.options import Options
 from qbench.studies.diagnosed import check_by_replay, from_the_fit
 from qbench.studies.evaluation.outcome import WITHIN
 from qbench.studies.policies import JOB_BY_JOB, resolve_policies
-from qbench.studies.real_time import about_rates
+from qbench.studies.real_time import about_keys
 from qbench.studies.staff import plans, results, study, targets
 from qbench.studies.staff.planner import Goal
 from qbench.studies.what_if import WhatIf
@@ -155,7 +155,7 @@ def staff(
         return Staffing(**vars(by_log(request, read, length)), source=source)
     result = study.by_model(request)
     check = check_by_replay(scenario, f"qbench staff {shlex.quote(source or 'SCENARIO')} --log LOG, with these targets")
-    diagnostics = (*from_the_fit(scenario), *about_rates(scenario), *result.diagnostics, *check)
+    diagnostics = (*from_the_fit(scenario), *about_keys(scenario), *result.diagnostics, *check)
     return Staffing(**vars(dataclasses.replace(result, diagnostics=diagnostics)), source=source)
 
 

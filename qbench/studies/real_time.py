@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from qenv import Scenario
+from qenv.events.cycles import capacity_cycle
 from qenv.events.drawn import mean_arrivals
 from qenv.events.stages import stage_laws
-from qenv.scenario.model import SERVED, WAITING, Floats
+from qenv.scenario.load import longest_stay
+from qenv.scenario.model import SERVED, WAITING, Floats, initial_jobs, model_of
 from qenv.support.diagnostics import Diagnostic, Severity
 from qenv.support.errors import quoted
 from qenv.support.units import DAY, spelled, written
@@ -15,6 +17,9 @@ from qenv.support.units import DAY, spelled, written
 COARSE_PERIOD = (
     'Write the scenario in real units, such as duration = "4d", which have no such bias, or shorten the period.'
 )
+# The diagnostics that change what a conclusion means, and so stand in it.
+IN_THE_HEADLINE = ("rate-without-unit", "preemptive", "free-losses", "starts-empty")
+_STEADY = 20  # mean durations, after which the start no longer shows
 _FINE = 10  # periods in a mean duration or patience
 
 
@@ -49,21 +54,47 @@ def about_period(scenario: Scenario) -> list[Diagnostic]:
     return [Diagnostic("period-bias", Severity.WARNING, f"{text} {COARSE_PERIOD}")]
 
 
-def about_rates(scenario: Scenario) -> list[Diagnostic]:
-    """A bare number among keys in real units may have been meant per day."""
-    if not scenario.real or scenario.log or scenario.period_seconds in (None, DAY):
+def about_keys(scenario: Scenario) -> list[Diagnostic]:
+    """For a scenario that was written in real units: defaults and bare numbers that its author may not have meant."""
+    if not scenario.real or scenario.log:
         return []
-    rates = mean_arrivals(scenario) * DAY / (scenario.period_seconds or DAY)
-    return [
-        Diagnostic(
-            "rate-without-unit",
-            Severity.WARNING,
-            f"The arrival of {quoted(job.name)} has no unit, so it counts per period: {rate:.3g} jobs a day. To give "
-            'it one, write a rate such as "3/day".',
+    found, period = [], scenario.period_seconds or DAY
+    for job, table, rate in zip(scenario.classes, scenario.real.rates, mean_arrivals(scenario), strict=True):
+        if table is None and rate and period != DAY:
+            text = (
+                f"The arrival of {quoted(job.name)} has no unit, so it counts per period: {rate * DAY / period:.3g} "
+                'jobs a day. To give it one, write a rate such as "3/day".'
+            )
+            found.append(Diagnostic("rate-without-unit", Severity.WARNING, text))
+    can_interrupt = len(scenario.classes) > 1 or len(capacity_cycle(scenario)) > 1
+    if scenario.preemptive and can_interrupt and np.isfinite(mean_patience(scenario)).any():
+        text = (
+            "The scenario is preemptive, which is the default. So a rule may interrupt a job, which can then give up "
+            "and count as lost. If jobs keep their servers, as patients do, write preemptive = false."
         )
-        for job, table, rate in zip(scenario.classes, scenario.real.rates, rates, strict=True)
-        if table is None and rate
-    ]
+        found.append(Diagnostic("preemptive", Severity.CRITICAL, text))
+    return found
+
+
+def about_costs(scenario: Scenario) -> list[Diagnostic]:
+    """For a scenario in real units whose policies are ranked by their cost."""
+    if not scenario.real:
+        return []
+    found, period = [], scenario.period_seconds or DAY
+    if free := [quoted(job.name) for job in scenario.classes if job.abandonment and not job.abandonment_cost]:
+        text = (
+            f"Losing a job of {' or '.join(free)} costs nothing, so a policy gains by not serving them. Give an "
+            "abandonment_cost above the cost of a whole stay."
+        )
+        found.append(Diagnostic("free-losses", Severity.CRITICAL, text))
+    longest = longest_stay(model_of(scenario))
+    if not scenario.long_run and not initial_jobs(scenario).any() and scenario.horizon < _STEADY * longest:
+        text = (
+            f"The figures are for the first {spelled(scenario.horizon * period)} of a system that starts empty, so "
+            "they understate its usual waits and losses. For those, give --long-run."
+        )
+        found.append(Diagnostic("starts-empty", Severity.WARNING, text))
+    return found
 
 
 def in_continuous_time(scenario: Scenario) -> Scenario:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qbench.studies.evaluation.outcome import LOST, WAIT, Metric
 from qbench.studies.replay.advice import Difference
 from qbench.studies.replay.study import Outcome, Replay
 from qbench.views import rules, what_if
@@ -52,7 +53,17 @@ def verdict(replay: Replay) -> list[str]:
     losses = [
         _losses(replay, replay.outcome(name)) for name in shown if loses(replay) and len(replay.scenario.names) > 1
     ]
-    return [first, *losses, *rest]
+    return [first, *losses, *_today(replay), *rest]
+
+
+def _today(replay: Replay) -> list[str]:
+    """The baseline without the what-if."""
+    paired = replay.outcome(replay.advice.baseline).paired
+    if paired is None or not paired[0].has_figures:
+        return []
+    wait, lost = paired[0][Metric(WAIT)].mean * replay.period, paired[0][Metric(LOST)].mean
+    facts = [f"the mean wait is {waited(wait)}"] * bool(wait or not lost) + [f"{lost:.1%} are lost"] * loses(replay)
+    return [f"On the log as it is, {' and '.join(facts)}."]
 
 
 def _losses(replay: Replay, outcome: Outcome) -> str:

@@ -8,6 +8,7 @@ from baselines import Solution, grading
 from baselines.exact.solver import USUAL_TOLERANCE
 from qbench.studies.compare import Comparison, Entry
 from qbench.studies.diagnosed import main_caveat
+from qbench.studies.real_time import IN_THE_HEADLINE
 from qbench.views import compare_real, rules, what_if
 from qbench.views.text import Block, Table, warned
 from qenv.periods.runs import RUNS
@@ -91,7 +92,8 @@ def conclusion(comparison: Comparison) -> list[str]:
     """What holds under the real durations comes first."""
     real, model = compare_real.real_words(comparison), _in_the_model(comparison)
     lines = [*real, f"In the model, whose durations are geometric: {' '.join(model)}"] if real else model
-    return [*lines, *compare_real.what_if_words(comparison)]
+    told = [each.text for each in comparison.diagnostics if each.code in IN_THE_HEADLINE]
+    return [*told, *lines, *compare_real.what_if_words(comparison)]
 
 
 def _in_the_model(comparison: Comparison) -> list[str]:
@@ -120,7 +122,7 @@ def _in_the_model(comparison: Comparison) -> list[str]:
 
 def caveat(comparison: Comparison) -> str:
     return main_caveat(
-        comparison.diagnostics,
+        [each for each in comparison.diagnostics if each.code not in IN_THE_HEADLINE],
         "The ranking holds for the scenario's costs and rates, with arrivals and durations that are as random as the "
         "model takes them to be. Other costs can change it.",
     )

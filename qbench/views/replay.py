@@ -39,8 +39,8 @@ def difference_table(replay: Replay) -> Table:
     measures = [outcome.replayed for outcome in outcomes]
 
     def waits(title: str, seconds: list[float]) -> dict[str, list[str]]:
-        unit = unit_of(seconds)
-        return {f"{title} ({unit.name})": [unit.cell(each) for each in seconds]}
+        unit, is_shown = unit_of(seconds), any(seconds) or not advice.loses(replay)
+        return {f"{title} ({unit.name})": [unit.cell(each) for each in seconds]} if is_shown else {}
 
     def against_baseline(cell: Callable[[Difference], str], own: str) -> list[str]:
         return [own if o.policy == replay.advice.baseline else cell(differences[o.policy]) for o in outcomes]

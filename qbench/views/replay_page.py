@@ -28,7 +28,8 @@ def write_report(path: Path, replay: Replay) -> None:
         sections.append(Section("Today and the what-if", table=words.what_if_table(replay)))
     if lines := words.winners(replay):
         sections.append(rule_section(lines))
-    sections.append(_waiting(replay))
+    if any(outcome.schedule.wait.any() for outcome in outcomes):
+        sections.append(_waiting(replay))
     shown = replay.outcome(replay.advice.adopt or replay.advice.baseline)
     date = replay.origin if replay.log.calendar else None
     if occupancy := replayed_occupancy(scenario, replay.period, replay.jobs, shown.schedule, date):

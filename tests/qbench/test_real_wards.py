@@ -13,6 +13,7 @@ from samples import named
 import qenv
 from qbench import compare, fit, replay, staff
 from qbench.studies.what_if import WhatIf
+from qbench.views.compare import conclusion
 from qenv.events.jobs import Jobs
 from qenv.support import budgets
 
@@ -248,6 +249,8 @@ def test_over_a_horizon_real_costs_count_the_initial_jobs_and_the_last_period():
         ("staff icu --max-lost 5", "--max-lost = 5.0: must be a share from 0 to under 100%, such as 5%"),
         ("staff icu --max-lost urgent=5%", "--max-lost: there is no class 'urgent'"),
         ("staff two-server --max-lost 5%", "--max-lost: no job gives up or is turned away here"),
+        ("staff icu --max-wait recovering=1h", "jobs become 'recovering' only in service"),
+        ("staff icu --step beds=2 --range beds=10:30:5", "the step of beds is given twice"),
         ("staff icu --step bed=2", "--step bed=2: must be RESOURCE=VALUE. Did you mean 'beds'?"),
         ("staff icu --step beds=2,nurses=1", "beds and nurses come together, so they must have the same shifts"),
         ("staff icu --step beds=2 --step beds=4", "--step is given twice for beds"),
@@ -291,3 +294,24 @@ def test_a_closed_shift_stays_closed_in_the_curve_and_a_daily_scenario_names_no_
     assert [row["capacity"]["servers"] for row in document["curves"]["servers"]] == [[n, 0] for n in range(1, 6)]
     assert all("08:00" <= worst["begins"] <= "11:00" for worst in document["current"]["worst_hours"])
     assert document["current"]["worst_hours"] and document["bottleneck"]["when"] == "08:00–18:00"
+
+
+def test_a_policy_that_never_preempts_pays_overtime_even_where_it_could():
+    job = {"arrival": {"08:00": "0.3/h", "18:00": 0}, "duration": "2d", "patience": "0s"}
+    scenario = ward({"07:00": 9, "19:00": 0}, job, preemptive=True)
+    result = staff(scenario, ranges=(0, 9, 9), price=0.01, overtime=0, episodes=20)
+    assert result.to_dict()["current"]["overtime"]["servers"] > 168 * 2
+    assert "The plan relies on overtime" in repr(result) and "write preemptive = false" in repr(result).splitlines()[-1]
+
+
+def test_a_comparison_leads_with_free_losses_and_an_empty_start():
+    scenario = ward(2, {"arrival": "1/day", "duration": "2d", "patience": "0s"}, period="1d")
+    free, empty, *_ = conclusion(compare(scenario, "cmu", episodes=20))
+    assert free.startswith("Losing a job of 'c0' costs nothing") and "first 7 d of a system that starts empty" in empty
+    priced = scenario.replace(abandonment_cost=[9], initial=[1])
+    assert conclusion(compare(priced, "cmu", episodes=20))[0].startswith("Under the real durations")
+
+
+def test_an_overload_in_a_later_stage_is_seen_without_simulating():
+    scenario = ward(10, {"arrival": "2/day", "duration": "1d", "then": {"c1": 1}}, {"arrival": 0, "duration": "5d"})
+    assert staff(scenario, policy="fcfs", ranges=(10, 10)).current.outcome.verdict.periods == 0

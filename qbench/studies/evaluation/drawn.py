@@ -19,7 +19,7 @@ from qenv.events.cycles import capacity_cycle, cycle_seconds
 from qenv.events.dispatch import dispatch, is_compiled
 from qenv.events.drawn import drawn_jobs, exact_period, horizon_jobs, mean_arrivals
 from qenv.events.jobs import Jobs, Schedule, entry_times
-from qenv.events.stages import stage_laws, stages_per_job
+from qenv.events.stages import stage_laws, stages_per_job, work_per_job
 from qenv.periods.summary import Verdict
 from qenv.scenario.load import is_overloaded
 from qenv.scenario.model import SERVED, WAITING, Floats, initial_jobs, model_of
@@ -82,6 +82,8 @@ class DrawnEvaluator(Evaluator):
         self._laws = stage_laws(self._source, self._period, in_periods=not scenario.real)
         stages = stages_per_job(self._laws)
         self._rows_per_period = float(mean_arrivals(scenario) @ stages)
+        # Up to twice the demand keeps today's design, so that the two can be paired.
+        self._rows_per_period *= max((*what_if.demand, 2)) / 2
         self._initial_rows = float(initial_jobs(scenario) @ stages)
         self._kept: dict[tuple[object, ...], Jobs] = {}
         self.episodes = episodes or self._affordable_episodes(scenario, compiled=True, seconds=0.5)
@@ -134,7 +136,7 @@ class DrawnEvaluator(Evaluator):
             work = schedule.served[:, None] * jobs.need
             sums = tally.per_job_sums(scenario, period, jobs, schedule, block, 1, effort.targets)
             sums |= tally.system_sums(scenario, costs, work, block, np.ones(1), offered.mean(axis=0) * end)
-            tallies.append(tally.Tally(sums, tally.overtime(scenario, period, jobs, schedule, last=end), {}))
+            tallies.append(tally.Tally(sums, tally.overtime(scenario, policy, period, jobs, schedule, last=end), {}))
         return tally.outcome_of(scenario, tallies, weekly=False, unknown=False)
 
     def _design(self, rows: int, longer: int = 1) -> Design:
@@ -154,38 +156,46 @@ class DrawnEvaluator(Evaluator):
     def _in_steady_state(self, scenario: Scenario, policy: Any, effort: Effort, compiled: bool) -> Outcome:
         if _is_overloaded(scenario, self._period):
             return OVERLOADED
-
-        def play(design: Design, indices: Sequence[int]) -> list[_Played]:
-            return _each(lambda i: self._replicate(scenario, policy, effort, design, i), indices, compiled)
-
         designs = [self._design(self._rows or (_ROWS if compiled else _ROWS_IN_PYTHON), longer) for longer in _LONGER]
-        if like := effort.like if effort.like and effort.like.design else None:
-            designs = [like.design, *(design for design in designs if design.periods > like.design.periods)]
-        for design in dict.fromkeys(designs):
-            played = play(design, [0])
-            outcome, verdict = self._outcome(scenario, played, design), _verdict(scenario, played, design)
-            if verdict.stable or played[0].stuck:
-                break
-            if effort.searching and any(
-                target.excess(outcome[target.metric], -_CLEAR) > 0 for target in effort.targets
-            ):
-                return dataclasses.replace(outcome, verdict=verdict)  # A longer run would miss it by more.
+        if like := effort.like and effort.like.design:
+            designs = [like, *(design for design in designs if design.periods > like.periods)]
+        *shorter, longest = dict.fromkeys(designs)
+        for design in shorter:
+            outcome = self._replicated(scenario, policy, effort, design, compiled)
+            if outcome.samples:
+                return outcome
+        return self._replicated(scenario, policy, effort, longest, compiled)
 
-        most = effort.seconds / max(self._seconds(design.periods, compiled), _LEAST_SECONDS)
-        wanted = 1 if effort.searching else max(int(most * _FIRST_SHARE), 1)
-        if self._given_episodes:
-            most = wanted = math.ceil(self._given_episodes * scenario.horizon / (design.block * design.blocks))
-        if like and like.design == design:
-            most = wanted = len(like.samples[Metric(COST)]) // design.blocks
-        while verdict.stable:
+    def _replicated(self, scenario: Scenario, policy: Any, effort: Effort, design: Design, compiled: bool) -> Outcome:
+        """It has no samples unless it is in steady state, or in a search clearly misses a target already."""
+        least, most = self._replications(scenario, effort, design, compiled)
+        played: list[_Played] = []
+        wanted = 1
+        while True:
+            more = range(len(played), wanted)
+            played += _each(lambda i: self._replicate(scenario, policy, effort, design, i), more, compiled)
+            outcome = dataclasses.replace(
+                self._outcome(scenario, played, design), verdict=_verdict(scenario, played, design)
+            )
             figures = [(target, outcome[target.metric]) for target in effort.targets]
-            if len(played) >= wanted and any(abs(target.excess(got)) < _CLEAR * got.ci95 for target, got in figures):
-                wanted = min(max(2 * len(played) - 1, 3), int(most))
-            if len(played) >= wanted:
-                return dataclasses.replace(outcome, verdict=verdict)
-            played += play(design, range(len(played), wanted))
-            outcome, verdict = self._outcome(scenario, played, design), _verdict(scenario, played, design)
-        return Outcome(verdict=verdict)
+            if not outcome.has_figures:
+                is_missed = effort.searching and any(target.excess(got, -_CLEAR) > 0 for target, got in figures)
+                return outcome if is_missed else Outcome(verdict=outcome.verdict)
+            is_close = any(abs(target.excess(got)) < _CLEAR * got.ci95 for target, got in figures)
+            wanted = least if wanted < least or not is_close else min(max(2 * wanted - 1, 3), most)
+            if wanted <= len(played):
+                return outcome
+
+    def _replications(self, scenario: Scenario, effort: Effort, design: Design, compiled: bool) -> tuple[int, int]:
+        """The fewest and the most."""
+        if effort.like and effort.like.design == design:
+            count = len(effort.like.samples[Metric(COST)]) // design.blocks
+        elif self._given_episodes:
+            count = math.ceil(self._given_episodes * scenario.horizon / (design.block * design.blocks))
+        else:
+            most = effort.seconds / max(self._seconds(design.periods, compiled), _LEAST_SECONDS)
+            return 1 if effort.searching else max(int(most * _FIRST_SHARE), 1), int(most)
+        return count, count
 
     def _outcome(self, scenario: Scenario, played: list[_Played], design: Design) -> Outcome:
         weekly = cycle_seconds(scenario, self._period) > DAY
@@ -210,7 +220,7 @@ class DrawnEvaluator(Evaluator):
             hours = tally.hours_of(jobs, scenario.first_date, blocks < design.blocks)
             by_hour = tally.per_job_sums(scenario, period, jobs, schedule, hours, tally.HOURS, effort.targets)
         return _Played(
-            tally.Tally(sums, tally.overtime(scenario, period, jobs, schedule, edges[0], edges[-1]), by_hour),
+            tally.Tally(sums, tally.overtime(scenario, policy, period, jobs, schedule, edges[0], edges[-1]), by_hour),
             _mean_present(jobs, schedule, edges, len(scenario.classes)),
             tuple(scenario.names[k] for k in np.unique(jobs.kind[schedule.unfinished])),
         )
@@ -224,14 +234,17 @@ def _each(play: Callable[[int], _Played], indices: Sequence[int], compiled: bool
 
 
 def _is_overloaded(scenario: Scenario, period: float) -> bool:
-    """Whether the jobs that never leave the queue unserved fill some resource with their first stages alone."""
+    """Whether the jobs that never leave unserved fill some resource."""
     if not scenario.real:
         return is_overloaded(model_of(scenario))
     laws, capacity = stage_laws(scenario, period, in_periods=False), capacity_cycle(scenario)
-    must_be_served = np.isinf(laws.mean[WAITING]) & (mean_arrivals(scenario) > 0)
-    load = (mean_arrivals(scenario)[must_be_served] * laws.mean[SERVED, must_be_served] / period).clip(max=1e18)
-    work = load @ laws.need[must_be_served]
-    return bool((work > capacity.max(axis=0) * (1 - 1e-9)).any())  # Jobs stay in service when a shift shrinks.
+    is_patient = np.isinf(laws.mean[WAITING])
+    # Later stages count unless they can go beyond the capacity, or be interrupted and give up.
+    earlier, later = np.nonzero(laws.then[SERVED])
+    all_stages = (laws.need[later] <= laws.need[earlier]).all(axis=0) & (is_patient.all() or not scenario.preemptive)
+    work = np.where(all_stages, work_per_job(laws), laws.mean[SERVED, :, None].clip(max=1e18) * laws.need)
+    load = (mean_arrivals(scenario) * is_patient) @ work / period
+    return bool((load > capacity.max(axis=0) * (1 - 1e-9)).any())  # Jobs stay in service when a shift shrinks.
 
 
 def _mean_present(jobs: Jobs, schedule: Schedule, edges: Floats, n_classes: int) -> Floats:

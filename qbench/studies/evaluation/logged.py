@@ -59,5 +59,5 @@ class LogEvaluator(Evaluator):
         by_hour = {}
         if self._hours is not None:
             by_hour = tally.per_job_sums(scenario, period, jobs, schedule, self._hours, tally.HOURS, effort.targets)
-        found = tally.Tally(sums, tally.overtime(scenario, period, jobs, schedule), by_hour)
+        found = tally.Tally(sums, tally.overtime(scenario, policy, period, jobs, schedule), by_hour)
         return dataclasses.replace(tally.outcome_of(scenario, [found], weekly=True, unknown=True), design=count)

@@ -21,6 +21,7 @@ from qbench.studies.evaluation.outcome import (
 )
 from qenv import Scenario
 from qenv.events.cycles import capacity_cycle, tick_of
+from qenv.events.disciplines import Discipline
 from qenv.events.jobs import Jobs, Schedule
 from qenv.scenario.model import Floats, Ints, model_of
 from qenv.support.units import HOUR, MONDAY, WEEK, WEEKDAYS
@@ -117,12 +118,19 @@ def capacity_at(scenario: Scenario, period: float, moments: Floats) -> Floats:
 
 
 def overtime(
-    scenario: Scenario, period: float, jobs: Jobs, schedule: Schedule, first: float = 0, last: float = math.inf
+    scenario: Scenario,
+    policy: object,
+    period: float,
+    jobs: Jobs,
+    schedule: Schedule,
+    first: float = 0,
+    last: float = math.inf,
 ) -> Floats:
     """Per resource: the server-periods that jobs hold beyond the capacity, between two times."""
     capacity, tick = capacity_cycle(scenario), tick_of(scenario, period)
     found, ran = np.zeros(capacity.shape[1]), np.flatnonzero(schedule.served > 0)
-    if scenario.preemptive or not len(ran):
+    preempts = scenario.preemptive and (policy.preempts if isinstance(policy, Discipline) else True)
+    if preempts or not len(ran):
         return found
     later = np.flatnonzero(~jobs.arrives)
     for r, cycle in enumerate(capacity.T):

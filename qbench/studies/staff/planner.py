@@ -51,10 +51,10 @@ class Planner:
     progress: Progress
     seconds: float = budgets.PLAN_SECONDS  # for a plan on which the answer rests
     today: "Planner | None" = None  # the same without the what-if, if there is one
-    _rows: dict[object, Row | None] = dataclasses.field(default_factory=dict)
+    _rows: dict[object, Row | None] = dataclasses.field(default_factory=dict, init=False)
 
     def on(self, scenario: qenv.Scenario, evaluator: Evaluator) -> "Planner":
-        return dataclasses.replace(self, scenario=scenario, evaluator=evaluator, today=None, _rows={})
+        return dataclasses.replace(self, scenario=scenario, evaluator=evaluator, today=None)
 
     @property
     def current(self) -> Plan:
@@ -133,7 +133,9 @@ class Planner:
             if not row.outcome.has_figures:
                 return math.inf, -size  # If none is stable, the largest comes closest.
             total = row.outcome.cost.mean + row.price
-            return self.goal.missed(row.outcome, is_wary), *((total, size) if prices else (round(size, 9), total))
+            return self.goal.missed(row.outcome, 1 if is_wary else 0), *(
+                (total, size) if prices else (round(size, 9), total)
+            )
 
         first = [(free[i], (near or self.current)[i]) for i in axes.values()]
         start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)

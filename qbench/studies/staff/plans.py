@@ -195,6 +195,8 @@ def _bundled(shifts: list[Shift], bundle: Mapping[str, Fraction], ranges: Mappin
     members = [[shift for shift in shifts if shift.resource == resource] for resource in bundle]
     if len({tuple(shift.when for shift in own) for own in members}) > 1:
         raise InputError(f"--step: {' and '.join(bundle)} come together, so they must have the same shifts")
+    if twice := next((resource for resource in bundle if ranges.get(resource, "").count(":") > 1), None):
+        raise InputError(f"the step of {twice} is given twice, in --step and in --range. Keep one")
     changed = {}
     for together in zip(*members, strict=True):
         limited = [shift for shift in together if shift.resource in ranges]

@@ -96,7 +96,19 @@ def _class(scenario: Scenario, option: str, name: str) -> str:
         raise InputError(f"{option}: there is no class {quoted(name)}. {choices(name, scenario.names)}")
     if name != EVERYONE and not ever_present(model_of(scenario), initial_jobs(scenario))[scenario.names.index(name)]:
         raise InputError(f"{option}: no job arrives as {quoted(name)} or becomes one, so it has no mean wait")
+    if name != EVERYONE and scenario.real and not scenario.preemptive and not _joins_queue(scenario, name):
+        raise InputError(
+            f"{option}: jobs become {quoted(name)} only in service, so they neither wait nor are lost. Name the class "
+            "in which they arrive"
+        )
     return name
+
+
+def _joins_queue(scenario: Scenario, name: str) -> bool:
+    job = scenario.classes[scenario.names.index(name)]
+    return bool(
+        np.any(job.arrival) or job.initial or any(other.becomes_waiting.get(name) for other in scenario.classes)
+    )
 
 
 def _periods(scenario: Scenario, option: str, value: Any) -> float:

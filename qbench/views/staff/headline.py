@@ -4,25 +4,27 @@ import math
 
 from qbench.studies.diagnosed import main_caveat
 from qbench.studies.evaluation.outcome import LOST, WAIT, WITHIN, Metric, Outcome, Target
-from qbench.studies.staff.results import Recommendation, Staffing
+from qbench.studies.real_time import IN_THE_HEADLINE
+from qbench.studies.staff.results import Recommendation, Row, Staffing
 from qbench.views import rules, what_if
-from qbench.views.staff.tables import label, main_metrics, plan_words, time_words
+from qbench.views.staff.tables import capacities, label, main_metrics, plan_words, time_words
 from qbench.views.what_if import listed
 
-CODES = ("period-bias", "log-used", "more-lost", "rate-without-unit")  # diagnostics that change what the answer means
+CODES = (*IN_THE_HEADLINE, "period-bias", "log-used", "more-lost")
+_MUCH_OVERTIME = 0.02  # of a resource
 _NOTABLY = 1.2  # times the mean, for the worst hour to be told
 
 
 def conclusion(study: Staffing) -> list[str]:
-    doubts = [each.text for each in study.diagnostics if each.code in CODES]
+    told = [each.text for each in study.diagnostics if each.code in CODES]
     advice, today = study.recommendation, _today(study)
     if advice is None:
-        return [*today, *_worst_hour(study, study.current.outcome), *doubts]
+        return [*today, *_worst_hour(study, study.current.outcome), *told]
     goal = listed([_target_words(study, target) for target in study.targets])
     plan, service = plan_words(study.shifts, advice.row), _service(study, advice.row.outcome)
     if not advice.meets_targets:
         first = f"No capacity that was tried {'gives ' + goal if goal else 'keeps up'}."
-        return [first, f"The closest is {plan}, where {service}.", *today, *doubts]
+        return [first, f"The closest is {plan}, where {service}.", *today, *told]
     first = f"for {goal}, provide {plan}"
     if all(target.is_implied for target in study.targets):
         first = f"the cheapest plan{' with ' + goal if goal else ''}, counting waits and prices, is {plan}"
@@ -36,10 +38,10 @@ def conclusion(study: Staffing) -> list[str]:
     rules_differ = study.logged or len(study.scenario.classes) > 1
     policy = rules.explained(study.policy) if study.rule.name else study.policy  # The user's own can have any label.
     lines = [f"{first[0].upper()}{first[1:]}.", f"{f'Under {policy}' if rules_differ else 'With that'}, {service}."]
-    lines[-1] = " ".join([lines[-1], *_worst_hour(study, advice.row.outcome)])
+    lines[-1] = " ".join([lines[-1], *_worst_hour(study, advice.row.outcome), *_overtime(study, advice.row)])
     if advice.row.plan != study.current.plan or study.before:
         lines.append(" ".join(today))
-    return [*lines, *doubts, *long_run_words(study), *_log_words(study, advice)]
+    return [*lines, *told, *long_run_words(study), *_log_words(study, advice)]
 
 
 def caveat(study: Staffing) -> str:
@@ -95,6 +97,14 @@ def _worst_hour(study: Staffing, outcome: Outcome) -> list[str]:
             if then > _NOTABLY * mean:
                 return [f"In the worst hour, from {worst.begins}, {_figure(study, metric, worst.value)}."]
     return []
+
+
+def _overtime(study: Staffing, row: Row) -> list[str]:
+    return [
+        f"The plan relies on overtime: on average, jobs hold {mean:.2g} {resource} beyond it."
+        for resource, periods in row.outcome.overtime.items()
+        if (mean := periods / study.scenario.horizon) > _MUCH_OVERTIME * max(capacities(study.shifts, row, resource))
+    ]
 
 
 def _target_words(study: Staffing, target: Target) -> str:
