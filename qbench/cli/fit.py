@@ -8,7 +8,7 @@ import typer
 
 import qbench
 from qbench.cli import terminal
-from qbench.cli.options import Json, LogFile, LongRun, assignments, numbers, option, with_log_options
+from qbench.cli.options import Json, LogFile, LongRun, assignments, numbers, option, warn_if_repeated, with_log_options
 
 
 @with_log_options
@@ -54,7 +54,7 @@ def fit(
         result = qbench.fit(
             log,
             period,
-            servers=servers,
+            servers=_overridden(servers),
             cost=numbers("--cost", cost),
             class_need=assignments("--class-need", class_need),
             abandonment_cost=numbers("--abandonment-cost", abandonment_cost, ""),
@@ -75,3 +75,11 @@ def fit(
         wrote = f"Wrote {out}, and {plot} with the fit against the log."
         following = shlex.join(["qbench", "replay", str(log), "--scenario", str(out), "--holdout", "0.4"])
         terminal.show(*result.blocks(), "", wrote, f"Next: {following}")
+
+
+def _overridden(servers: list[str] | None) -> list[str] | None:
+    """Without names they are for one resource, so the last counts, as for an option that takes one value."""
+    if not servers or any("=" in text for text in servers):
+        return servers
+    warn_if_repeated("--servers", servers)
+    return servers[-1:]

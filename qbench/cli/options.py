@@ -48,11 +48,17 @@ class Command(TyperCommand):
         rest = super().parse_args(ctx, args)
         words = [part for word in given for part in (word.split("=", 1) if word.startswith("--") else [word])]
         for param in self.params:
-            values = [ascii(value) for word, value in itertools.pairwise(words) if word in param.opts]
-            if len(set(values)) > 1 and not (param.multiple or getattr(param, "is_flag", True)):
-                given_as = f"{param.opts[0]} is given twice, as {' and '.join(values)}"
-                typer.echo(f"Warning: {given_as}. It takes one value, so only {values[-1]} is used.", err=True)
+            if not (param.multiple or getattr(param, "is_flag", True)):
+                warn_if_repeated(
+                    param.opts[0], [value for word, value in itertools.pairwise(words) if word in param.opts]
+                )
         return rest
+
+
+def warn_if_repeated(name: str, values: Sequence[str]) -> None:
+    if len(set(values)) > 1:
+        given_as = f"{name} is given twice, as {' and '.join(map(ascii, values))}"
+        typer.echo(f"Warning: {given_as}. It takes one value, so only {values[-1]!a} is used.", err=True)
 
 
 def option(metavar: str, text: str, *names: str) -> Any:

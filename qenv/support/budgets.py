@@ -69,3 +69,5 @@ ARGUMENT_SECONDS = 3.0  # for each value that NAME:tuned tries
 REAL_COST_SECONDS = 6.0  # to play one policy of a comparison under the real durations
 PLAN_SECONDS = 8.0  # for a staffing plan on which the answer rests
 MINOR_PLAN_SECONDS = 1.5  # for any other plan
+EXHAUSTIVE_PLANS = 400  # Up to so many, a staffing search tries them all.
+EXHAUSTIVE_LONG_RUN_PLANS = 40

@@ -154,7 +154,7 @@ def test_caps_neither_shed_a_cheap_class_nor_hide_a_heavy_load(name, cost, toler
 @pytest.mark.slow
 @pytest.mark.parametrize("urgent", [10_000, 100])
 def test_a_drain_past_the_first_caps_counts(urgent):
-    chain = Chain(1, (1, 1), (0.2, 0.04), (0.5, 0.1), (urgent, 1), box=(170, 40))
+    chain = Chain(1, (1, 1), (0.2, 0.04), (0.5, 0.1), (urgent, 1), box=(300, 40))
     drains = chain.jobs[1] >= 6
     first = (chain.jobs[0] > 0) & ~drains
     second = (chain.jobs[1] > 0) & ~first

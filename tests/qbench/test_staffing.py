@@ -6,7 +6,7 @@ import pytest
 from samples import named, one_class
 
 import baselines
-from qbench.studies.staff import study
+from qenv.support import budgets
 
 TINY = named("extended/beds-and-nurses").replace(servers={"beds": 3, "nurses": [2, 2, 1, 1]}, horizon=8)
 PRICED = [
@@ -41,7 +41,7 @@ def test_the_recommendation_is_the_best_plan_by_exact_evaluation(qbench, monkeyp
         )
 
     beds, *nurses = min((p for p in itertools.product(range(1, 7), range(5), range(5)) if any(p[1:])), key=total)
-    monkeypatch.setattr(study, "_EXHAUSTIVE", 400 * exhaustive)
+    monkeypatch.setattr(budgets, "EXHAUSTIVE_PLANS", 400 * exhaustive)
     advice = staff(qbench, TINY, *PRICED)["recommendation"]
     assert advice["capacity"] == {"beds": [beds], "nurses": nurses} and advice["exhaustive"] is exhaustive
     assert advice["cost"]["mean"] + advice["price"] == pytest.approx(

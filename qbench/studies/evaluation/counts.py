@@ -11,6 +11,8 @@ from qbench.studies.evaluation.outcome import (
     EVERYONE,
     LOST,
     OVERLOADED,
+    REPORT_STREAM,
+    SEARCH_STREAM,
     UTILISATION,
     WAIT,
     Effort,
@@ -25,6 +27,7 @@ from qenv.periods.sampling import derived_seed
 from qenv.periods.steady_state import run_to_steady_state
 from qenv.scenario.load import is_overloaded
 from qenv.scenario.model import SERVED, WAITING, Floats, initial_jobs, model_of, real_capacity, real_needs
+from qenv.support import budgets
 from qenv.support.statistics import share_of
 
 _BATCHES = 20
@@ -37,11 +40,11 @@ class CountEvaluator(Evaluator):
 
     def __init__(self, scenario: qenv.Scenario, episodes: int | None, seed: int) -> None:
         self.episodes = episodes or usual_episodes(scenario, 300_000, most=40_000)
-        self.most_plans = 40 if scenario.long_run else 400
+        self.exhaustive_up_to = budgets.EXHAUSTIVE_LONG_RUN_PLANS if scenario.long_run else budgets.EXHAUSTIVE_PLANS
         self._seed = seed
 
     def __call__(self, scenario: qenv.Scenario, policy: qenv.Policy, effort: Effort) -> Outcome:
-        seed = derived_seed(self._seed, 200 if effort.searching else 201)
+        seed = derived_seed(self._seed, SEARCH_STREAM if effort.searching else REPORT_STREAM)
         if scenario.long_run:
             return _in_steady_state(scenario, policy, self.episodes, seed, effort)
         return _over_the_horizon(scenario, policy, self.episodes, seed, 1 if effort.searching else _BATCHES)

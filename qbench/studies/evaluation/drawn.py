@@ -1,7 +1,8 @@
 """Outcomes from single jobs that are drawn from the scenario. Every plan and policy meets the same jobs.
 
-In the long run, a replication starts empty, and its blocks of time after the warm-up are the samples. It is made longer
-until those look stationary and independent. Then replications are added while a target is too close to call.
+In the long run, a replication starts empty, and its blocks of time after the warm-up are the samples (batch means).
+It is made longer until those look stationary and independent. Then replications are added while a target is too close
+to call. A *row* is one stage of one job.
 """
 
 import dataclasses
@@ -12,7 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbench.studies.evaluation import tally
-from qbench.studies.evaluation.outcome import COST, OVERLOADED, Effort, Evaluator, Metric, Outcome
+from qbench.studies.evaluation.outcome import (
+    COST,
+    OVERLOADED,
+    REPORT_STREAM,
+    SEARCH_STREAM,
+    Effort,
+    Evaluator,
+    Metric,
+    Outcome,
+)
 from qbench.studies.what_if import WhatIf
 from qenv import Scenario, TooLargeError
 from qenv.events.cycles import capacity_cycle, cycle_seconds
@@ -23,7 +33,7 @@ from qenv.events.stages import stage_laws, stages_per_job, work_per_job
 from qenv.periods.summary import Verdict
 from qenv.scenario.load import is_overloaded
 from qenv.scenario.model import SERVED, WAITING, Floats, initial_jobs, model_of
-from qenv.support import limits
+from qenv.support import budgets, limits
 from qenv.support.threads import in_parallel
 from qenv.support.units import DAY
 
@@ -35,8 +45,13 @@ _LONGER = (1, 4, 16)  # times as long, where it is not in steady state
 _STAYS = 200  # A replication lasts so many of the longest mean durations, if _LONGER[-1] times its rows allow that.
 _BLOCKS, _FEWEST_BLOCKS = 20, 4
 _EPISODES, _FEWEST_EPISODES = 2000, 20
-_CLEAR = 1.5  # half-widths between a figure and its target
+_CLEAR = 1.5  # half-widths between a figure and its target. It is less than for counts, whose samples are cheaper.
 _FIRST_SHARE = 0.1  # of the effort, for figures that are shown. The rest is for targets that are too close to call.
+# How the second half of a replication may differ from the first, in the mean number of jobs present.
+_SIGNIFICANT = 2.5  # standard errors
+_DRIFT = 1.2  # times as many. Past this, it is not yet in steady state
+_GROWTH, _GROWTH_JOBS = 1.8, 20  # times as many, and so many more. Linear growth gives over twice as many
+_AUTOCORRELATION = 0.6  # the most between neighbouring blocks
 _KEPT_ROWS = 2_000_000
 
 
@@ -69,7 +84,7 @@ class DrawnEvaluator(Evaluator):
     """
 
     is_job_level = True
-    most_plans = 40
+    exhaustive_up_to = budgets.EXHAUSTIVE_LONG_RUN_PLANS
 
     def __init__(self, scenario: Scenario, what_if: WhatIf, episodes: int | None, seed: int, rows: int = 0) -> None:
         # Laws in periods cannot be scaled once they are drawn.
@@ -96,7 +111,9 @@ class DrawnEvaluator(Evaluator):
         if scenario.long_run:
             return self._in_steady_state(scenario, policy, effort, compiled)
         episodes = self.episodes if compiled else self._affordable_episodes(scenario, False, effort.seconds)
-        episodes = len(effort.like.samples[Metric(COST)]) if effort.like else self._given_episodes or episodes
+        episodes = (
+            len(effort.paired_with.samples[Metric(COST)]) if effort.paired_with else self._given_episodes or episodes
+        )
         return self._over_the_horizon(scenario, policy, effort, episodes)
 
     def _seconds(self, periods: float, compiled: bool) -> float:
@@ -112,7 +129,7 @@ class DrawnEvaluator(Evaluator):
         key = (design, index, searching)
         if (jobs := self._kept.get(key)) is not None:
             return jobs
-        rng = np.random.default_rng([self._seed, 200 if searching else 201, index, *(design or ())])
+        rng = np.random.default_rng([self._seed, SEARCH_STREAM if searching else REPORT_STREAM, index, *(design or ())])
         periods = range(design.periods if design else self._source.horizon)
         if design:
             jobs = drawn_jobs(self._source, self._period, periods, rng)
@@ -137,7 +154,7 @@ class DrawnEvaluator(Evaluator):
             sums = tally.per_job_sums(scenario, period, jobs, schedule, block, 1, effort.targets)
             sums |= tally.system_sums(scenario, costs, work, block, np.ones(1), offered.mean(axis=0) * end)
             tallies.append(tally.Tally(sums, tally.overtime(scenario, policy, period, jobs, schedule, last=end), {}))
-        return tally.outcome_of(scenario, tallies, weekly=False, unknown=False)
+        return tally.outcome_of(scenario, tallies, weekly=False, nan_if_empty=False)
 
     def _design(self, rows: int, longer: int = 1) -> Design:
         means, cycle = self._laws.mean[SERVED], self._source.cycle
@@ -157,7 +174,7 @@ class DrawnEvaluator(Evaluator):
         if _is_overloaded(scenario, self._period):
             return OVERLOADED
         designs = [self._design(self._rows or (_ROWS if compiled else _ROWS_IN_PYTHON), longer) for longer in _LONGER]
-        if like := effort.like and effort.like.design:
+        if like := effort.paired_with and effort.paired_with.design:
             designs = [like, *(design for design in designs if design.periods > like.periods)]
         *shorter, longest = dict.fromkeys(designs)
         for design in shorter:
@@ -188,8 +205,8 @@ class DrawnEvaluator(Evaluator):
 
     def _replications(self, scenario: Scenario, effort: Effort, design: Design, compiled: bool) -> tuple[int, int]:
         """The fewest and the most."""
-        if effort.like and effort.like.design == design:
-            count = len(effort.like.samples[Metric(COST)]) // design.blocks
+        if effort.paired_with and effort.paired_with.design == design:
+            count = len(effort.paired_with.samples[Metric(COST)]) // design.blocks
         elif self._given_episodes:
             count = math.ceil(self._given_episodes * scenario.horizon / (design.block * design.blocks))
         else:
@@ -199,7 +216,7 @@ class DrawnEvaluator(Evaluator):
 
     def _outcome(self, scenario: Scenario, played: list[_Played], design: Design) -> Outcome:
         weekly = cycle_seconds(scenario, self._period) > DAY
-        outcome = tally.outcome_of(scenario, [each.tally for each in played], weekly, unknown=False)
+        outcome = tally.outcome_of(scenario, [each.tally for each in played], weekly, nan_if_empty=False)
         return dataclasses.replace(outcome, design=design)
 
     def _replicate(self, scenario: Scenario, policy: Any, effort: Effort, design: Design, index: int) -> _Played:
@@ -262,19 +279,19 @@ def _mean_present(jobs: Jobs, schedule: Schedule, edges: Floats, n_classes: int)
 
 
 def _verdict(scenario: Scenario, played: list[_Played], design: Design) -> Verdict:
-    """From the jobs present, block by block. In linear growth the second half has over twice as many as the first."""
+    """From the jobs present, block by block."""
     if stuck := next((each.stuck for each in played if each.stuck), ()):
         return Verdict(False, stuck, design.periods)
     present = np.array([each.present for each in played])  # (replication, block, class)
     first, second = present[:, : design.blocks // 2], present[:, -(design.blocks // 2) :]
     before, after = first.mean(axis=1), second.mean(axis=1)
     error = np.sqrt((first.var(axis=1, ddof=1) + second.var(axis=1, ddof=1)) / first.shape[1])
-    rises = (after - before > 2.5 * error) & (after > 1)
-    grows = (rises & (after > 1.8 * before) & (after > before + 20)).any(axis=0)
+    rises = (after - before > _SIGNIFICANT * error) & (after > 1)
+    grows = (rises & (after > _GROWTH * before) & (after > before + _GROWTH_JOBS)).any(axis=0)
     centred = present[0] - present[0].mean(axis=0)
-    correlated = (centred[1:] * centred[:-1]).sum(axis=0) > 0.6 * (centred**2).sum(axis=0) + 1e-6
-    doubtful = grows | (rises[0] & (after[0] > 1.2 * before[0])) | correlated
-    if not doubtful.any():
+    correlated = (centred[1:] * centred[:-1]).sum(axis=0) > _AUTOCORRELATION * (centred**2).sum(axis=0) + 1e-6
+    undecided = grows | (rises[0] & (after[0] > _DRIFT * before[0])) | correlated
+    if not undecided.any():
         return Verdict(True, (), design.warm_up)
-    names = tuple(name for name, own in zip(scenario.names, grows if grows.any() else doubtful, strict=True) if own)
+    names = tuple(name for name, own in zip(scenario.names, grows if grows.any() else undecided, strict=True) if own)
     return Verdict(False if grows.any() else None, names, design.periods)

@@ -26,7 +26,7 @@ class LogEvaluator(Evaluator):
 
     def __init__(self, jobs: Jobs, period: float, date: float | None, episodes: int) -> None:
         self.episodes = episodes
-        self.most_plans = max(_EXHAUSTIVE_JOBS // len(jobs.kind), 1)
+        self.exhaustive_up_to = max(_EXHAUSTIVE_JOBS // len(jobs.kind), 1)
         self._jobs = jobs
         self._period = period
         self._span = max(jobs.arrival[-1] - jobs.arrival[0], period)
@@ -48,7 +48,9 @@ class LogEvaluator(Evaluator):
             names = tuple(scenario.names[k] for k in np.unique(jobs.kind[schedule.unfinished]))
             return Outcome(verdict=Verdict(False, names, round(self._span / period)))
 
-        blocks = blocks_of(*by_job(jobs, schedule), count=effort.like.design if effort.like else None)[jobs.job]
+        blocks = blocks_of(*by_job(jobs, schedule), count=effort.paired_with.design if effort.paired_with else None)[
+            jobs.job
+        ]
         count, horizon = int(blocks.max()) + 1, scenario.horizon * period
         horizons = np.bincount(blocks) / len(blocks) * self._span / horizon
         costs = tally.row_costs(scenario, period, jobs, schedule)
@@ -60,4 +62,4 @@ class LogEvaluator(Evaluator):
         if self._hours is not None:
             by_hour = tally.per_job_sums(scenario, period, jobs, schedule, self._hours, tally.HOURS, effort.targets)
         found = tally.Tally(sums, tally.overtime(scenario, policy, period, jobs, schedule), by_hour)
-        return dataclasses.replace(tally.outcome_of(scenario, [found], weekly=True, unknown=True), design=count)
+        return dataclasses.replace(tally.outcome_of(scenario, [found], weekly=True, nan_if_empty=True), design=count)

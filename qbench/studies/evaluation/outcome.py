@@ -13,6 +13,8 @@ from qenv.scenario.model import Floats
 from qenv.support.statistics import Estimate, half_width
 
 EVERYONE = ""  # in place of a class's name
+SEARCH_STREAM = 200  # A search and the figures that are shown have random streams of their own.
+REPORT_STREAM = 201
 
 COST = "cost"  # of holding and abandonment, without the price of servers
 WAIT = "wait"  # periods per job, those that abandon included
@@ -58,7 +60,7 @@ class Outcome:
     overtime: Mapping[str, float] = field(default_factory=dict)  # the server-periods that are used beyond the capacity
     verdict: Verdict | None = None  # in the long run
     worst_hours: Mapping[Metric, WorstHour] = field(default_factory=dict)
-    design: Any = None  # Outcomes that share it met the same randomness, sample by sample.
+    design: Any = None  # How its samples were cut. Two outcomes of one stream pair up if they share it.
 
     def __getitem__(self, metric: Metric) -> Estimate:
         samples = self.samples.get(metric)
@@ -93,14 +95,14 @@ class Effort(NamedTuple):
     seconds: float  # by estimate
     targets: tuple[Target, ...] = ()  # It goes on while one is too close to call.
     searching: bool = False  # A search has seeds of its own, and stops at a clear miss.
-    like: Outcome | None = None  # Its design and its number of samples are taken, for a paired difference.
+    paired_with: Outcome | None = None  # Its design and its number of samples are taken, for a paired difference.
 
 
 class Evaluator(ABC):
     is_job_level: bool
     is_random = True  # Otherwise every effort gives the same outcome.
     episodes: int
-    most_plans: int  # that a search can afford to try one and all
+    exhaustive_up_to: int  # plans
 
     @abstractmethod
     def __call__(self, scenario: Scenario, policy: Any, effort: Effort) -> Outcome | None:

@@ -64,9 +64,9 @@ def per_job_sums(
         counted = np.where(total(queued).sum(axis=0)[jobs.kind] > 0, queued, reached)
         joined = total(counted)
     sums: Sums = {}
-    for kind, above in ((WAIT, total(waits)), (LOST, total(lost))):
-        sums[Metric(kind)] = above.sum(axis=1), arrived.sum(axis=1)
-        sums |= {Metric(kind, name): (above[:, k], joined[:, k]) for k, name in enumerate(scenario.names)}
+    for kind, numerator in ((WAIT, total(waits)), (LOST, total(lost))):
+        sums[Metric(kind)] = numerator.sum(axis=1), arrived.sum(axis=1)
+        sums |= {Metric(kind, name): (numerator[:, k], joined[:, k]) for k, name in enumerate(scenario.names)}
     for metric in (target.metric for target in targets if target.metric.kind == WITHIN):
         limit, charged = metric.periods * (1 + 1e-9) + 1e-9, np.where(lost, np.inf, waits)
         if metric.of == EVERYONE:
@@ -149,33 +149,34 @@ def overtime(
     return found
 
 
-def outcome_of(scenario: Scenario, tallies: Sequence[Tally], weekly: bool, unknown: bool) -> Outcome:
-    """A metric of no jobs at all is NaN if ``unknown``, and otherwise at its best. The worst hour may be ``weekly``."""
+def outcome_of(scenario: Scenario, tallies: Sequence[Tally], weekly: bool, nan_if_empty: bool) -> Outcome:
+    """A metric of no jobs at all is NaN if ``nan_if_empty``, and otherwise at its best. The worst hour may be ``weekly``."""
     samples, worst = {}, {}
     for metric in tallies[0].sums:
-        above, below = (np.concatenate([tally.sums[metric][i] for tally in tallies]) for i in (0, 1))
-        if not below.any():
+        numerator, denominator = (np.concatenate([tally.sums[metric][i] for tally in tallies]) for i in (0, 1))
+        if not denominator.any():
             samples[metric] = np.full(
-                len(below), np.nan if unknown and metric.kind != UTILISATION else float(metric.kind == WITHIN)
+                len(denominator),
+                np.nan if nan_if_empty and metric.kind != UTILISATION else float(metric.kind == WITHIN),
             )
             continue
-        ratio = above.sum() / below.sum()
-        samples[metric] = ratio + (above - ratio * below) / below.mean()  # The delta method.
-        if unknown and np.count_nonzero(below) < _FEWEST_BLOCKS:
+        ratio = numerator.sum() / denominator.sum()
+        samples[metric] = ratio + (numerator - ratio * denominator) / denominator.mean()  # The delta method.
+        if nan_if_empty and np.count_nonzero(denominator) < _FEWEST_BLOCKS:
             samples[metric] = np.array([ratio])
     for metric in tallies[0].by_hour:
-        above, below = (np.sum([tally.by_hour[metric][i] for tally in tallies], axis=0) for i in (0, 1))
-        if hour := _worst_hour(metric, above, below, weekly):
+        numerator, denominator = (np.sum([tally.by_hour[metric][i] for tally in tallies], axis=0) for i in (0, 1))
+        if hour := _worst_hour(metric, numerator, denominator, weekly):
             worst[metric] = hour
     horizons = sum(tally.sums[Metric(COST)][1].sum() for tally in tallies)
     extra = np.sum([tally.overtime for tally in tallies], axis=0) / horizons
     return Outcome(samples, dict(zip(scenario.capacities, extra.tolist(), strict=True)), worst_hours=worst)
 
 
-def _worst_hour(metric: Metric, above: Floats, below: Floats, weekly: bool) -> WorstHour | None:
+def _worst_hour(metric: Metric, numerator: Floats, denominator: Floats, weekly: bool) -> WorstHour | None:
     """Some hour always looks worst by chance. So one is named only if odd and even weeks show the same pattern."""
     for days in (7, 1) if weekly else (1,):
-        tops, bottoms = (sums.reshape(2, -1, 24 * days).sum(axis=1) for sums in (above, below))
+        tops, bottoms = (sums.reshape(2, -1, 24 * days).sum(axis=1) for sums in (numerator, denominator))
         hours = np.flatnonzero(bottoms.min(axis=0) >= _FEWEST_JOBS)
         halves = tops[:, hours] / bottoms[:, hours]
         if (

@@ -195,7 +195,7 @@ def _paired(
     scenario: Scenario, policy: Discipline | Policy, today: Jobs, changed: Jobs, period: float
 ) -> tuple[Figures, Figures]:
     after = LogEvaluator(changed, period, None, 0)(scenario, policy, Effort(0))
-    before = LogEvaluator(today, period, None, 0)(scenario, policy, Effort(0, like=after))
+    before = LogEvaluator(today, period, None, 0)(scenario, policy, Effort(0, paired_with=after))
     return before or Figures(), after or Figures()
 
 

@@ -65,7 +65,7 @@ def by_log(request: study.Request, log: Log, period: float) -> Staffing:
         policy = _policy(request, replays, period)
         planner = Planner(scenario, shifts, replays, policy, request.goal, seed, request.progress)
         patience = logged_patience(log, today, period) / period
-        result = study.run(request, study.completed(request, planner, lambda: evaluator(logged), patience), patience)
+        result = study.run(request, study.with_today(request, planner, lambda: evaluator(logged), patience), patience)
         advice = result.recommendation
         margin = planner.with_margin(advice.row.plan) if advice else None
         built = policy.for_replay(today, seed)
@@ -115,6 +115,6 @@ def _by_the_model(request: study.Request, replayed: Planner, result: Staffing, d
     policy = result.rule if result.rule.name else None  # The user's code may rely on requests, which drawn jobs lack.
     with collect():
         planner = study.model_planner(dataclasses.replace(request, policy=policy), date, budgets.MINOR_PLAN_SECONDS)
-        advice = planner.recommend(near=result.recommendation.row.plan, most_plans=0)
+        advice = planner.recommend(near=result.recommendation.row.plan, exhaustive_up_to=0)
         row = replayed.measure(advice.row.plan)
     return SecondOpinion(planner.shifts, planner.policy.label, row.outcome if row else None, advice)

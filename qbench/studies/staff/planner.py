@@ -61,11 +61,11 @@ class Planner:
         return tuple(shift.current for shift in self.shifts)
 
     def measure(
-        self, plan: Plan, seconds: float | None = None, searching: bool = False, like: Outcome | None = None
+        self, plan: Plan, seconds: float | None = None, searching: bool = False, paired_with: Outcome | None = None
     ) -> Row | None:
         """Unless it is ``searching``: with intervals, on seeds that the search never sees."""
-        effort = Effort(seconds or self.seconds, self.goal.targets, searching, like)
-        key = (plan, effort) if self.evaluator.is_random else (plan, like)
+        effort = Effort(seconds or self.seconds, self.goal.targets, searching, paired_with)
+        key = (plan, effort) if self.evaluator.is_random else (plan, paired_with)
         if key not in self._rows:
             scenario = staffed(self.scenario, self.shifts, plan)
             self.progress(f"Trying {', '.join(map(str, plan))}", None)
@@ -101,7 +101,7 @@ class Planner:
         return float(np.dot([shift.length for shift in self.shifts], rates)) + self.goal.overtime * extra
 
     def recommend(
-        self, exhaustive: bool = False, near: Plan | None = None, most_plans: float | None = None
+        self, exhaustive: bool = False, near: Plan | None = None, exhaustive_up_to: float | None = None
     ) -> Recommendation:
         """``near`` is a plan to start from, in short steps."""
         prices = self.goal.prices
@@ -113,7 +113,7 @@ class Planner:
         weights = {resource: 1 / float(max(schedule) or 1) for resource, schedule in self.scenario.capacities.items()}
         # On several axes many plans lie close to a target, and the smallest that passes would often owe that to luck.
         n_axes = sum(free[i].options > 1 for i in axes.values())
-        is_wary = n_axes > 1 and self.evaluator.is_job_level and self.evaluator.is_random
+        margin = int(n_axes > 1 and self.evaluator.is_job_level and self.evaluator.is_random)  # in half-widths
         undecided: dict[Plan, float] = {}
 
         def plan_at(point: Point) -> Plan:
@@ -124,7 +124,8 @@ class Planner:
             return 0, round(self._bill(plan_at(point), Outcome(), prices or weights), 9) - 1e-9
 
         def score(point: Point) -> Score:
-            row = self.measure(plan_at(point), self.seconds / (2 * n_axes if is_wary else 1), searching=True)
+            """By how much it misses the targets; then its cost and size with prices, or its size and cost without."""
+            row = self.measure(plan_at(point), self.seconds / (2 * n_axes if margin else 1), searching=True)
             if row is None:
                 return math.inf, math.inf
             size = self._bill(row.plan, row.outcome, weights)
@@ -133,13 +134,17 @@ class Planner:
             if not row.outcome.has_figures:
                 return math.inf, -size  # If none is stable, the largest comes closest.
             total = row.outcome.cost.mean + row.price
-            return self.goal.missed(row.outcome, 1 if is_wary else 0), *(
-                (total, size) if prices else (round(size, 9), total)
-            )
+            return self.goal.missed(row.outcome, margin), *((total, size) if prices else (round(size, 9), total))
 
         first = [(free[i], (near or self.current)[i]) for i in axes.values()]
         start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)
-        most = math.inf if exhaustive else self.evaluator.most_plans if most_plans is None else most_plans
+        most = (
+            math.inf
+            if exhaustive
+            else self.evaluator.exhaustive_up_to
+            if exhaustive_up_to is None
+            else exhaustive_up_to
+        )
         found = minimise(score, bound, [s.options for s, _ in first], start, most, bool(near))
         row = self.measure(plan_at(found.point))
         if row is None:

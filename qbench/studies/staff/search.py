@@ -1,4 +1,7 @@
-"""Minimising over a grid of plans: exhaustively if it is small, and by local search otherwise."""
+"""Minimising over a grid of plans: exhaustively if it is small, and otherwise by pattern search.
+
+The stride halves when no move helps, and at a stride of 1 pairs of axes move too.
+"""
 
 import functools
 import itertools

@@ -59,10 +59,10 @@ def model_planner(request: Request, date: float | None = None, seconds: float = 
     shifts = find_shifts(scenario, request.space, date or scenario.first_date)
     policy = chosen_policy(request.policy, scenario, evaluator, request.seed)
     planner = Planner(scenario, shifts, evaluator, policy, request.goal, request.seed, request.progress, seconds)
-    return completed(request, planner, lambda: model_evaluator(request, WhatIf()), mean_patience(request.scenario))
+    return with_today(request, planner, lambda: model_evaluator(request, WhatIf()), mean_patience(request.scenario))
 
 
-def completed(request: Request, planner: Planner, unchanged: Callable[[], Evaluator], patience: Floats) -> Planner:
+def with_today(request: Request, planner: Planner, unchanged: Callable[[], Evaluator], patience: Floats) -> Planner:
     """With its twin without the what-if, and with limits on the losses that nothing else would stand against.
 
     ``unchanged`` gives that twin's evaluator. ``patience`` is each class's mean, in periods.
@@ -93,10 +93,11 @@ def run(request: Request, planner: Planner, patience: Floats) -> Staffing:
     seconds = planner.seconds / 4 if has_goal and not planner.evaluator.is_job_level else planner.seconds
     current = planner.measure(planner.current, seconds)
     assert current is not None
-    like = current.outcome if current.outcome.has_figures else None
-    before = planner.today.measure(planner.current, seconds, like=like) if planner.today else None
+    paired_with = current.outcome if current.outcome.has_figures else None
+    before = planner.today.measure(planner.current, seconds, paired_with=paired_with) if planner.today else None
 
     advice = planner.recommend(request.exhaustive) if has_goal else None
+    # One resource for each axis.
     leaders = dict.fromkeys({shift.axis: shift.resource for shift in reversed(planner.shifts)}.values())
     curves = {
         name: planner.curve(name, current, advice.row if advice else None)

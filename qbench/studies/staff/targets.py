@@ -52,6 +52,7 @@ def unguarded(scenario: Scenario, targets: tuple[Target, ...], patience: Floats,
     found = []
     for job, own in zip(scenario.classes, patience, strict=True):
         covering = [target for target in targets if target.metric.of in (EVERYONE, job.name)]
+        # A mean wait of under half the mean patience loses under half of the jobs, and is taken to limit the losses.
         is_held = any(metric.kind == WITHIN or 2 * limit < own for metric, limit, _ in covering)
         is_priced = priced and job.abandonment_cost > 0
         if (own == 0 or covering) and math.isfinite(own) and not is_held and not is_priced:
