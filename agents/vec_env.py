@@ -31,6 +31,7 @@ class SB3VecEnv(VecEnv):
         scenario: A built-in name, a path, a dict or a `qenv.Scenario`.
         num_envs: The number of copies.
         render_mode: ``"rgb_array"``, which ``get_images`` needs, ``"ansi"`` or None.
+        context: Whether the observations hold the scenario's parameters, as in `qenv.ResourceQueueEnv`.
 
     Example:
         >>> from sb3_contrib import MaskablePPO
@@ -40,12 +41,21 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(
-        self, scenario: ScenarioLike = "two-server", num_envs: int = 256, render_mode: str | None = "rgb_array"
+        self,
+        scenario: ScenarioLike = "two-server",
+        num_envs: int = 256,
+        render_mode: str | None = "rgb_array",
+        context: bool = False,
     ) -> None:
         self._original = load_scenario(scenario)
+        self._context = context
         # With some mode it keeps what a frame needs, in case set_attr gives a copy a mode later.
         self.envs = ResourceQueueVectorEnv(
-            num_envs, self._original, render_mode=render_mode or "ansi", autoreset_mode=AutoresetMode.SAME_STEP
+            num_envs,
+            self._original,
+            render_mode=render_mode or "ansi",
+            autoreset_mode=AutoresetMode.SAME_STEP,
+            context=context,
         )
         count = self.envs.num_envs
         model = model_of(self._original)
@@ -115,7 +125,7 @@ class SB3VecEnv(VecEnv):
         if "jobs" in options:
             return checked_jobs(options["jobs"], (len(self._original.classes),))[0]
         if "scenario" in options:
-            return checked_variant(self._original, options["scenario"]).initial
+            return checked_variant(self._original, options["scenario"], self._context).initial
         return initial_jobs(copy.scenario)
 
     def step_async(self, actions: np.ndarray) -> None:

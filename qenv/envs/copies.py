@@ -34,7 +34,7 @@ class Copy(QueueAttributes, gym.Env[Observations, Ints]):
     @functools.cached_property
     def action_space(self) -> gym.spaces.MultiDiscrete:  # type: ignore[override]
         """Its own, with its own generator. It is made on first use, since there can be thousands of copies."""
-        return observation.action_space(self.scenario)
+        return observation.action_space(self._envs._episodes.original.scenario)
 
     def _current_scenario(self) -> Scenario:
         return self._envs._episodes.variant_in(self._index).scenario

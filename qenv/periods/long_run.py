@@ -12,7 +12,7 @@ from qenv.periods.runs import RUNS, Runs, Stretch
 from qenv.periods.steady_state import run_to_steady_state
 from qenv.periods.summary import Simulation, Verdict, summarise
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Ints
+from qenv.scenario.model import Floats, Ints
 from qenv.support import budgets, limits
 from qenv.support.diagnostics import collect
 from qenv.support.errors import TooLargeError
@@ -53,8 +53,8 @@ def simulate_long_run(
     runs = new_runs(scenario, policy, seed, timed=bounded, on_progress=show_progress)
     with collect(forward=True):
         verdict, last = run_to_steady_state(scenario, runs, seconds, measure)
-        paths = _paths(runs, min(episodes, RUNS), scenario.horizon) if trajectories else None
-    return summary_of(scenario, runs, verdict, last, paths)
+        paths, cost_paths = _paths(runs, min(episodes, RUNS), scenario.horizon) if trajectories else (None, None)
+    return dataclasses.replace(summary_of(scenario, runs, verdict, last, paths), cost_paths=cost_paths)
 
 
 def measured_length(runs: Runs, pilot: Stretch, at_least: float, seconds: float, most: float = math.inf) -> int:
@@ -69,18 +69,19 @@ def measured_length(runs: Runs, pilot: Stretch, at_least: float, seconds: float,
     return int(runs.periods * (2 ** math.floor(doublings) - 1))
 
 
-def _paths(runs: Runs, count: int, horizon: int) -> Ints:
-    """One more episode of the first runs, from the state that they have reached."""
+def _paths(runs: Runs, count: int, horizon: int) -> tuple[Ints, Floats]:
+    """One more episode of the first runs, from the state that they have reached, and its costs."""
     shape = (count, horizon + 1, 3, runs.model.n_classes)
     if 8 * math.prod(shape) > limits.free_memory():
         raise TooLargeError("these trajectories need more memory than is free. Ask for fewer episodes")
     paths = np.zeros(shape, dtype=np.int64)
+    costs = np.zeros((count, horizon))
     for t in range(horizon + 1):
         paths[:, t, 0], paths[:, t, 1] = runs.now("jobs").T[:count], runs.now("busy").T[:count]
         if t < horizon:
-            runs.play(1)
+            costs[:, t] = runs.play(1).costs[:count]
             paths[:, t, 2] = runs.now("served").T[:count]
-    return paths
+    return paths, costs
 
 
 def summary_of(scenario: Scenario, runs: Runs, verdict: Verdict, stretch: Stretch, paths: Ints | None) -> Simulation:

@@ -1,5 +1,6 @@
 """Simulating a policy over many episodes."""
 
+import dataclasses
 import math
 import threading
 import warnings
@@ -7,15 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qenv.periods.dynamics import BLOCK, lane_bytes, new_lanes
+from qenv.periods.dynamics import BLOCK, Lanes, lane_bytes, new_lanes
 from qenv.periods.long_run import simulate_long_run
 from qenv.periods.players import play_until_pause, python_player
-from qenv.periods.playing import FIRST, LANES, PERIOD, Run, Tally, empty_tally, start_batch
+from qenv.periods.playing import FIRST, LANES, PERIOD, STEPS, Player, Run, Tally, empty_tally, start_batch
 from qenv.periods.policy import CompiledPolicy, Policy, is_as_built
 from qenv.periods.sampling import first_keys, root_key
 from qenv.periods.summary import Simulation, summarise
 from qenv.scenario.catalog import ScenarioLike, load_scenario
-from qenv.scenario.model import initial_jobs, model_of
+from qenv.scenario.model import Floats, initial_jobs, model_of
 from qenv.support import limits
 from qenv.support.diagnostics import collect
 from qenv.support.errors import ResultWarning, TooLargeError
@@ -47,7 +48,7 @@ def simulate(
         policy: Any object with ``allocate(t, jobs, busy)``.
         episodes: How many. In the long run, it measures at least this many times the horizon in periods.
         seed: Decides the arrivals, completions and all other draws.
-        trajectories: Whether to keep every episode's states and allocations.
+        trajectories: Whether to keep every episode's states, allocations and costs, period by period.
         batch_size: The most states that the policy is asked about in one call.
         progress: Called with the share of the work that is done.
 
@@ -72,7 +73,7 @@ def simulate(
         batch_size = min(BLOCK, compiled._lanes, math.ceil(episodes / thread_count())) if compiled else _PYTHON_BATCH
     batch = min(episodes, at("batch_size", whole(1, limits.EPISODES), batch_size))
     path_shape = (episodes if trajectories else 0, model.horizon + 1, 3, model.n_classes)
-    needed = 8 * (episodes + math.prod(path_shape)) + batch * lane_bytes(model)
+    needed = 8 * (episodes + math.prod(path_shape) + math.prod(path_shape[:2])) + batch * lane_bytes(model)
     if needed > limits.free_memory():
         raise TooLargeError(
             f"episodes = {episodes:,} needs {needed / 2**30:,.1f} GiB, more than is free. "
@@ -80,6 +81,7 @@ def simulate(
         )
     costs = np.zeros(episodes)
     paths = np.zeros(path_shape, dtype=np.int64)
+    cost_paths = np.zeros((len(paths), model.horizon))
     # A thread takes many batches at a time, so that it seldom waits for the GIL.
     chunk = batch * max(1, min(2**20 // (batch * model.horizon), episodes // (8 * batch))) if compiled else batch
     starts = iter(range(0, episodes, chunk))  # Shared, so each thread takes the next chunk that is left.
@@ -96,10 +98,11 @@ def simulate(
                 keys = first_keys(root, start, span.stop - start)
                 run = Run(keys, initial, costs[span], paths[span], tally, _NO_TOTALS, place=np.zeros(4, dtype=np.int64))
                 start_batch(lanes, run, 0)
+                player = _keeping_costs(play, cost_paths[span]) if trajectories else play
                 while run.place[LANES]:
                     if stop.is_set():
                         return tally
-                    steps = play_until_pause(play, lanes, run, steps)
+                    steps = play_until_pause(player, lanes, run, steps)
                     if progress and part == 0:
                         played = run.place[FIRST] + run.place[LANES] * run.place[PERIOD] / model.horizon
                         progress(float(start + played) / episodes)
@@ -113,4 +116,20 @@ def simulate(
             tallies = in_parallel(work, math.ceil(episodes / chunk) if compiled else 1)
         finally:
             stop.set()
-    return summarise(scenario, tallies, episodes, costs, paths if trajectories else None, collected.shortfall)
+    result = summarise(scenario, tallies, episodes, costs, paths if trajectories else None, collected.shortfall)
+    return dataclasses.replace(result, cost_paths=cost_paths) if trajectories else result
+
+
+def _keeping_costs(play: Player, cost_paths: Floats) -> Player:
+    """It plays one period at a time, since the lanes hold only the last one's cost."""
+
+    def player(lanes: Lanes, run: Run) -> None:
+        steps = run.place[STEPS]
+        while steps and run.place[LANES]:
+            first, count, t = run.place[FIRST], run.place[LANES], run.place[PERIOD]
+            run.place[STEPS] = 1
+            play(lanes, run)
+            cost_paths[first : first + count, t] = lanes.cost[:count]
+            steps -= 1
+
+    return player

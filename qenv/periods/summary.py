@@ -65,6 +65,7 @@ class Simulation:
     scenario: Scenario
     verdict: Verdict | None = None  # in the long run
     _queues: Ints | None = None  # in the long run: (class, sample) of the jobs that were not in service
+    cost_paths: Floats | None = None  # (episode, period), with the other paths: minus the environment's rewards
 
     @property
     def stable(self) -> bool | None:

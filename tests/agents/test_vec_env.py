@@ -96,3 +96,11 @@ def test_bad_options_and_indices_are_refused():
     assert envs.get_attr("scenario") == [BASE, BASE]
     with pytest.raises(qenv.InputError, match="indices = 2"):
         envs.get_attr("scenario", 2)
+
+
+def test_with_a_context_a_copy_can_take_other_needs():
+    wide = qenv.load_scenario("two-server").replace(servers=4, need=[1, 1])
+    narrow, envs = wide.replace(need=[3, 2]), agents.SB3VecEnv(wide, 2, context=True)
+    envs.set_options([{"jobs": [4, 4]}, {"scenario": narrow}])
+    np.testing.assert_equal(envs.reset()[1], qenv.ResourceQueueEnv(narrow, context=True).reset()[0])
+    assert [mask.sum() for mask in envs.env_method("action_masks")] == [10, 5]
