@@ -108,11 +108,13 @@ FULL_BUDGET = ("analysts.md", "benchmark.md", "commands.md", "long-run.md", "pap
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in FULL_BUDGET)) for page in PAGES]
 )
-def test_the_manuals_examples_run(page, qbench, briefly):
+def test_the_manuals_examples_run(page, qbench, request):
     """Python blocks run in order, TOML blocks that start with a file name are saved, and qbench lines run.
 
     In a console block, every line of output must appear in what the command prints.
     """
+    if page.name != "analysts.md":  # It quotes what a full search finds.
+        request.getfixturevalue("briefly")
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":

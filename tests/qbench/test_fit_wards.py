@@ -173,7 +173,7 @@ def test_a_resource_that_binds_unseen_is_named_with_options_that_work(qbench):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--servers 4 --servers 5", "each must name its resource"),
+        ("--servers 4 --servers gpu=5", "each must name its resource"),
         ("--servers gpu=4 --servers GPU=5", "twice for 'GPU'"),
         ("--servers gpu=4,cpu=x", "--servers cpu = 'x'"),
         ("--servers gpu=4 --servers cpu=2", "some jobs need 8 cpu"),

@@ -24,7 +24,7 @@ SPELLINGS = [
 def command_for(spelling):
     content = spelling.content
     Path(spelling.name).write_bytes(content.encode() if isinstance(content, str) else content)
-    capacity = [] if "header" in spelling.says else ["--servers", 64]
+    capacity = [] if "header" in spelling.says or "--servers" in spelling.options else ["--servers", 64]
     return ["fit", spelling.name, "--period", "1h", "--out", "s.toml", *capacity, *shlex.split(spelling.options)]
 
 

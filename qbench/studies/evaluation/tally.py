@@ -150,7 +150,7 @@ def overtime(
 
 
 def outcome_of(scenario: Scenario, tallies: Sequence[Tally], weekly: bool, nan_if_empty: bool) -> Outcome:
-    """A metric of no jobs at all is NaN if ``nan_if_empty``, and otherwise at its best. The worst hour may be ``weekly``."""
+    """A metric of no jobs at all is at its best, unless ``nan_if_empty``. The worst hour may be ``weekly``."""
     samples, worst = {}, {}
     for metric in tallies[0].sums:
         numerator, denominator = (np.concatenate([tally.sums[metric][i] for tally in tallies]) for i in (0, 1))
