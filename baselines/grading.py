@@ -105,7 +105,8 @@ class Grade:
         """The difference in cost and its 95% half-width, paired by episode where both were simulated."""
         if not math.isfinite(self.cost + other.cost):
             return math.nan, math.nan
-        ours, theirs = self.samples, other.samples
+        ours = self.samples
+        theirs = other.samples
         if ours is not None and theirs is not None and len(ours) == len(theirs):
             return self.cost - other.cost, half_width(ours - theirs)
         return self.cost - other.cost, self.ci95 + other.ci95
@@ -241,10 +242,13 @@ def _regrets(best: OptimalPolicy, run: Simulation) -> Floats:
     which holds for any V. Leaving them out would make a policy with long queues look better than it is.
     """
     assert run.job_paths is not None and run.busy_paths is not None and run.allocation_paths is not None
-    model, total = best.model, np.zeros(len(run.costs))
+    model = best.model
+    total = np.zeros(len(run.costs))
     next_values = np.zeros(len(run.costs))
     for t in reversed(range(model.horizon)):  # Backwards, so that one induction gives the values of all periods.
-        jobs, busy, served = run.job_paths[:, t], run.busy_paths[:, t], run.allocation_paths[:, t]
+        jobs = run.job_paths[:, t]
+        busy = run.busy_paths[:, t]
+        served = run.allocation_paths[:, t]
         values = best.values_at(t, jobs, busy).values
         regrets, doubtful = best.regrets_at(t, jobs, busy, served)
         cost = expected_next(model, t, jobs.astype(float), served.astype(float))[2]

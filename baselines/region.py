@@ -189,7 +189,8 @@ def _best_mix(
     result = linprog(
         -np.eye(1, len(columns) + 1)[0], np.vstack([covers, lasts]), np.append(np.zeros(len(wanted)), shares)
     )
-    prices, duals = np.zeros(len(demand)), np.maximum(-result.ineqlin.marginals, 0)
+    prices = np.zeros(len(demand))
+    duals = np.maximum(-result.ineqlin.marginals, 0)
     prices[wanted] = duals[: len(wanted)] / demand[wanted]
     return float(result.x[0]), result.x[1:], prices, duals[len(wanted) :]
 

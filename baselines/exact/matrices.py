@@ -78,7 +78,8 @@ def in_service(model: Model, most_jobs: int) -> Ints | None:
     found = configurations(model.need, peak, np.minimum(model.max_served, most_jobs), MAX_CONFIGURATIONS)
     changes = [eye[j] - eye[k] for k, j in np.argwhere(model.change[SERVED])]
     if changes and found is not None:
-        known, fresh = set(map(tuple, found.tolist())), found
+        known = set(map(tuple, found.tolist()))
+        fresh = found
         while len(fresh):
             parts = [fresh + step for step in (*changes, *-eye)]
             if not model.preemptive:  # An over-committed resource does not stop jobs that need none of it.
@@ -167,12 +168,14 @@ def _transform(grid: Floats, cells: Ints, others: Ints, matrix: Matrix, constant
         places = others[first : first + _TILE]
         width = -(-len(places) // 8) * 8
         for row in range(len(cells)):
-            source, target = grid[cells[row] :], tile[row * _TILE :]
+            source = grid[cells[row] :]
+            target = tile[row * _TILE :]
             for i in range(len(places)):
                 target[i] = source[np.uint64(places[i])]
         for row in range(len(cells)):
             lo, hi = matrix.starts[row], matrix.starts[row + 1]
             mix(tile, result, width, tile, 0, _TILE, matrix.weights, matrix.columns, lo, hi, constants[row])
-            source, target = tile[result:], grid[cells[row] :]
+            source = tile[result:]
+            target = grid[cells[row] :]
             for i in range(len(places)):
                 target[np.uint64(places[i])] = source[i]

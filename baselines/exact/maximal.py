@@ -113,7 +113,8 @@ def _try_prefix(sweep: Sweep, actions: Actions, p: int, x: int, row: int, slab: 
         offset += sweep.rows[row, k] * sweep.strides[k]
     fit = actions.counts[p, last]
     width = sweep.values.shape[2]
-    best, choices = sweep.values[x, row], sweep.choices[x, row]
+    best = sweep.values[x, row]
+    choices = sweep.choices[x, row]
     for served in range(start, min(fit + 1, width)):  # All of a short queue; `fit` of any longer one.
         end = width if served == fit else served + 1
         keep_best(
@@ -209,7 +210,8 @@ class MaximalOperator(BellmanOperator):
         next_values = pad_for_arrivals(space, t, next_values, overflow)
         chances = chances_in(space, t)
         price = holding_cost(space.model, t)
-        grid, outer = next_values.shape, shape
+        grid = next_values.shape
+        outer = shape
         if len(shape) == 1:  # The sweep needs a first and a last class, so an empty one goes in front.
             grid = (1, *grid)
             outer = (1, *shape)

@@ -109,10 +109,12 @@ class OptimalPolicy(CompiledPolicy):
         places = step.places(t, waiting, busy)
         beyond = jobs - busy - waiting
         upper, lower = (values.at(t)[places] for values in self._upper_and_lower())
-        upper, lower = upper + beyond @ prices.upper[t], lower + beyond @ prices.lower[t]
+        upper = upper + beyond @ prices.upper[t]
+        lower = lower + beyond @ prices.lower[t]
         if self.model.cycle:  # Values are relative: each period counts by how much it passes the mean cost.
             left = self.model.cycle - t
-            upper, lower = upper - left * self._bounds.upper, lower - left * self._bounds.lower
+            upper = upper - left * self._bounds.upper
+            lower = lower - left * self._bounds.lower
         middle = (upper + lower) / 2 - jobs @ holding_cost(self.model, t)
         return Estimates(middle, (upper - lower) / 2 > self._max_error * np.maximum(self._cost, middle))
 

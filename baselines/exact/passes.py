@@ -54,7 +54,8 @@ def expect_arrivals(arrivals: Arrivals, next_values: Floats, out: Floats, scratc
     last = len(arrivals.before) - 1
     plane, wide_plane = 1, 1
     for axis in range(1, last + 1):
-        plane, wide_plane = plane * before[axis], wide_plane * after[axis]
+        plane = plane * before[axis]
+        wide_plane = wide_plane * after[axis]
     for p in range(lo, hi):
         state = p // before[0]
         index = p % before[0]
@@ -66,7 +67,8 @@ def expect_arrivals(arrivals: Arrivals, next_values: Floats, out: Floats, scratc
             run //= after[axis]
             for line in range(lines):
                 for i in range(before[axis]):
-                    at, start = (line * before[axis] + i) * run, (line * after[axis] + i) * run
+                    at = (line * before[axis] + i) * run
+                    start = (line * after[axis] + i) * run
                     _along(arrivals, axis, i, target, at, source, start, run)
             lines *= before[axis]
         _along_last(arrivals, lines, out, p * plane, scratch[(last - 1) % 2], scratch[2])
@@ -93,7 +95,8 @@ def _along_last(arrivals: Arrivals, lines: int, target: Floats, at: int, source:
     most = arrivals.most[axis]
     step = max(known, length + most)
     for line in range(lines):
-        old, new = source[line * known :], padded[line * step :]
+        old = source[line * known :]
+        new = padded[line * step :]
         for i in range(known):
             new[i] = old[i]
         past = new[known:]
@@ -126,7 +129,8 @@ def split_off(merged: Floats, shape: Ints, allocations: Ints, price: Floats, out
                 charge = charge + (jobs - kept) * price[axis]
                 rest = rest // shape[axis]
                 stride = stride * shape[axis]
-            source, target = merged[start : start + length], out[(a * lines + line) * length :]
+            source = merged[start : start + length]
+            target = out[(a * lines + line) * length :]
             for i in range(length):
                 jobs = i + allocations[a, last]
                 kept = min(jobs, length - 1)
@@ -239,9 +243,11 @@ def move_at(table: NDArray[np.integer], bits: int, plane: int, cell: int) -> int
 def follow_moves(table: Bytes, bits: int, plane: int, ups: Ints, shifts: Ints, out: Ints) -> None:
     """For each cell with nobody in service: the allocation at which the moves stop."""
     for first in range(len(out)):
-        state, cell = 0, first
+        state = 0
+        cell = first
         move = move_at(table, bits, plane, cell)
         while move:
-            state, cell = ups[state, move - 1], cell - shifts[move - 1]
+            state = ups[state, move - 1]
+            cell = cell - shifts[move - 1]
             move = move_at(table, bits, plane, state * len(out) + cell)
         out[first] = state

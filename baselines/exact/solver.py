@@ -176,10 +176,12 @@ def _longest_horizon(scenario: Scenario, tolerance: float, budget: SolverBudget)
     """The longest for which even the grid without caps fits, or 0."""
     model = model_of(scenario)
     initial = initial_jobs(scenario)
-    fits, too_long = 0, min(scenario.horizon, 5000)
+    fits = 0
+    too_long = min(scenario.horizon, 5000)
     while too_long - fits > 1:
         horizon = min(2 * fits + 1, (fits + too_long) // 2)
-        arrival, capacity = model.arrival[: horizon + 1], model.capacity[: horizon + 1]
+        arrival = model.arrival[: horizon + 1]
+        capacity = model.capacity[: horizon + 1]
         shorter = model._replace(periods=horizon, horizon=horizon, arrival=arrival, capacity=capacity)
         if size_of(whole_space(shorter, initial, tolerance)).within(budget):
             fits = horizon

@@ -96,7 +96,8 @@ def _poisson_cuts(means: Floats, tail: float) -> tuple[Ints, float]:
     from scipy.special import gammainc  # gammainc(c, λ) = P(X ≥ c)
 
     distinct, where, repeats = np.unique(means, return_inverse=True, return_counts=True)
-    low, high = np.zeros_like(distinct), np.ceil(distinct + 15 * np.sqrt(distinct) + 80)
+    low = np.zeros_like(distinct)
+    high = np.ceil(distinct + 15 * np.sqrt(distinct) + 80)
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)
         enough = gammainc(middle, distinct) <= tail

@@ -55,7 +55,8 @@ class ServiceTransition:
 
     def begin(self, distribution: StateDistribution, cells: Ints, meter: Meter) -> StateDistribution:
         """An empty distribution over (allocation, waiting jobs) with room for all that can become of these cells."""
-        low, high = np.full(len(distribution.offset), 2**62), np.zeros_like(distribution.offset)
+        low = np.full(len(distribution.offset), 2**62)
+        high = np.zeros_like(distribution.offset)
         _extent(cells, np.array(distribution.mass.shape[1:]), low, high)
         offset = np.maximum(distribution.offset + low - self.model.max_served, 0)
         most = distribution.offset + high

@@ -137,7 +137,8 @@ def _follow_moves(table: Table, t: int, jobs: Ints, busy: Ints, served: Ints) ->
         if move == 0:
             return beyond
         served[move - 1] += 1
-        state, cell = table.ups[state, move - 1], cell - table.strides[t, move - 1]
+        state = table.ups[state, move - 1]
+        cell = cell - table.strides[t, move - 1]
 
 
 @kernel

@@ -44,7 +44,8 @@ def _keep_block(width: int) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
             blocks = Blocks(context, builder, width)
             bests, chosen, label, place = values[:4]
-            old, new = blocks.load(best, bests, place), blocks.weighted_sum(signature.args[4:], values[4:])
+            old = blocks.load(best, bests, place)
+            new = blocks.weighted_sum(signature.args[4:], values[4:])
             wins = builder.fcmp_ordered("<=", new, builder.fmul(old, blocks.repeated(ir.DoubleType()(TIE))))
             # Choices only rise, so this takes a maximum. Selecting between the old and the new one compiles to a
             # masked store, which under AVX2 on AMD processors took as long as all the sums.

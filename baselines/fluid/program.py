@@ -46,7 +46,9 @@ def fluid_cmu(scenario: ScenarioLike) -> FluidPath:
     scenario = load_scenario(scenario)
     if scenario.long_run:
         raise InputError('the fluid cμ/m rule is followed over a horizon. Use objective = "total", or fluid_optimum')
-    model, need, capacity = model_of(scenario), real_needs(scenario), real_capacity(scenario)
+    model = model_of(scenario)
+    need = real_needs(scenario)
+    capacity = real_capacity(scenario)
     order = np.argsort(-model.cost * model.service / sizes(scenario), kind="stable")
     jobs, served = np.zeros((model.periods + 1, model.n_classes)), np.zeros((model.periods, model.n_classes))
     jobs[0], total = initial_jobs(scenario), 0.0
@@ -130,7 +132,8 @@ def _solve(scenario: Scenario, seconds: float | None) -> FluidSolution:
             f"the fluid linear program takes horizon × classes up to {limits.FLUID_CELLS:,}, "
             f"and this scenario has {periods * classes:,}. Shorten the horizon or lengthen the period"
         )
-    need, capacity = real_needs(scenario), real_capacity(scenario)[:-1]
+    need = real_needs(scenario)
+    capacity = real_capacity(scenario)[:-1]
     kept_served, kept_waiting = model.survival(SERVED), model.survival(WAITING)
 
     # The variables are the served jobs of every period, then the waiting ones.

@@ -54,7 +54,8 @@ class Drain:
 
 
 Modifier = Cap | Leave | Drain
-_AMOUNT, _COUNT = number(0, limits.SERVERS), whole(0, limits.JOBS)
+_AMOUNT = number(0, limits.SERVERS)
+_COUNT = whole(0, limits.JOBS)
 _CONDITIONS = {"busy": _AMOUNT, "others": _COUNT, "last": whole(0, limits.HORIZON)}
 
 

@@ -24,12 +24,15 @@ def decide_lanes(
     model: Model, parameters: RuleParameters, t: int, lanes: Lanes, lo: int, hi: int, workspace: Workspace, memo: Ints
 ) -> None:
     """Fill ``lanes.served``. A few states recur all the time, so answers are kept in a (slot, key or answer) memo."""
-    take, bits = workspace.started, parameters.bits[_WAITING]
+    take = workspace.started
+    bits = parameters.bits[_WAITING]
     if parameters.kind == RANDOM:
         choose_randomly(model, t, lanes, take, lo, hi)
         return
     find_room(model, t, lanes, lo, hi)
-    keys, answers, mask = lanes.ints[0, lo:hi], lanes.ints[1, lo:hi], np.uint64(len(memo) - 1)
+    keys = lanes.ints[0, lo:hi]
+    answers = lanes.ints[1, lo:hi]
+    mask = np.uint64(len(memo) - 1)
     _write_keys(model, parameters, t, lanes, keys, lo, hi)
     left = UNLIMITED if model.cycle else model.horizon - t
     for i in range(hi - lo):
@@ -49,7 +52,9 @@ def decide_lanes(
         if proven and keys[i] != _NO_KEY:  # A search that was cut short is counted each time.
             memo[slot, 0], memo[slot, 1] = keys[i], answers[i]
     for k in range(len(take) if bits[0] else 0):
-        served, busy, width = lanes.served[k, lo:hi], lanes.busy[k, lo:hi], bits[k]
+        served = lanes.served[k, lo:hi]
+        busy = lanes.busy[k, lo:hi]
+        width = bits[k]
         for i in range(hi - lo):
             served[i] = busy[i] + (answers[i] & (1 << width) - 1)
             answers[i] >>= width
@@ -63,14 +68,16 @@ def _write_keys(model: Model, parameters: RuleParameters, t: int, lanes: Lanes, 
         return
     keys[:] = parameters.level[t]
     for k in range(len(model.need)):
-        jobs, busy = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi]
+        jobs = lanes.jobs[k, lo:hi]
+        busy = lanes.busy[k, lo:hi]
         waiting_bits, busy_bits = parameters.bits[_WAITING, k], parameters.bits[_BUSY, k]
         most = (1 << waiting_bits) - 1 if parameters.power else parameters.counted[k]
         for i in range(hi - lo):
             keys[i] = (keys[i] << busy_bits | busy[i]) << waiting_bits | min(jobs[i] - busy[i], most)
     if parameters.power:  # The weights depend on the whole queue, so a clipped one cannot be looked up.
         for k in range(len(model.need)):
-            jobs, busy = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi]
+            jobs = lanes.jobs[k, lo:hi]
+            busy = lanes.busy[k, lo:hi]
             too_long = 1 << parameters.bits[_WAITING, k]
             for i in range(hi - lo):
                 keys[i] = _NO_KEY if jobs[i] - busy[i] >= too_long else keys[i]

@@ -24,7 +24,8 @@ def replay_jobs(
         if not (once or next_decision(engine, view)):
             break
         # The slices have the type of a lane's column, so that one compiled copy of the search serves both.
-        present, busy = view.queues.present[::1], view.busy[::1]
+        present = view.queues.present[::1]
+        busy = view.busy[::1]
         left = np.int64(UNLIMITED)  # A replay has no horizon.
         state = DecisionState(present, busy, view.capacity, view.spare, left, workspace.started, workspace.room)
         decide(need, parameters, state, view.jobs[::1], view.room[::1], workspace.knapsack)

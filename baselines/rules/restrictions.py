@@ -43,8 +43,11 @@ class DecisionState(NamedTuple):
 
 
 def restrictions_of(scenario: Scenario, modifiers: Sequence[Modifier]) -> Restrictions:
-    need, unit, place = model_of(scenario).need, grid_units(scenario), scenario.names.index
-    cap, reserved = np.full(len(need), UNLIMITED), np.zeros((len(need), len(unit)))
+    need = model_of(scenario).need
+    unit = grid_units(scenario)
+    place = scenario.names.index
+    cap = np.full(len(need), UNLIMITED)
+    reserved = np.zeros((len(need), len(unit)))
     for each in modifiers:
         k = place(each.job)
         if isinstance(each, Cap):
@@ -95,7 +98,8 @@ def _holds(need: Ints, restrictions: Restrictions, state: DecisionState, drain: 
     waiting = state.present[k] - state.busy[k] - state.started[k]
     if waiting < fields[_WAITING] or state.left <= fields[_LAST] or not _below_cap(restrictions, state, k):
         return False
-    others, busy = -waiting, 0.0
+    others = -waiting
+    busy = 0.0
     for j in range(len(need)):
         others += state.present[j] - state.busy[j] - state.started[j]
     for r in range(len(state.room)):

@@ -30,7 +30,8 @@ from qenv.support.diagnostics import report
 def _parameters(
     scenario: Scenario, kind: int, value: Floats, power: float, order: Ints, modifiers: Sequence[Modifier]
 ) -> RuleParameters:
-    model, restrictions = model_of(scenario), restrictions_of(scenario, modifiers)
+    model = model_of(scenario)
+    restrictions = restrictions_of(scenario, modifiers)
     left = np.full(model.periods + 1, UNLIMITED) if model.cycle else np.arange(model.horizon, -1, -1)
     spare = np.zeros(model.capacity.shape)
     if restrictions.reserved.any():
@@ -75,7 +76,8 @@ class Rule(CompiledPolicy):
     ) -> None:
         super().__init__(scenario, name)
         self.deterministic = kind != RANDOM
-        self._peak, self._first_objective = self.model.capacity.max(axis=0), first_objective
+        self._peak = self.model.capacity.max(axis=0)
+        self._first_objective = first_objective
         self._parameters_with = functools.partial(
             _parameters,
             scenario,
@@ -97,7 +99,9 @@ class Rule(CompiledPolicy):
         return Workspace(knapsack, started=np.zeros_like(self.model.max_served), room=np.zeros_like(self._peak))
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
-        lanes, workspace, memo = new_lanes(self.model, len(jobs)), self._new_workspace(), new_memo(len(jobs))
+        lanes = new_lanes(self.model, len(jobs))
+        workspace = self._new_workspace()
+        memo = new_memo(len(jobs))
         lanes.jobs[:], lanes.busy[:] = jobs.T, busy.T
         if not self.deterministic:
             lanes.keys[:] = self._generator.integers(2**64, size=len(jobs), dtype=np.uint64)
@@ -107,7 +111,8 @@ class Rule(CompiledPolicy):
         return lanes.served.T.copy()
 
     def _player(self) -> Player:
-        workspace, memo = self._new_workspace(), new_memo(MEMO_SLOTS)
+        workspace = self._new_workspace()
+        memo = new_memo(MEMO_SLOTS)
 
         def play(lanes: Lanes, run: Run) -> None:
             decisions = play_periods(self.model, self.parameters, workspace, memo, lanes, run)

@@ -36,7 +36,8 @@ class Fit(Result, Diagnosed, fitting.Fit):
         """Write the scenario as commented TOML. A different file there is kept as ``.bak``, whose path is returned."""
         path = Path(path)
         check_scenario_path(path, self.log.path)
-        text, backup = view.to_toml(self, self.warnings).encode(), None
+        text = view.to_toml(self, self.warnings).encode()
+        backup = None
         if path.is_file() and path.read_bytes() != text:  # It may hold the user's own edits.
             backup = path.with_name(path.name + ".bak")
             write_atomically(backup, path.read_bytes())

@@ -36,7 +36,9 @@ def run(folder: Path, numbers: Sequence[int] = (), quick: bool = False, progress
     kept = [] if numbers else [n for n, table in tables.items() if quick or not table["quick"].any()]
     needs_rl = [] if numbers or find_spec("sb3_contrib") else [n for n in [our_own.NEEDS_RL] if n not in kept]
     wanted = [n for n in dict.fromkeys(numbers or EXPERIMENTS) if n not in (*kept, *needs_rl)]
-    theorems, claims, sections = theory.claims(), {}, {}
+    theorems = theory.claims()
+    claims = {}
+    sections = {}
 
     def add_to_page(number: int, table: pd.DataFrame) -> None:
         claims[number] = EXPERIMENTS[number].claims(Results(table))

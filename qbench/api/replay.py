@@ -124,7 +124,8 @@ def replay(
     if policies is None:
         policies = [family.name for family in registry.FAMILIES.values() if family.usual_in_replay]
         policies += searches if holdout else []
-    checked, seed = resolve_policies(policies, scenario, JOB_BY_JOB), at("seed", seed_value, seed)
+    checked = resolve_policies(policies, scenario, JOB_BY_JOB)
+    seed = at("seed", seed_value, seed)
     what_if = WhatIf.given(scenario, demand, durations)
     progress("Reading the log", None)
     jobs = log_of(log, options, scenario.log, resources=list(scenario.capacities))

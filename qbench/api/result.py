@@ -54,7 +54,8 @@ def with_period(scenario: Scenario, period: Any) -> Scenario:
 
 def in_real_time(scenario: Scenario, period: Any) -> Scenario:
     """A fitted scenario's rates are for its own period."""
-    timed, fitted = with_period(scenario, period), scenario.log.get("period_seconds")
+    timed = with_period(scenario, period)
+    fitted = scenario.log.get("period_seconds")
     if period is not None and isinstance(fitted, float) and timed.period_seconds != fitted:
         raise InputError(f"--period {period}: the scenario was fitted at {written(fitted)}. To change that, fit again")
     return timed

@@ -32,7 +32,8 @@ def stability(source: Source, plot: Plot = None, json: Json = False) -> None:
         else:
             result = region.stability(scenario)
             corners = region.stability_region(scenario) if plot or len(scenario.classes) == 2 else None
-            document, blocks = view.to_dict(scenario, result, corners), view.blocks(scenario, result, corners)
+            document = view.to_dict(scenario, result, corners)
+            blocks = view.blocks(scenario, result, corners)
             if plot and corners is not None:
                 view.write_plot(plot, scenario, result, corners)
                 blocks.append(f"Wrote {plot}")

@@ -60,7 +60,8 @@ def tidy(cell: str) -> str:
 
 def is_among(column: pd.Series, wanted: list[str]) -> pd.Series:
     """Without regard to case or spacing."""
-    text, names = as_text(column, blanks=()), {folded(tidy(value)) for value in wanted}
+    text = as_text(column, blanks=())
+    names = {folded(tidy(value)) for value in wanted}
     return text.isin([cell for cell in text.unique() if folded(tidy(cell)) in names])
 
 

@@ -76,8 +76,10 @@ def _is_mostly_one_value(values: pd.Series) -> bool:
 
 def _midnights(log: Log) -> str | None:
     """Where 00:00:00 may be a marker, but is too rare to be read as one, or no other time in its rows can tell."""
-    clock, wait = log.jobs["arrival"] % DAY, log.jobs["wait"]
-    zeros, others = int((clock == 0).sum()), clock[clock != 0].value_counts()
+    clock = log.jobs["arrival"] % DAY
+    wait = log.jobs["wait"]
+    zeros = int((clock == 0).sum())
+    others = clock[clock != 0].value_counts()
     if not log.calendar or zeros < 3 * np.max(others.to_numpy(), initial=1):
         return None
     # Whole days of waiting come from two columns of dates alone.
@@ -99,11 +101,13 @@ def _gpu_shares(spare: Spare) -> str | None:
     role = next((role for role in spare.log.needs.values() if names.counts_gpus(spare.log.columns[role])), None)
     if role is None:
         return None
-    need, resource = spare.log.columns[role], role.partition(":")[2]
+    need = spare.log.columns[role]
+    resource = role.partition(":")[2]
     for name in spare.named(_GPU_SHARE):
         if names.rank(name, "need") is not None:
             continue
-        shares, work = spare.numbers(name), spare.jobs[role] * spare.jobs["duration"]
+        shares = spare.numbers(name)
+        work = spare.jobs[role] * spare.jobs["duration"]
         whole = 1000 if "milli" in names.key(name) else 1 if shares.max() <= 1 else 100
         part = shares.between(0, whole, inclusive="neither")
         saved = (work * (1 - shares / whole))[part].sum()
@@ -144,7 +148,8 @@ def _later_start(spare: Spare) -> str | None:
 
 
 def _stated_duration(spare: Spare) -> str | None:
-    log, ran = spare.log, spare.jobs["duration"]
+    log = spare.log
+    ran = spare.jobs["duration"]
     if log.options.duration or names.stem(log.columns.get("duration", "")).startswith("handl"):
         return None
     for name in () if log.options.end else spare.named(_IN_SERVICE):  # A call's whole length includes its wait.
@@ -224,7 +229,8 @@ def _step(seconds: pd.Series) -> float:
 
 def _added_time(spare: Spare) -> str | None:
     """Such as wrap-up. A hold lies within a call, so only talk time leaves it out."""
-    chosen, ran = spare.log.columns.get("duration", ""), spare.jobs["duration"].mean()
+    chosen = spare.log.columns.get("duration", "")
+    ran = spare.jobs["duration"].mean()
     if "+" in chosen or "handl" in names.stem(chosen):
         return None
 

@@ -70,7 +70,8 @@ def _by_labels(log: Log, most: int, priced: set[str]) -> Classes:
     found = ranges.choose(log, most)
     labels = ranges.labels(log, found)
     if priced - set(map(folded, labels.unique())) and priced <= {OTHER, *map(folded, log.jobs["label"].unique())}:
-        found, labels = (), log.jobs["label"]
+        found = ()
+        labels = log.jobs["label"]
     if found:
         how += " Numbers are grouped into ranges with about equally many jobs."
     counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
@@ -82,7 +83,8 @@ def _by_labels(log: Log, most: int, priced: set[str]) -> Classes:
 
 def _need_groups(needs: pd.DataFrame, most: int) -> tuple[pd.Series, int]:
     """At most ``most`` groups of distinct needs, and the base at whose powers they end: 1 if each is a group."""
-    groups, base = pd.Series(np.arange(len(needs))), 1
+    groups = pd.Series(np.arange(len(needs)))
+    base = 1
     exponents = np.log2(needs.where(needs > 0))
     while groups.nunique() > most:
         base *= 2

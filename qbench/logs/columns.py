@@ -78,7 +78,8 @@ class Columns:
     """Finds a role's column when it is asked for, so that a doubt about an unused role stops nothing."""
 
     def __init__(self, raw: RawLog, options: Options, loosely: bool = False) -> None:
-        self._raw, self._options = raw, options
+        self._raw = raw
+        self._options = options
         self._rank = functools.partial(names.rank, loosely=loosely)
         named = (i for i, name in enumerate(raw.names) if any(self._rank(name, role) is not None for role in MOMENTS))
         self._has_dates = any(self._kind(i) in (cells.DATE, cells.CLOCK) for i in named)
@@ -95,7 +96,8 @@ class Columns:
 
     def guess(self, role: str, optional: bool = False) -> str | None:
         """Rivals for a role that is ``optional`` are all passed over."""
-        raw, taken = self._raw, set()
+        raw = self._raw
+        taken = set()
         if role in _TIME_ROLES:  # A column that the user gave one of these roles takes no other.
             taken = {names.key(name) for other in _TIME_ROLES if (name := getattr(self._options, other))}
         if role in raw.roles and names.key(raw.roles[role]) not in taken:
@@ -155,7 +157,8 @@ class Columns:
         return cells.kind_of(self._raw.table.iloc[:, i])
 
     def _fits(self, i: int, role: str) -> bool:
-        name, kind = self._raw.names[i], self._kind(i)
+        name = self._raw.names[i]
+        kind = self._kind(i)
         if role == "job_class":  # Triage Time is none.
             return names.stem(name) == names.key(name) or kind not in (cells.DATE, cells.CLOCK)
         if role == "need":
@@ -192,7 +195,8 @@ class Columns:
 
     def _counts_servers(self, i: int) -> bool:
         """And not identifiers or totals, which are large or all differ."""
-        numbers, key = pd.Series(self._numbers(i), dtype=float), names.key(self._raw.names[i])
+        numbers = pd.Series(self._numbers(i), dtype=float)
+        key = names.key(self._raw.names[i])
         if len(numbers) and not (numbers > 0).any():  # The few jobs with a GPU may lie outside the sample.
             return bool(self._raw.text(self._raw.names[i]).str.contains(r"^[\d.,]*[1-9]").any())
         if _WHO.fullmatch(key):  # It says who, unless the values are shares of one.

@@ -16,7 +16,8 @@ _YEAR = 365 * DAY
 
 def measure(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
     """Turns the parsed columns of ``log.jobs`` into those that `Log` describes."""
-    jobs, unknown = log.jobs, pd.Series(np.nan, log.jobs.index)
+    jobs = log.jobs
+    unknown = pd.Series(np.nan, log.jobs.index)
     arrival, gave_up = jobs["arrival" if "arrival" in jobs else "start"], jobs["abandoned"]
     wait = jobs.get("wait", unknown)
     if "queued" in jobs:
@@ -27,10 +28,12 @@ def measure(log: Log, raw: RawLog, text: dict[str, pd.Series]) -> None:
         end = _with_time_of_day(log, start, _without_placeholders(start, jobs["end"]), text)
         patience = jobs.get("wait", unknown).fillna(end - arrival).fillna(wait)
     else:
-        end, patience = start + stated, wait.fillna(stated.where(stated > 0))
+        end = start + stated
+        patience = wait.fillna(stated.where(stated > 0))
     if not {"start", "duration", "wait"} & set(jobs):
         log.notes.append("There is no start time, so durations run from arrival to end and include any waiting.")
-    duration, last = stated.fillna(end - start), float(np.nanmax([start.max(), end.max()]))
+    duration = stated.fillna(end - start)
+    last = float(np.nanmax([start.max(), end.max()]))
     # A duration beside no end is the time so far, if that reaches to the end of the log.
     is_open = (end.isna() & ~(start + stated < last - DAY - stated / 10)) | (jobs["status"] == RUNNING)
     is_open |= end.isna() & (jobs["status"] == ENDED)

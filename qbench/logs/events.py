@@ -103,7 +103,8 @@ def _kinds(raw: RawLog) -> tuple[str, pd.Series] | None:
             kind = text.map(_kinds_of(list(text.unique()))).astype(int)
             known = int((kind != _OTHER).sum())
             if (kind == _END).any() and (kind < _END).any() and known > most:
-                best, most = (name, kind), known
+                best = (name, kind)
+                most = known
     return best
 
 
@@ -144,7 +145,8 @@ def _jobs_of(events: pd.DataFrame) -> pd.Series:
 
 def _one_row_each(raw: RawLog, events: pd.DataFrame, job: pd.Series, time: str) -> None:
     """A job keeps the row of its first event. Cells that are blank there come from its later events."""
-    first, written = events.index[~job.duplicated()], raw.text(time)
+    first = events.index[~job.duplicated()]
+    written = raw.text(time)
     table = raw.table.loc[events.index].apply(lambda column: cells.as_text(column, blanks=()))
     filled = table.where(table != "").groupby(job.to_numpy()).first().fillna("")
     raw.drop(~raw.table.index.isin(first), EVENT)
@@ -153,6 +155,7 @@ def _one_row_each(raw: RawLog, events: pd.DataFrame, job: pd.Series, time: str) 
     for kind, role in enumerate(MOMENTS):
         own = events.index[events["kind"] == kind]
         if len(own):
-            name, moments = f"{role}: {time}", written[own].set_axis(job[own])
+            name = f"{role}: {time}"
+            moments = written[own].set_axis(job[own])
             raw.put(name, moments.reindex(job[raw.table.index], fill_value="").set_axis(raw.table.index))
             raw.roles[role] = name

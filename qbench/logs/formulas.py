@@ -31,7 +31,8 @@ def _sum(raw: RawLog, options: Options, formula: str) -> pd.Series:
     """A blank after the first term counts as 0. A row that cannot be read keeps the cell that is to blame."""
     first, *rest = (raw.text(raw.named(term.strip(), "--duration")) for term in formula.split("+"))
     usual = values.duration_unit_of(first.name, options)
-    total, blamed = pd.Series(0.0, first.index), first
+    total = pd.Series(0.0, first.index)
+    blamed = first
     for text in (first, *(text.mask(text == "", "0") for text in rest)):
         unit = values.unit_in(text.name) or usual
         seconds = values.durations(text, unit, options, raw.delimiter, raw.is_slurm)

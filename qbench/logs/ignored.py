@@ -40,7 +40,8 @@ def diagnose(log: Log, raw: RawLog) -> tuple[Diagnostic, ...]:
         severity = Severity.WARNING
         evidence = f"It explains {shares[resource]:.0%} of the waits: too little of it was free, and enough of the rest"
     elif len(jobs) >= 10 * _FEWEST_WAITS and not waited.any():
-        severity, evidence = Severity.NOTE, "The log has no waits to show whether it runs out first"
+        severity = Severity.NOTE
+        evidence = "The log has no waits to show whether it runs out first"
     else:
         return ()
     options = _options(log, jobs, counted | {resource: others[resource]})
@@ -55,7 +56,8 @@ def _others(log: Log, raw: RawLog, rows: pd.Index) -> dict[str, pd.Series]:
     """The needs of the usual resources that are not counted, each under the name of its column."""
     used = " ".join([*log.needs, *(log.columns[role] for role in log.needs.values())]).lower()
     taken = {names.thing_counted(name) for name in (*log.needs, *log.columns.values())}
-    part, found = raw.part(rows), {}
+    part = raw.part(rows)
+    found = {}
     for resource in _CANDIDATES:
         if resource.removesuffix("s") not in used and (names.thing_counted(resource) or resource) not in taken:
             with contextlib.suppress(InputError):  # Nobody asked for it.

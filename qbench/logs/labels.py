@@ -35,7 +35,8 @@ def add_labels(log: Log, raw: RawLog) -> None:
 
 def class_the_lost(log: Log) -> None:
     """Those who were turned away were often never given a class. The jobs must be in order of arrival."""
-    lost, columns = log.jobs["abandoned"], []
+    lost = log.jobs["abandoned"]
+    columns = []
     for column in log.class_columns if lost.any() else ():
         labels = column.labels[log.jobs.index]
         blank = labels == BLANK_CLASS
@@ -80,7 +81,8 @@ def _class_column(log: Log, raw: RawLog, name: str) -> ClassColumn:
     for role in ("estimate", *log.needs.values()):
         if log.columns.get(role) == name:
             return ClassColumn(name, labels, log.jobs[role], is_time=role == "estimate")
-    text, numbers = raw.text(name)[rows], None
+    text = raw.text(name)[rows]
+    numbers = None
     kind = cells.kind_of(text)
     try:
         if kind == cells.NUMBER and not _CODES.search(names.key(name)):

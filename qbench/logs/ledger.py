@@ -57,8 +57,10 @@ class Ledger:
     def warnings(self, kept: int) -> list[str]:
         """Losses count as a share of the jobs, so that many steps or filtered rows cannot hide them."""
         lost = {reason: count for reason, count in self.counts.items() if reason not in _NOT_JOBS}
-        jobs, rows = kept + sum(lost.values()), kept + self.counts.total()
-        found, small = [], dict(self.counts)
+        jobs = kept + sum(lost.values())
+        rows = kept + self.counts.total()
+        found = []
+        small = dict(self.counts)
         for reason, count in self.counts.items():
             share = count / (jobs if reason in lost else rows)
             if share > _NOTABLE or reason == SWALLOWED:

@@ -19,7 +19,8 @@ def choose(raw: RawLog, options: Options, resources: Sequence[str]) -> dict[str,
     """By role. Without ``resources``, they are those that --need names. One that the log says nothing of is absent."""
     given = _given(raw, options, resources)
     resources = resources or list(given) or [UNNAMED]
-    finder, found = Columns(raw, options), {}
+    finder = Columns(raw, options)
+    found = {}
     for resource in resources:
         if resource in given:
             column = _named(raw, options, given[resource])
@@ -42,7 +43,8 @@ def _given(raw: RawLog, options: Options, resources: Sequence[str]) -> dict[str,
     for text in options.needs:
         name, equals, column = (part.strip() for part in text.partition("="))
         if not equals or text in raw.names:
-            name, column = _resource_of(text, resources, alone=len(options.needs) == 1), text
+            name = _resource_of(text, resources, alone=len(options.needs) == 1)
+            column = text
         if not name or not column:
             raise InputError(f"--need {quoted(text)}: must be COLUMN, RESOURCE=COLUMN or RESOURCE=NUMBER")
         if resources and names.folded(name) not in known:
@@ -103,7 +105,8 @@ def drop_needless(log: Log) -> None:
         return
     needs, lost = log.jobs[roles], log.jobs["abandoned"]
     needs = needs.where(needs >= 0)
-    is_blank, has_none = needs.isna(), ~(needs > 0).any(axis=1)
+    is_blank = needs.isna()
+    has_none = ~(needs > 0).any(axis=1)
     for resource, role in log.needs.items():
         if (blank := is_blank[role] & ~has_none & ~lost).any():
             log.notes.append(

@@ -83,7 +83,8 @@ class Options:
         from qenv.support.units import SECONDS
         from qenv.support.validation import BadValue
 
-        known, chosen = {option.name: option for option in fields(cls)}, {}
+        known = {option.name: option for option in fields(cls)}
+        chosen = {}
         options = {"from_" if name == "from" else name: value for name, value in options.items()}
         for name in options:
             if name not in known:

@@ -46,9 +46,11 @@ def choose(log: Log, most: int) -> tuple[str, ...]:
 def _tops(values: pd.Series, count: int) -> Floats:
     """Each range takes its share of the jobs that are left, so a common value costs the others no ranges."""
     distinct, counts = np.unique(values.dropna(), return_counts=True)
-    totals, places = counts.cumsum(), [-1]
+    totals = counts.cumsum()
+    places = [-1]
     while places[-1] < len(distinct) - 1:
-        done, left = totals[places[-1]] if places[-1] >= 0 else 0, count - len(places) + 1
+        done = totals[places[-1]] if places[-1] >= 0 else 0
+        left = count - len(places) + 1
         place = int(np.abs(totals - done - (totals[-1] - done) / left).argmin())
         places.append(max(min(place, len(distinct) - left), places[-1] + 1))
     return np.asarray(distinct[places[1:]])

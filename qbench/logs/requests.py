@@ -53,7 +53,8 @@ def _are_overrun(requests: pd.Series, ran: pd.Series) -> bool:
 
 
 def check(log: Log, text: pd.Series) -> None:
-    requests, name = log.jobs["estimate"], quoted(text.name)
+    requests = log.jobs["estimate"]
+    name = quoted(text.name)
     ran = log.jobs["duration"].mask(log.jobs["unfinished"])
     # A scheduler lets a job overrun a little, while it is being stopped.
     if _are_overrun(requests, ran) or (ran > 1.1 * requests).sum() > 0.75 * (ran + requests).count():

@@ -51,7 +51,8 @@ def _parts(raw: RawLog, option: str, condition: str) -> tuple[str, bool, str]:
 
 def matching(raw: RawLog, option: str, condition: str) -> pd.Series:
     name, negated, listed = _parts(raw, option, condition)
-    column, pieces = raw.cells(name), listed.split(",")
+    column = raw.cells(name)
+    pieces = listed.split(",")
     # A value may itself hold commas, so every run of pieces counts as one too.
     runs = {
         (i, j): ",".join(pieces[i:j]) for i in range(len(pieces)) for j in range(i + 1, min(i + 6, len(pieces)) + 1)

@@ -45,7 +45,8 @@ def numbers(text: pd.Series, options: Options, delimiter: str) -> pd.Series:
         proof = rf"[{mark}](\d{{1,2}}|\d{{4,}})$|(^[+-]?0?|\d{{4}})[{mark}]|[{other}]\d{{3}}[.,]|[{mark}]\d*[eE]"
         return bool(digits.str.contains(proof.replace("(", "(?:")).any())
 
-    decimal, marked = options.decimal, digits[digits.str.contains("[.,]")]
+    decimal = options.decimal
+    marked = digits[digits.str.contains("[.,]")]
     if decimal is None and len(marked):
         comma, point = shows_decimal(",", "."), shows_decimal(".", ",")
         if comma == point and (delimiter == ";" or marked.str.contains(",").any()):
@@ -198,7 +199,8 @@ def _date_order(columns: Mapping[str, pd.Series], options: Options) -> str:
     first, second, third = (
         pd.concat(dated).str.replace(_DAY_OR_MONTH + ".*", f"\\{i}", regex=True).astype(int) for i in (1, 2, 3)
     )
-    day_first, month_first = ((first > 12) & (second <= 12)).any(), ((second > 12) & (first <= 12)).any()
+    day_first = ((first > 12) & (second <= 12)).any()
+    month_first = ((second > 12) & (first <= 12)).any()
     # A log has fewer years than days, which gives away a two-digit year in front.
     if third.max() <= 31 and not month_first and first.nunique() <= third.nunique():
         cause = "its year has two digits"
@@ -229,7 +231,8 @@ def against_the_order(text: pd.Series, options: Options) -> str:
 def _dates(columns: Mapping[str, pd.Series], options: Options) -> dict[str, pd.Series]:
     orders = {"day-first": r"\3-\2-\1", "month-first": r"\3-\1-\2", "year-first": r"\1-\2-\3"}
     order = orders[_date_order(columns, options)]
-    seconds, zones = {}, []
+    seconds = {}
+    zones = []
     for role, text in columns.items():
         iso = _as_iso(text, order)
         values = _parsed(iso)

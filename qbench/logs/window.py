@@ -57,14 +57,16 @@ def trim(log: Log, arrivals: pd.Series, ends: pd.Series | None, is_slurm: bool) 
 
 def _complete_from(arrivals: np.ndarray, first_end: float) -> float | None:
     """None unless jobs arrive far more slowly before the first end than after it."""
-    first, last = arrivals.min(), arrivals.max()
+    first = arrivals.min()
+    last = arrivals.max()
     span = min(max(first_end - first, WEEK), last - first_end)
     later = ((arrivals > first_end) & (arrivals <= first_end + span)).sum()
     if later < _FEWEST:
         return None
 
     def is_sparse(since: float, until: float, share: float) -> bool:
-        count, expected = ((arrivals >= since) & (arrivals < until)).sum(), later / span * (until - since)
+        count = ((arrivals >= since) & (arrivals < until)).sum()
+        expected = later / span * (until - since)
         return bool(count < share * expected and pdtr(count, expected) < 1e-3)
 
     midnight = first_end // DAY * DAY  # Most exports begin at one.

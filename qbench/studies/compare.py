@@ -147,7 +147,8 @@ def _in_the_model(
 
 
 def _about_grade(entry: Entry, beside_optimum: bool, episodes: int, timed: bool) -> list[Diagnostic]:
-    grade, verdict = entry.grade, entry.grade.verdict
+    grade = entry.grade
+    verdict = entry.grade.verdict
     if verdict and not verdict.stable:
         advice = _MORE_EFFORT if timed and verdict.stable is None and not verdict.reason else ""
         return [Diagnostic("not-stable", Severity.CRITICAL, f"{verdict.about(entry.name)}.{advice}")]
@@ -194,7 +195,9 @@ def with_runs(comparison: Comparison) -> list[tuple[Entry, Simulation]]:
 
     Unstable policies are left out.
     """
-    scenario, solution, entries = comparison.scenario, comparison.reference.solution, comparison.ranking
+    scenario = comparison.scenario
+    solution = comparison.reference.solution
+    entries = comparison.ranking
     if solution and all(entry.policy is not solution.policy for entry in entries):
         entries = [Entry("optimal", solution.policy, Grade(solution.cost), 0.0), *entries]
     stable = [entry for entry in entries if math.isfinite(entry.grade.cost)]

@@ -15,7 +15,8 @@ def growing_at_the_end(label: str, run: qenv.Simulation) -> list[Diagnostic]:
     if span >= scenario.horizon:
         return []
     width = max(span // 4, 1)  # Means over some periods are less noisy.
-    late, early = waiting[-width:].mean(axis=0), waiting[-span - width : -span].mean(axis=0)
+    late = waiting[-width:].mean(axis=0)
+    early = waiting[-span - width : -span].mean(axis=0)
     growing = [
         f"{quoted(name)} (from {before:,.1f} to {after:,.1f} waiting)"
         for name, before, after in zip(scenario.names, early, late, strict=True)

@@ -26,6 +26,7 @@ class Decision(Diagnosed):
 def decide(scenario: Scenario, ref: PolicyRef, policy: StudiedPolicy, period: int, jobs: Ints, busy: Ints) -> Decision:
     with collect() as collected:
         served = checked(scenario, policy)(period % scenario.periods, jobs[None], busy[None])[0]
-    used, capacity = (served @ real_needs(scenario)).round(9), capacity_in(scenario, period)
+    used = (served @ real_needs(scenario)).round(9)
+    capacity = capacity_in(scenario, period)
     diagnostics = tuple(collected.about(ref.label))
     return Decision(diagnostics, scenario, ref.label, period, jobs, busy, served, used, capacity, ref.winner(policy))

@@ -51,10 +51,13 @@ class Dilemma:
 
 def common_dilemmas(scenario: qenv.Scenario, policy: Policy, count: int = 12) -> list[Dilemma]:
     """The states with a real choice that the policy meets most often, and what it does in them over time."""
-    model, k = model_of(scenario), len(scenario.classes)
+    model = model_of(scenario)
+    k = len(scenario.classes)
     run = qenv.simulate(scenario, policy, max(100_000 // scenario.horizon, 1), trajectories=True)
     assert run.job_paths is not None and run.allocation_paths is not None and run.busy_paths is not None
-    jobs, busy, served = run.job_paths[:, :-1], run.busy_paths[:, :-1], run.allocation_paths
+    jobs = run.job_paths[:, :-1]
+    busy = run.busy_paths[:, :-1]
+    served = run.allocation_paths
     periods = np.broadcast_to(np.arange(scenario.horizon) % scenario.periods, served.shape[:2])
     could_start = (jobs > busy) & (model.need <= room_left(model, periods, busy)[..., None, :]).all(axis=-1)
     # One class that could start and took all that fit had no choice.
@@ -63,7 +66,8 @@ def common_dilemmas(scenario: qenv.Scenario, policy: Policy, count: int = 12) ->
     states, which, visits = np.unique(np.dstack([jobs, busy])[open_], axis=0, return_inverse=True, return_counts=True)
     found = []
     for i in np.argsort(-visits, kind="stable")[:count]:
-        made, when = served[open_][which == i], periods[open_][which == i]
+        made = served[open_][which == i]
+        when = periods[open_][which == i]
         spans = [(a.tolist(), when[(made == a).all(axis=1)]) for a in np.unique(made, axis=0)]
         choices = sorted(((a, int(t.min()), int(t.max())) for a, t in spans), key=lambda choice: choice[1])
         found.append(Dilemma(states[i, :k].tolist(), states[i, k:].tolist(), visits[i] / open_.size, choices))

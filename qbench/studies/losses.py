@@ -47,7 +47,9 @@ def find_losses(
         for paths in ("job_paths", "busy_paths", "allocation_paths")
     )
     episodes = len(jobs) // len(runs)
-    best, regret, doubtful = np.empty_like(served), np.empty(served.shape[:2]), np.empty(served.shape[:2], dtype=bool)
+    best = np.empty_like(served)
+    regret = np.empty(served.shape[:2])
+    doubtful = np.empty(served.shape[:2], dtype=bool)
     for t in reversed(range(min(scenario.periods, scenario.horizon))):
         now = np.s_[:, t :: scenario.periods]  # In the long run, every period with this place in the cycle.
         present, held, taken = (counts[now].reshape(-1, len(scenario.classes)) for counts in (jobs, busy, served))
@@ -55,7 +57,8 @@ def find_losses(
         estimates = solution.policy.regrets_at(t, present, held, taken)
         regret[now], doubtful[now] = (part.reshape(len(jobs), -1) for part in estimates)
     regret[doubtful] = 0
-    decisions, found = np.stack([jobs, busy, served, best], axis=2), []
+    decisions = np.stack([jobs, busy, served, best], axis=2)
+    found = []
     for first in range(0, len(regret), episodes):
         own = slice(first, first + episodes)
         costly = regret[own] > 0
@@ -67,7 +70,8 @@ def find_losses(
 def _mistakes(decisions: Ints, losses: Floats, episodes: int) -> tuple[Mistake, ...]:
     """``decisions`` is (decision; jobs, busy, served or best; class)."""
     directions, kind = np.unique(np.sign(decisions[:, 2] - decisions[:, 3]), axis=0, return_inverse=True)
-    totals, found = np.bincount(kind.ravel(), losses), []
+    totals = np.bincount(kind.ravel(), losses)
+    found = []
     for i in np.argsort(-totals, kind="stable")[:_KINDS]:
         own = kind.ravel() == i
         states, state = np.unique(decisions[own], axis=0, return_inverse=True)

@@ -30,7 +30,10 @@ _REPAIRED = "some actions were infeasible, and were repaired as in the environme
 
 class OwnPolicy:
     def __init__(self, name: str, inner: Policy, scenario: qenv.Scenario) -> None:
-        self.name, self.inner, self.scenario, self._model = name, inner, scenario, model_of(scenario)
+        self.name = name
+        self.inner = inner
+        self.scenario = scenario
+        self._model = model_of(scenario)
         self.deterministic = bool(getattr(inner, "deterministic", True))
         self._told_of_repairs = False
         if isinstance(inner, BasePolicy) and (misfit := inner.misfit(scenario)):

@@ -84,7 +84,8 @@ def labelled(policies: Any) -> dict[str, Any]:
         found = {}
         is_list = isinstance(policies, Iterable) and not isinstance(policies, str | type)
         for policy in policies if is_list and not is_ready(policies) else [policies]:
-            label, count = _label_of(policy), 1
+            label = _label_of(policy)
+            count = 1
             while label in found and found[label] != policy:
                 count += 1
                 label = f"{_label_of(policy)} ({count})"

@@ -29,7 +29,8 @@ def real_costs(
     today: Scenario, what_if: WhatIf, policies: Mapping[str, Any], episodes: int | None, seed: int, progress: Progress
 ) -> dict[str, RealCost]:
     """All meet the same jobs. A slow policy meets only the first of them, and the fastest corrects for their luck."""
-    scenario, evaluator = what_if.scenario(today), DrawnEvaluator(today, what_if, episodes, seed, _ROWS)
+    scenario = what_if.scenario(today)
+    evaluator = DrawnEvaluator(today, what_if, episodes, seed, _ROWS)
     outcomes = {}
     for label, policy in sorted(policies.items(), key=lambda pair: not is_compiled(scenario, pair[1])):
         progress(f"Playing {label} job by job", None)

@@ -58,7 +58,8 @@ def about_keys(scenario: Scenario) -> list[Diagnostic]:
     """For a scenario that was written in real units: defaults and bare numbers that its author may not have meant."""
     if not scenario.real or scenario.log:
         return []
-    found, period = [], scenario.period_seconds or DAY
+    found = []
+    period = scenario.period_seconds or DAY
     for job, table, rate in zip(scenario.classes, scenario.real.rates, mean_arrivals(scenario), strict=True):
         if table is None and rate and period != DAY:
             text = (
@@ -80,7 +81,8 @@ def about_costs(scenario: Scenario) -> list[Diagnostic]:
     """For a scenario in real units whose policies are ranked by their cost."""
     if not scenario.real:
         return []
-    found, period = [], scenario.period_seconds or DAY
+    found = []
+    period = scenario.period_seconds or DAY
     if free := [quoted(job.name) for job in scenario.classes if job.abandonment and not job.abandonment_cost]:
         text = (
             f"Losing a job of {' or '.join(free)} costs nothing, so a policy gains by not serving them. Give an "
@@ -99,7 +101,8 @@ def about_costs(scenario: Scenario) -> list[Diagnostic]:
 
 def in_continuous_time(scenario: Scenario) -> Scenario:
     """A scenario in periods, with exponential laws of the same means. A job that is sure to abandon is turned away."""
-    laws, document = stage_laws(scenario, scenario.period_seconds or 1, in_periods=False), scenario.to_dict()
+    laws = stage_laws(scenario, scenario.period_seconds or 1, in_periods=False)
+    document = scenario.to_dict()
     for k, keys in enumerate(document["classes"]):
         del keys["service"]
         keys.pop("becomes", None)

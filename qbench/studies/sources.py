@@ -145,7 +145,8 @@ class _Neighbours(importlib.abc.Loader):
     """
 
     def __init__(self, source: Source, path: Path) -> None:
-        self.source, self.path = source, path
+        self.source = source
+        self.path = path
         self.modules: dict[str, ModuleType] = {}
 
     def run(self) -> ModuleType:
@@ -189,7 +190,8 @@ class _Neighbours(importlib.abc.Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
-        file, text = str(module.__file__), self.source.texts[module.__spec__.loader_state]
+        file = str(module.__file__)
+        text = self.source.texts[module.__spec__.loader_state]
         code = compile(text, file, "exec", dont_inherit=True)
         linecache.cache[file] = (len(text), None, importlib.util.decode_source(text).splitlines(True), file)
         exec(code, vars(module))

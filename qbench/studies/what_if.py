@@ -73,7 +73,9 @@ class WhatIf:
         """Added jobs are copies from the same hours of other weeks. Squeezing the clock would move the peaks."""
         if not self.demand:
             return self._scaled(jobs)
-        kind, kept, copied = jobs.kind[jobs.arrives], [], []
+        kind = jobs.kind[jobs.arrives]
+        kept = []
+        copied = []
         if np.bincount(kind, minlength=len(self.demand)) @ self.demand > limits.LOG_ROWS:
             raise InputError(f"--demand: that would make over {limits.LOG_ROWS:,} jobs")
         for k, factor in enumerate(self.demand):

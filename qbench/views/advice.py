@@ -61,7 +61,8 @@ def _today(replay: Replay) -> list[str]:
     paired = replay.outcome(replay.advice.baseline).paired
     if paired is None or not paired[0].has_figures:
         return []
-    wait, lost = paired[0][Metric(WAIT)].mean * replay.period, paired[0][Metric(LOST)].mean
+    wait = paired[0][Metric(WAIT)].mean * replay.period
+    lost = paired[0][Metric(LOST)].mean
     facts = [f"the mean wait is {waited(wait)}"] * bool(wait or not lost) + [f"{lost:.1%} are lost"] * loses(replay)
     return [f"On the log as it is, {' and '.join(facts)}."]
 
@@ -83,7 +84,8 @@ def _advice(replay: Replay) -> list[str]:
         if replay.found:
             return [f"Without --holdout, the search cannot be judged against {today}."]
         return [f"No other policy was tested against {today}."]
-    best, difference = replay.outcome(advice.candidate), advice.differences[advice.candidate]
+    best = replay.outcome(advice.candidate)
+    difference = advice.differences[advice.candidate]
     if advice.adopt:
         lines = [_saving(replay, best, base, difference), *_how(replay, best)]
         if advice.better:
@@ -100,7 +102,8 @@ def _advice(replay: Replay) -> list[str]:
 
 
 def _how(replay: Replay, best: Outcome) -> list[str]:
-    lines, jobs = [], replay.jobs
+    lines = []
+    jobs = replay.jobs
     if best.tuned:
         lines.append(f"{rules.sentence(best.tuned, best.scenario, replay=True)} Its name is {best.tuned}.")
     if best.tuned and "time=" in best.tuned and not jobs.has_requests:
@@ -147,11 +150,13 @@ def _who_pays(best: Outcome, base: Outcome, difference: Difference) -> list[str]
 
 
 def _who_waits_longer(replay: Replay, best: Outcome, base: Outcome, difference: Difference) -> str:
-    before, after = base.replayed, best.replayed
+    before = base.replayed
+    after = best.replayed
     longest = f"The longest wait goes from {waited(before.max_wait[0])} to {waited(after.max_wait[0])}."
     if not difference.later:
         return f"Nobody waits longer. {longest}"
-    text, jobs = f"{difference.later:.1%} of the jobs wait longer.", replay.jobs
+    text = f"{difference.later:.1%} of the jobs wait longer."
+    jobs = replay.jobs
     losers = best.schedule.wait > base.schedule.wait + 1e-6
     if jobs.request is not None and (asked := jobs.request[losers & (jobs.request > 0)]).size:
         usual = np.median(jobs.request[jobs.request > 0])

@@ -74,7 +74,8 @@ def score_caption(benchmark: Benchmark) -> str:
 
 
 def _scenario_cell(entry: Entry, column: int, runs: list[Run]) -> str:
-    gap, ci95 = entry.gaps.values[:, column].mean(), entry.gaps.ci95[:, column].mean()
+    gap = entry.gaps.values[:, column].mean()
+    ci95 = entry.gaps.ci95[:, column].mean()
     problems = _problems(runs).removeprefix("1 " if len(runs) == 1 else "")
     if math.isinf(gap):
         return problems
@@ -84,7 +85,8 @@ def _scenario_cell(entry: Entry, column: int, runs: list[Run]) -> str:
 
 
 def scenario_table(benchmark: Benchmark) -> Table:
-    tasks, ranking = benchmark.suite.tasks, benchmark.ranking
+    tasks = benchmark.suite.tasks
+    ranking = benchmark.ranking
     header = ["Scenario", "Optimum" if tasks[0].reference.is_optimal else "Best known"]
     rows = [
         [task.name, f"{task.reference.cost:,.5g}", *(_scenario_cell(each, i, each.runs[task.name]) for each in ranking)]

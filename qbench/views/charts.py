@@ -78,7 +78,8 @@ def lost_by_class(
 
 
 def _real_scenario_table(scenario: Scenario, period: float) -> Table:
-    laws, rows = stage_laws(scenario, period, in_periods=False), []
+    laws = stage_laws(scenario, period, in_periods=False)
+    rows = []
     for k, (job, rate) in enumerate(zip(scenario.classes, mean_arrivals(scenario) / period, strict=True)):
         patience = laws.mean[WAITING, k]
         row = [

@@ -23,7 +23,8 @@ def method(comparison: Comparison) -> str:
 
 
 def _method(comparison: Comparison) -> str:
-    reference, solution = comparison.reference, comparison.reference.solution
+    reference = comparison.reference
+    solution = comparison.reference.solution
     simulated = f"simulated over {comparison.episodes:,} episodes with common arrivals (seed {comparison.seed})"
     if comparison.scenario.long_run:
         return _long_run_method(comparison)
@@ -53,7 +54,8 @@ def _method(comparison: Comparison) -> str:
 
 
 def _long_run_method(comparison: Comparison) -> str:
-    reference, grades = comparison.reference, [entry.grade for entry in comparison.entries]
+    reference = comparison.reference
+    grades = [entry.grade for entry in comparison.entries]
     text = "Costs are per period, in the long run."
     if any(grade.run and grade.run.stable for grade in grades):
         text += f" Those with an interval are simulated, in {RUNS} runs in steady state (seed {comparison.seed})."
@@ -90,7 +92,8 @@ def _behind(entry: Entry, best: Entry) -> str:
 
 def conclusion(comparison: Comparison) -> list[str]:
     """What holds under the real durations comes first."""
-    real, model = compare_real.real_words(comparison), _in_the_model(comparison)
+    real = compare_real.real_words(comparison)
+    model = _in_the_model(comparison)
     lines = [*real, f"In the model, whose durations are geometric: {' '.join(model)}"] if real else model
     told = [each.text for each in comparison.diagnostics if each.code in IN_THE_HEADLINE]
     return [*told, *lines, *compare_real.what_if_words(comparison)]

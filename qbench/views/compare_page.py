@@ -31,11 +31,10 @@ _SHADES = LinearSegmentedColormap.from_list("share", ["#FBE3B0", "#8FC6EC"])
 
 @plotting.styled()
 def write_report(path: Path, title: str, comparison: Comparison) -> None:
-    scenario, pairs = comparison.scenario, with_runs(comparison)
-    lead, table = (
-        Lead(words.conclusion(comparison), words.caveat(comparison)),
-        words.table(comparison, bound=False),
-    )
+    scenario = comparison.scenario
+    pairs = with_runs(comparison)
+    lead = Lead(words.conclusion(comparison), words.caveat(comparison))
+    table = words.table(comparison, bound=False)
     gaps = None if comparison.reference.solution or comparison.reference.cost is None else words.table(comparison)
     closing = [
         Section("Method and warnings", words.method(comparison), gaps, items=comparison.warnings),
@@ -49,7 +48,8 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
             [*_beside_the_model(comparison), Section("Ranking", table=table), *closing],
         )
         return
-    entries, runs = [entry for entry, _ in pairs], [run for _, run in pairs]
+    entries = [entry for entry, _ in pairs]
+    runs = [run for _, run in pairs]
     labels = [entry.label for entry in entries]
     looks = plotting.looks([entry.name if entry.name in registry.FAMILIES else entry.policy.name for entry in entries])
     sections = [
@@ -67,7 +67,8 @@ def write_report(path: Path, title: str, comparison: Comparison) -> None:
     if solution and others:
         names = list(others)
         found = find_losses(scenario, solution, list(others.values()), comparison.seed)
-        text, worst = losses.explanation(scenario, names, found), losses.table(scenario, names, found)
+        text = losses.explanation(scenario, names, found)
+        worst = losses.table(scenario, names, found)
         sections.insert(1, Section("Where each policy loses most", text, worst, prose=True))
     if winners := words.winners(comparison):
         sections.insert(1, rule_section(winners))
@@ -101,7 +102,8 @@ def _count_based(entries: Sequence[Entry]) -> list[tuple[Entry, StudiedPolicy]]:
 def _queues(
     comparison: Comparison, runs: Sequence[qenv.Simulation], labels: Sequence[str], looks: Sequence[Any]
 ) -> list[Section]:
-    scenario, table = comparison.scenario, _service_table(comparison.scenario, labels, runs)
+    scenario = comparison.scenario
+    table = _service_table(comparison.scenario, labels, runs)
     stranded = (
         "Capacity is stranded when it stands idle while a job waits: the job does not fit, or the policy "
         "holds room back."
@@ -135,10 +137,12 @@ def _queues(
 
 def _ranking(comparison: Comparison, entries: Sequence[Entry], looks: Sequence[Any]) -> Figure | None:
     if comparison.reference.solution is None:
-        base, against = entries[0].grade.cost, "the best policy"
+        base = entries[0].grade.cost
+        against = "the best policy"
         errors = [entry.grade.minus(entries[0].grade)[1] for entry in entries]
     else:
-        base, against = comparison.reference.solution.cost, "the optimum"
+        base = comparison.reference.solution.cost
+        against = "the optimum"
         errors = [entry.grade.ci95 for entry in entries]
     scale = 100 / base if base else 1
     excess = [max(entry.grade.cost - base, 0) * scale for entry in entries]
@@ -197,7 +201,8 @@ def _learning(entries: Sequence[Entry], looks: Sequence[Any]) -> Section:
 
 
 def _decision_maps(comparison: Comparison, entries: Sequence[Entry]) -> Section:
-    scenario, solution = comparison.scenario, comparison.reference.solution
+    scenario = comparison.scenario
+    solution = comparison.reference.solution
     view = window(scenario, scenario.periods // 2, solution.policy if solution else None, most=8)
     best = view.decisions(solution.policy) if solution else None
     mapped = [

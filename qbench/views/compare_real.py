@@ -23,7 +23,8 @@ def lossy(comparison: Comparison) -> list[str]:
 
 
 def real_table(comparison: Comparison) -> Table:
-    rows, names = [], lossy(comparison)
+    rows = []
+    names = lossy(comparison)
     for i, (name, (cost, above, outcome)) in enumerate(_ranking(comparison)):
         figures = [f"{cost:,.2f}", what_if.change_cell(above, ",.2f") if i else "best"]
         figures += [f"{outcome[Metric(LOST, own)]:.2%}" for own in names]
@@ -72,7 +73,8 @@ def _changes(comparison: Comparison, entry: Entry) -> dict[str, tuple[float, flo
         return {}
     found = {"cost": (before.grade.cost, entry.grade.cost, Estimate(*entry.grade.minus(before.grade)))}
     if entry.name in comparison.real and entry.name in today.real:
-        old, new = today.real[entry.name], comparison.real[entry.name]
+        old = today.real[entry.name]
+        new = comparison.real[entry.name]
         error = new.outcome.minus(old.outcome, Metric(COST)).ci95 * unit_of_cost(comparison.scenario)
         found["real_cost"] = (old.cost.mean, new.cost.mean, Estimate(new.cost.mean - old.cost.mean, error))
     return found

@@ -41,7 +41,8 @@ def rows(fit: Fit) -> list[dict[str, Any]]:
 
 
 def blocks(fit: Fit, warnings: Sequence[str]) -> list[Block]:
-    classes, has_stages = fit.classes, any(job.later_stages for job in fit.classes)
+    classes = fit.classes
+    has_stages = any(job.later_stages for job in fit.classes)
     needs = zip(fit.scenario.capacities, zip(*fit.scenario.needs, strict=True), strict=True)
     columns = [
         ("class", [job.name for job in classes]),
@@ -101,7 +102,8 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
         return textwrap.fill(printable(text), 110, initial_indent="# ", subsequent_indent="#   ")
 
     def entry(table: Mapping[str, Any], key: str, remark: str = "") -> str:
-        name, value = tomli_w.dumps({key: 0}).removesuffix(" = 0\n"), table[key]
+        name = tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+        value = table[key]
         if isinstance(value, list):
             rows = textwrap.fill(", ".join(map(repr, value)), 110, initial_indent="  ", subsequent_indent="  ")
             return f"{name} = [  # {remark}\n{rows},\n]"
@@ -118,7 +120,8 @@ def to_toml(result: Fit, warnings: Sequence[str]) -> str:
         remarks = {"mean": spelled(job.mean), "multiples": "of the mean, as logged", "weights": "how often each occurs"}
         return [f"duration.{entry(law, key, remark)}" for key, remark in remarks.items()]
 
-    document, log = result.scenario.to_dict(), result.log
+    document = result.scenario.to_dict()
+    log = result.log
     origin = document["log"]["origin_seconds"]
     dated = log.calendar and abs(origin) < 3e10
     begins = (

@@ -73,7 +73,8 @@ def _use(axes: Axes, fit: Fit, resource: str) -> None:
     """The mean in each stretch of the log."""
     edges = np.linspace(fit.first, fit.last + 1, _BINS + 1)
     moments = edges * fit.period + float(fit.scenario.log["origin_seconds"])  # type: ignore[arg-type]
-    place, role = list(fit.scenario.capacities).index(resource), fit.log.needs.get(resource)
+    place = list(fit.scenario.capacities).index(resource)
+    role = fit.log.needs.get(resource)
     work = np.zeros(len(edges))
     for job, needs in zip(fit.classes, fit.scenario.needs, strict=True):
         times, amounts = in_use(job.jobs, job.jobs[role] if role else np.full(len(job.jobs), float(needs[place])))

@@ -33,7 +33,8 @@ def table(scenario: Scenario, labels: Sequence[str], losses: Sequence[Losses]) -
             rows.append([label, "No costly mistake was seen", "", "", ""])
         for i, mistake in enumerate(listed):
             loss = f"{mistake.loss:,.4g} ({mistake.loss / own.total:.0%})"
-            kind, example = _kind(scenario, mistake), _example(scenario, mistake)
+            kind = _kind(scenario, mistake)
+            example = _example(scenario, mistake)
             rows.append(["" if i else label, kind, f"{mistake.times:,.3g}", loss, example])
     header = ["policy", "mistake", "times per episode", "loss per episode (share)", "costliest state"]
     return Table(header, rows, left=range(len(header)))

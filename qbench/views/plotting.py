@@ -131,7 +131,8 @@ def svg(figure: Figure) -> str:
 
 @styled()
 def save(figure: Figure, path: Path) -> None:
-    out, creator = io.BytesIO(), f"resource-queue, format_version {FORMAT_VERSION}"
+    out = io.BytesIO()
+    creator = f"resource-queue, format_version {FORMAT_VERSION}"
     if image_format(path) != "svg":
         for fault in choose_fonts(figure):
             warnings.warn(f"{fault}, or write the plot as .svg.", ResultWarning, stacklevel=3)

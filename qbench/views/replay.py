@@ -35,11 +35,13 @@ def ranking(replay: Replay) -> list[Outcome]:
 
 
 def difference_table(replay: Replay) -> Table:
-    outcomes, differences = ranking(replay), replay.advice.differences
+    outcomes = ranking(replay)
+    differences = replay.advice.differences
     measures = [outcome.replayed for outcome in outcomes]
 
     def waits(title: str, seconds: list[float]) -> dict[str, list[str]]:
-        unit, is_shown = unit_of(seconds), any(seconds) or not advice.loses(replay)
+        unit = unit_of(seconds)
+        is_shown = any(seconds) or not advice.loses(replay)
         return {f"{title} ({unit.name})": [unit.cell(each) for each in seconds]} if is_shown else {}
 
     def against_baseline(cell: Callable[[Difference], str], own: str) -> list[str]:
@@ -204,7 +206,9 @@ def frame(replay: Replay, by_class: bool) -> pd.DataFrame:
 
 
 def records(replay: Replay) -> pd.DataFrame:
-    first, jobs, resources = replay.jobs.arrival[0], replay.jobs, replay.scenario.capacities
+    first = replay.jobs.arrival[0]
+    jobs = replay.jobs
+    resources = replay.scenario.capacities
     shared = {
         "row": replay.log.jobs.index[jobs.source].where(jobs.source != -1),  # An added job has none.
         "class": pd.Categorical.from_codes(jobs.kind, replay.scenario.names),

@@ -19,7 +19,8 @@ _FAR = 3  # times the baseline's figure. A policy past that would flatten all ot
 
 @plotting.styled()
 def write_report(path: Path, replay: Replay) -> None:
-    scenario, outcomes = replay.scenario, words.ranking(replay)
+    scenario = replay.scenario
+    outcomes = words.ranking(replay)
     explanation = " ".join([*advice.split_words(replay), words.DIFFERENCES])
     sections = [Section("Differences between policies", explanation, words.difference_table(replay), _changes(replay))]
     if advice.loses(replay):
@@ -76,7 +77,8 @@ def _changes(replay: Replay) -> Figure | None:
 
 def _waiting(replay: Replay) -> Section:
     """The baseline, and the best few others."""
-    base, arrival = replay.outcome(replay.advice.baseline), replay.jobs.arrival
+    base = replay.outcome(replay.advice.baseline)
+    arrival = replay.jobs.arrival
     others = [outcome for outcome in words.ranking(replay) if outcome is not base]
     others.sort(key=lambda outcome: outcome.policy != replay.advice.candidate)
     outcomes: list[Outcome] = [base, *others[:2]]

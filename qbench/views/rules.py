@@ -78,7 +78,9 @@ def _backfill(order: Order) -> str:
 
 
 def _base(rule: Rule, verb: str) -> str:
-    classes, parameters, family = rule.scenario.names, rule.parameters, registry.family_of(rule.name)
+    classes = rule.scenario.names
+    parameters = rule.parameters
+    family = registry.family_of(rule.name)
     if len(classes) == 1:
         return f"{verb} as many jobs as fit"
     if parameters.kind == PRIORITY:

@@ -29,7 +29,8 @@ def blocks(solved: Solved, source: str) -> list[Block]:
 
 
 def _map(solved: Solved, view: Window) -> list[Block]:
-    names, condition = solved.scenario.names, "" if solved.scenario.preemptive else ", if nobody is in service yet"
+    names = solved.scenario.names
+    condition = "" if solved.scenario.preemptive else ", if nobody is in service yet"
     columns = ["serve"]
     if len(names) == 2:
         columns = list(map(str, view.jobs[0, :, -1]))

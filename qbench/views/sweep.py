@@ -19,7 +19,8 @@ def warnings(sweep: Sweep) -> list[str]:
 
 
 def blocks(sweep: Sweep) -> list[Block]:
-    cells, failed = len(sweep.table), failures(sweep)
+    cells = len(sweep.table)
+    failed = failures(sweep)
     shown = sweep.summary.head(_ROWS).drop(columns=["reference_kind", "reference", "gap_ci95"])
     shown["gap"] = shown["gap"].map("{:z.2%}".format, na_action="ignore")
     rows = [
@@ -38,7 +39,8 @@ def blocks(sweep: Sweep) -> list[Block]:
 
 
 def to_dict(sweep: Sweep) -> dict[str, Any]:
-    cells, failed = len(sweep.table), failures(sweep)
+    cells = len(sweep.table)
+    failed = failures(sweep)
     return {
         "cells": cells,
         "computed": sweep.computed,

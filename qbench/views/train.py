@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 
 def blocks(agent: "Agent", graded: Comparison, out: Path) -> list[Block]:
-    last, table = agent.curve[-1], compare.table(graded)
+    last = agent.curve[-1]
+    table = compare.table(graded)
     shown = [i for i, title in enumerate(table.header) if not title.startswith("above best")]
     return [
         f"Trained for {last.steps:,} steps in {last.seconds:.0f} s, with {agent.training.repaired} repaired actions.",
@@ -24,6 +25,7 @@ def blocks(agent: "Agent", graded: Comparison, out: Path) -> list[Block]:
 
 
 def to_dict(agent: "Agent", graded: Comparison, out: Path) -> dict[str, Any]:
-    last, document = agent.curve[-1], compare.to_dict(graded)
+    last = agent.curve[-1]
+    document = compare.to_dict(graded)
     run = {"out": str(out), "steps": last.steps, "seconds": last.seconds, "repaired": agent.training.repaired}
     return run | document["policies"][0] | {"reference": document["reference"]}

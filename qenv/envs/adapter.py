@@ -78,7 +78,8 @@ class ModelPolicy(BasePolicy):
             if self._table is None:
                 masks["action_masks"] = episodes.front.masks.T.astype(np.bool_, order="C")
             else:
-                jobs, busy = episodes.lanes.jobs.T, episodes.lanes.busy.T
+                jobs = episodes.lanes.jobs.T
+                busy = episodes.lanes.busy.T
                 masks["action_masks"] = feasible_configurations(self.model, self._table, t, jobs, busy)
         if "next_class_mask" in self._predictor.parameters:
             masks["next_class_mask"] = episodes.next_class_masks

@@ -27,7 +27,8 @@ class Copy(QueueAttributes, gym.Env[Observations, Ints]):
     metadata = ResourceQueueEnv.metadata
 
     def __init__(self, envs: ResourceQueueVectorEnv, index: int, render_mode: str | None) -> None:
-        self._envs, self._index = envs, index
+        self._envs = envs
+        self._index = index
         self.render_mode = render_mode
         self.observation_space = envs.single_observation_space
 
@@ -47,12 +48,15 @@ class Copy(QueueAttributes, gym.Env[Observations, Ints]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        envs, episodes, i = self._envs, self._envs._episodes, self._index
+        envs = self._envs
+        episodes = self._envs._episodes
+        i = self._index
         variant, jobs = read_options(episodes.original, options)
         super().reset(seed=seed)
         envs._follow_generator()
         if envs._ended is None:  # Start the others too, without using up the episodes of their own first resets.
-            keys, upcoming = episodes.lanes.keys.copy(), episodes.upcoming.copy()
+            keys = episodes.lanes.keys.copy()
+            upcoming = episodes.upcoming.copy()
             envs.reset()
             episodes.lanes.keys[:] = keys
             episodes.upcoming[:] = upcoming
@@ -67,7 +71,9 @@ class Copy(QueueAttributes, gym.Env[Observations, Ints]):
         return self._observe()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        envs, episodes, i = self._envs, self._started(), self._index
+        envs = self._envs
+        episodes = self._started()
+        i = self._index
         if envs._started()[i]:
             raise gym.error.ResetNeeded("call reset() once an episode has ended")
         action = as_counts(action, (episodes.model.n_classes,), "action")

@@ -55,14 +55,17 @@ class Stretch(NamedTuple):
 @kernel
 def _step(model: Model, periods: Observations, lanes: Lanes, front: Front, mode: int, lo: int, end: int) -> float:
     """Step the unfinished lanes, or only refresh what they show. Returns the first lane's cost."""
-    n, first = len(model.need), lo
+    n = len(model.need)
+    first = lo
     while lo < end:
-        t, hi = front.t[lo], lo + 1
+        t = front.t[lo]
+        hi = lo + 1
         while hi < min(end, lo + BLOCK) and front.t[hi] == t:  # Lanes in one period go together.
             hi += 1
         if mode == _STEP and t < model.horizon:
             for k in range(n):
-                served, actions = lanes.served[k, lo:hi], front.actions[lo:hi]
+                served = lanes.served[k, lo:hi]
+                actions = front.actions[lo:hi]
                 for i in range(hi - lo):
                     served[i] = actions[i, k]
             repair(model, t, lanes, front.repaired, lo, hi)
@@ -72,12 +75,14 @@ def _step(model: Model, periods: Observations, lanes: Lanes, front: Front, mode:
         write_masks(model, t, lanes, front.masks, lo, hi)
         seen = front.observations[lo:hi]
         for k in range(n):
-            jobs, busy = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi]
+            jobs = lanes.jobs[k, lo:hi]
+            busy = lanes.busy[k, lo:hi]
             for i in range(hi - lo):
                 seen[i, k] = jobs[i]
                 seen[i, n + k] = busy[i]
         for j in range(periods.shape[1]):
-            column, value = seen[:, 2 * n + j], periods[t, j]
+            column = seen[:, 2 * n + j]
+            value = periods[t, j]
             for i in range(hi - lo):
                 column[i] = value
         lo = hi
@@ -92,7 +97,8 @@ class Episodes:
     """
 
     def __init__(self, original: Variant, count: int, on_infeasible: str) -> None:
-        self.original, self.count = original, count
+        self.original = original
+        self.count = count
         self.strict = at("on_infeasible", one_of("repair", "raise"), on_infeasible) == "raise"
         model = self.original.model
         entries = 2 * model.n_classes + original.periods.shape[1] + len(original.context)
@@ -115,7 +121,8 @@ class Episodes:
     def _bind(self) -> None:
         """Derive what a step reads, and what a pickle leaves out."""
         variant = self.stretches[0].variant
-        self.model, self._periods = variant.model, variant.periods
+        self.model = variant.model
+        self._periods = variant.periods
         if len(self.stretches) == 1:
             self.initial = variant.initial[None]  # (1 or lane, class)
         else:
@@ -232,7 +239,9 @@ class Episodes:
 
     def try_actions(self, t: Ints, jobs: Ints, busy: Ints, served: Ints, keys: Keys) -> tuple[Ints, Ints]:
         """`load` these states, and draw their next jobs and busy."""
-        lanes, front, n = self.lanes, self.front, len(t)
+        lanes = self.lanes
+        front = self.front
+        n = len(t)
         self.load(t, jobs, busy)
         front.actions[:n] = served
         lanes.keys[:n] = keys
@@ -258,7 +267,8 @@ class Episodes:
         k = chosen.shape[1]
         if k >= model.n_classes:
             raise InputError(f"chosen has {k} counts, so no class is left: there are {model.n_classes}")
-        jobs, busy = self.lanes.jobs[k, which], self.lanes.busy[k, which]
+        jobs = self.lanes.jobs[k, which]
+        busy = self.lanes.busy[k, which]
         served = np.concatenate([chosen, self.lanes.busy[k:, which].T], axis=1)
         self._require_feasible(model, which, served, "the partial action")
         room = room_left(model, self.front.t[which], served)
@@ -278,7 +288,8 @@ class Episodes:
 
     def _sample(self, model: Model, keys: Keys, first: int) -> Ints:
         which = slice(first, first + len(keys))
-        t, lanes = self.front.t[which], new_lanes(model, len(keys))
+        t = self.front.t[which]
+        lanes = new_lanes(model, len(keys))
         lanes.keys[:] = keys
         lanes.jobs[:] = self.lanes.jobs[:, which]
         lanes.busy[:] = self.lanes.busy[:, which]
@@ -290,7 +301,9 @@ class Episodes:
 
     def _require_feasible(self, model: Model, which: slice | Ints, served: Ints, what: str) -> None:
         """Raise about the first of these lanes, each in its own period, whose row of ``served`` is infeasible."""
-        t, jobs, busy = self.front.t[which], self.lanes.jobs.T[which], self.lanes.busy.T[which]
+        t = self.front.t[which]
+        jobs = self.lanes.jobs.T[which]
+        busy = self.lanes.busy.T[which]
         wrong = infeasible_rows(model, t, jobs, busy, served)
         if wrong.any():
             i = int(wrong.argmax())

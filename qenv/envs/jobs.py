@@ -116,7 +116,8 @@ class JobsEnv(QueueAttributes, gym.Env[Any, Any]):
         first = self._windows.requested(options)
         super().reset(seed=seed)
         self._first, jobs = self._windows.next(self.np_random, first)
-        model, period = model_of(self._scenario), self._windows.period
+        model = model_of(self._scenario)
+        period = self._windows.period
         self._engine, info = engine_for(self._scenario, jobs, period)
         self._episode = Episode(
             present=new_present(len(jobs.kind)),

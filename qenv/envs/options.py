@@ -33,7 +33,8 @@ def read_vector_options(
     """The copies to reset, a scenario for each (or an empty list), and the jobs as (1 or copy, class)."""
     options = known_options(options, "jobs", "scenario", "reset_mask")
     which = np.ones(count, dtype=bool)
-    variants, jobs = [], None
+    variants = []
+    jobs = None
     if "reset_mask" in options:
         given = np.array(options["reset_mask"], dtype=object)
         if given.shape != (count,) or np.asarray(options["reset_mask"]).dtype != bool:

@@ -54,7 +54,8 @@ def checked_variant(
     advice = "Only rates, costs and initial jobs can change at a reset, unless the environment has context=True"
     _require_equal(_feasibility(original), _feasibility(other), what, advice)
     arrivals = slice(1, 1 + len(other.classes))
-    peaks, bounds = period_table(other).max(axis=0)[arrivals], period_bounds(original)[arrivals]
+    peaks = period_table(other).max(axis=0)[arrivals]
+    bounds = period_bounds(original)[arrivals]
     for name, peak, bound in zip(other.names, peaks, bounds, strict=True):
         if peak > bound:
             raise InputError(

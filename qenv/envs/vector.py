@@ -115,7 +115,8 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
         self._episodes.play(variants)
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
-        episodes, ended = self._episodes, self._started()
+        episodes = self._episodes
+        ended = self._started()
         restarting = bool(ended.any())
         if restarting and self.autoreset_mode is not AutoresetMode.NEXT_STEP:
             raise gym.error.ResetNeeded(
@@ -131,7 +132,8 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
             episodes.restart(slice(None) if ended.all() else ended)
         rewards = 0.0 - episodes.lanes.cost  # Plain negation would give -0.0.
         over = episodes.front.t == episodes.model.horizon
-        observations, info = episodes.front.observations.copy(), self._info()
+        observations = episodes.front.observations.copy()
+        info = self._info()
         self._ended = over.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and over.any():
             final = np.full(self.num_envs, None, dtype=object)
@@ -189,7 +191,8 @@ class ResourceQueueVectorEnv(QueueAttributes, VectorEnv[Any, Any, Any]):
 
     def _frame(self, i: int, mode: str) -> Any:
         self._started()
-        lanes, t = self._episodes.lanes, int(self._episodes.front.t[i])
+        lanes = self._episodes.lanes
+        t = int(self._episodes.front.t[i])
         if t == 0:
             snapshot = rendering.Snapshot(0, lanes.jobs[:, i], lanes.served[:, i])
         else:

@@ -48,7 +48,8 @@ class DrawnWindows:
         known_options(options)
 
     def next(self, rng: np.random.Generator, first: int | None) -> tuple[int, Jobs]:
-        key, periods = root_key(rng), self._periods
+        key = root_key(rng)
+        periods = self._periods
         jobs = self._drawn(key, periods)
         while self._can_extend and jobs.arrives.sum() < (self._length or 0):
             periods *= 2

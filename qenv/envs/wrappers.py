@@ -138,7 +138,8 @@ class VectorConfigurationActions(QueueVectorWrapper):
         return self._masks(episodes.front.t, episodes.lanes.jobs.T, episodes.lanes.busy.T)
 
     def _masks(self, t: Ints, jobs: Ints, busy: Ints) -> Flags:
-        table, rows = self.configurations, max(MASK_CELLS // self.configurations.size, 1)
+        table = self.configurations
+        rows = max(MASK_CELLS // self.configurations.size, 1)
         masks = np.empty((self.num_envs, len(table)), dtype=np.bool_)
         for variant, lo, hi in self._queues._episodes.alike_in_feasibility(0, self.num_envs):
             for start in range(lo, hi, rows):

@@ -73,7 +73,8 @@ class Adviser:
         now = float(engine.now[0])
         # The last job tells that more will come, and how long the episode is. It does not arrive by now.
         last = [len(engine.arrival) - 1] if engine.counters[ARRIVED] < len(engine.arrival) else []
-        waiting, running = present.waiting[: present.n_waiting[0]], present.running[: present.n_running[0]]
+        waiting = present.waiting[: present.n_waiting[0]]
+        running = present.running[: present.n_running[0]]
         which = np.sort(np.concatenate([waiting, running, np.array(last, dtype=np.int64)]))
         jobs = self._jobs.part(which)._replace(duration=np.full(len(which), now + 1), patience=None, follows=None)
         instant, scheduler = prepare(self._scenario, policy, jobs, engine.options.period, until=now)

@@ -33,7 +33,9 @@ def episode_jobs(scenario: Scenario, key: np.uint64, periods: int, *, from_empty
     arrival, kind = np.divmod(np.arange(counts.size).repeat(counts.ravel()), model.n_classes)
     draws = np.random.default_rng(int(key)).random((len(kind), 3))
     order = np.argsort(arrival + draws[:, 0] / 2, kind="stable")  # The jobs of one period come in a random order.
-    kind, draws, period = kind[order], draws[order], exact_period(scenario)
+    kind = kind[order]
+    draws = draws[order]
+    period = exact_period(scenario)
     laws = stage_laws(scenario, period, in_periods=True)
     return with_stages(
         laws, arrival * period, kind, drawn_times(laws, SERVED, kind, draws[:, 1]), draws[:, 2], int(key)
@@ -66,7 +68,8 @@ def drawn_jobs(scenario: Scenario, period: float, periods: range, rng: np.random
         )
     draw = _arrivals_in_time if scenario.real else _arrivals_in_periods
     arrivals = [draw(scenario, k, period, periods, rng) for k in range(len(scenario.classes))]
-    kind, arrival = np.repeat(np.arange(len(arrivals)), [len(own) for own in arrivals]), np.concatenate(arrivals)
+    kind = np.repeat(np.arange(len(arrivals)), [len(own) for own in arrivals])
+    arrival = np.concatenate(arrivals)
     order = np.argsort(arrival, kind="stable") if scenario.real else np.lexsort((rng.random(len(kind)), arrival))
     return _jobs_from(scenario, period, arrival[order], kind[order], rng)
 
@@ -95,7 +98,8 @@ def mean_arrivals(scenario: Scenario) -> Floats:
 
 
 def _arrivals_in_periods(scenario: Scenario, k: int, period: float, periods: range, rng: np.random.Generator) -> Floats:
-    rates, trials = np.array(as_schedule(scenario.classes[k].arrival)), scenario.arrival_trials
+    rates = np.array(as_schedule(scenario.classes[k].arrival))
+    trials = scenario.arrival_trials
     slots = periods.start + np.arange(min(len(rates), len(periods)))
     rates, laps = rates[slots % len(rates)], (periods.stop - 1 - slots) // len(rates) + 1
     if scenario.arrival_law == "poisson":  # Drawn per slot of the cycle, as a long log has many periods.

@@ -18,8 +18,10 @@ class Remembering:
     """``decide`` with a cache, which it gives up for good once a question gets a second answer."""
 
     def __init__(self, decide: Callable[[int, Counts, Counts], Ints]) -> None:
-        self._decide, self._cached = decide, functools.lru_cache(maxsize=200_000)(decide)
-        self._repeats, self._varies = 0, False
+        self._decide = decide
+        self._cached = functools.lru_cache(maxsize=200_000)(decide)
+        self._repeats = 0
+        self._varies = False
 
     def __call__(self, t: int, waiting: Counts, busy: Counts) -> Ints:
         if self._varies:

@@ -93,8 +93,12 @@ def with_stages(laws: StageLaws, arrival: Floats, kind: Ints, duration: Floats, 
         return Jobs(arrival, duration, kind, laws.need.take(kind, axis=0), patience=patience)
 
     n_rows = len(kind)
-    jobs, kinds, befores, in_queue = [np.arange(n_rows)], [kind], [np.arange(n_rows)], [np.zeros(n_rows, dtype=bool)]
-    time_levels, thresholds = [], laws.then.cumsum(axis=2)
+    jobs = [np.arange(n_rows)]
+    kinds = [kind]
+    befores = [np.arange(n_rows)]
+    in_queue = [np.zeros(n_rows, dtype=bool)]
+    time_levels = []
+    thresholds = laws.then.cumsum(axis=2)
     while len(kinds[-1]):
         draws = np.random.default_rng([seed, len(kinds)]).random((len(kinds[-1]), 2, 3))  # (row, status, use)
         following = np.column_stack(

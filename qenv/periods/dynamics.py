@@ -56,19 +56,24 @@ def advance(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
 
     This is the paper's equation (1), with abandonment and class changes between service and arrivals.
     """
-    keys, cost, drawn = lanes.keys[lo:hi], lanes.cost[lo:hi], lanes.ints[0, lo:hi]
+    keys = lanes.keys[lo:hi]
+    cost = lanes.cost[lo:hi]
+    drawn = lanes.ints[0, lo:hi]
     u, work = lanes.floats[0, lo:hi], lanes.floats[1, lo:hi]
     cost[:] = 0.0
 
     # From here until the arrivals, `jobs` holds the waiting jobs alone.
     for k in range(len(model.cost)):
-        waiting, busy, served = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi], lanes.served[k, lo:hi]
+        waiting = lanes.jobs[k, lo:hi]
+        busy = lanes.busy[k, lo:hi]
+        served = lanes.served[k, lo:hi]
         draw_binomials(keys, counter(t, k, COMPLETE), served, model.service[k], drawn, u, work)
         for i in range(hi - lo):
             waiting[i] -= served[i]
             busy[i] = served[i] - drawn[i]
         if model.abandonment[k] > 0:
-            gone, price = lanes.abandoned[k, lo:hi], model.abandonment_cost[k]
+            gone = lanes.abandoned[k, lo:hi]
+            price = model.abandonment_cost[k]
             draw_binomials(keys, counter(t, k, ABANDON), waiting, model.abandonment[k], gone, u, work)
             for i in range(hi - lo):
                 waiting[i] -= gone[i]
@@ -81,7 +86,9 @@ def advance(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
 
     weight = model.terminal_weight if t == model.horizon - 1 else 1.0
     for k in range(len(model.cost)):
-        jobs, busy, price = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi], weight * model.cost[k]
+        jobs = lanes.jobs[k, lo:hi]
+        busy = lanes.busy[k, lo:hi]
+        price = weight * model.cost[k]
         draw_arrivals(keys, counter(t, k, ARRIVE), model.trials, model.arrival[t, k], drawn, u)
         for i in range(hi - lo):
             jobs[i] += busy[i] + drawn[i]
@@ -93,14 +100,18 @@ def advance(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
 @helper
 def _change_classes(chances: Floats, t: int, purpose: int, counts: Ints, lanes: Lanes, lo: int, hi: int) -> None:
     """A multinomial split as a chain of binomials. Movers are held aside so that none moves twice."""
-    keys, drawn, moved = lanes.keys[lo:hi], lanes.ints[0, lo:hi], lanes.ints[2:]
+    keys = lanes.keys[lo:hi]
+    drawn = lanes.ints[0, lo:hi]
+    moved = lanes.ints[2:]
     u, work = lanes.floats[0, lo:hi], lanes.floats[1, lo:hi]
     for k in range(len(chances)):
         moved[k, lo:hi][:] = 0
     for k in range(len(chances)):
-        source, left = counts[k, lo:hi], 1.0
+        source = counts[k, lo:hi]
+        left = 1.0
         for j in range(len(chances)):
-            chance, target = chances[k, j], moved[j, lo:hi]
+            chance = chances[k, j]
+            target = moved[j, lo:hi]
             if chance > 0:
                 p = chance / left if chance < left else 1.0
                 draw_binomials(keys, counter(t, k, purpose + j), source, p, drawn, u, work)
@@ -109,7 +120,8 @@ def _change_classes(chances: Floats, t: int, purpose: int, counts: Ints, lanes: 
                     source[i] -= drawn[i]
                     target[i] += drawn[i]
     for k in range(len(chances)):
-        source, target = counts[k, lo:hi], moved[k, lo:hi]
+        source = counts[k, lo:hi]
+        target = moved[k, lo:hi]
         for i in range(hi - lo):
             source[i] += target[i]
 

@@ -26,7 +26,8 @@ def find_room(model: Model, t: int, lanes: Lanes, lo: int, hi: int) -> None:
         room[:] = model.capacity[t, r]
         if not model.preemptive:
             for k in range(len(model.need)):
-                busy, need = lanes.busy[k, lo:hi], model.need[k, r]
+                busy = lanes.busy[k, lo:hi]
+                need = model.need[k, r]
                 for i in range(hi - lo):
                     room[i] = max(room[i] - need * busy[i], 0)
 
@@ -37,7 +38,8 @@ def _cap_to_room(need: Ints, lanes: Lanes, counts: Ints, lo: int, hi: int) -> No
     for r in range(len(need)):
         if need[r]:
             # Integer division does not vectorise. The half keeps this exact up to the grid's limit.
-            room, inverse = lanes.room[r, lo:hi], 1.0 / need[r]
+            room = lanes.room[r, lo:hi]
+            inverse = 1.0 / need[r]
             for i in range(hi - lo):
                 counts[i] = min(counts[i], np.int64((room[i] + 0.5) * inverse))
 
@@ -66,11 +68,15 @@ def repair(model: Model, t: int, lanes: Lanes, repaired: NDArray[np.bool_], lo: 
     fit. Seen from the front: the first class that does not fit keeps what does, and later ones start none.
     """
     find_room(model, t, lanes, lo, hi)
-    started, full, flags = lanes.ints[0, lo:hi], lanes.ints[1, lo:hi], repaired[lo:hi]
+    started = lanes.ints[0, lo:hi]
+    full = lanes.ints[1, lo:hi]
+    flags = repaired[lo:hi]
     full[:] = 0
     flags[:] = False
     for k in range(len(model.need)):
-        jobs, busy, served = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi], lanes.served[k, lo:hi]
+        jobs = lanes.jobs[k, lo:hi]
+        busy = lanes.busy[k, lo:hi]
+        served = lanes.served[k, lo:hi]
         for i in range(hi - lo):
             started[i] = 0 if full[i] else max(min(served[i], jobs[i]) - busy[i], 0)
         _cap_to_room(model.need[k], lanes, started, lo, hi)
@@ -80,7 +86,8 @@ def repair(model: Model, t: int, lanes: Lanes, repaired: NDArray[np.bool_], lo: 
             flags[i] |= kept != served[i]
             served[i] = kept
         for r in range(model.need.shape[1]):
-            room, need = lanes.room[r, lo:hi], model.need[k, r]
+            room = lanes.room[r, lo:hi]
+            need = model.need[k, r]
             for i in range(hi - lo):
                 room[i] -= need * started[i]
 
@@ -89,9 +96,11 @@ def repair(model: Model, t: int, lanes: Lanes, repaired: NDArray[np.bool_], lo: 
 def write_masks(model: Model, t: int, lanes: Lanes, masks: NDArray[np.int8], lo: int, hi: int) -> None:
     """(count of each class in turn, lane): 1 where some feasible allocation serves that many."""
     find_room(model, t, lanes, lo, hi)
-    most, row = lanes.ints[0, lo:hi], 0
+    most = lanes.ints[0, lo:hi]
+    row = 0
     for k in range(len(model.need)):
-        jobs, busy = lanes.jobs[k, lo:hi], lanes.busy[k, lo:hi]
+        jobs = lanes.jobs[k, lo:hi]
+        busy = lanes.busy[k, lo:hi]
         for i in range(hi - lo):
             most[i] = jobs[i] - busy[i]
         _cap_to_room(model.need[k], lanes, most, lo, hi)
@@ -176,7 +185,8 @@ def checked_states(scenario: Scenario, model: Model, jobs: Any, busy: Any) -> tu
     if (jobs > limits.HORIZON * limits.ARRIVALS).any():
         raise BadValue(int(jobs.max()), f"must be at most {limits.HORIZON * limits.ARRIVALS:,}", "jobs")
     if model.preemptive:
-        wrong, rule = busy > 0, "must be 0 in a preemptive scenario"
+        wrong = busy > 0
+        rule = "must be 0 in a preemptive scenario"
     else:
         wrong = busy > np.minimum(jobs, model.max_served)
         rule = f"must be at most jobs, and at most the {model.max_served.tolist()} that can be in service"
@@ -198,7 +208,8 @@ def infeasible_rows(model: Model, t: int | Ints, jobs: Ints, busy: Ints, served:
 
 def require_feasible(scenario: Scenario, model: Model, t: int, jobs: Ints, busy: Ints, served: Ints, what: str) -> None:
     """Raise about the first infeasible row."""
-    outside, over = (served < busy) | (served > jobs), _overdrawn(model, t, busy, served)
+    outside = (served < busy) | (served > jobs)
+    over = _overdrawn(model, t, busy, served)
     if not (outside.any() or over.any()):
         return
     i = int(infeasible_rows(model, t, jobs, busy, served).argmax())

@@ -68,7 +68,9 @@ def start_batch(lanes: Lanes, run: Run, first: int) -> None:
 def play_period(model: Model, lanes: Lanes, run: Run) -> None:
     """Record the allocation, advance the lanes, and move on to the next period or the next batch."""
     first, n, t = run.place[FIRST], run.place[LANES], run.place[PERIOD]
-    tally, costs, paths = run.tally, run.costs[first : first + n], run.paths[first : first + n]
+    tally = run.tally
+    costs = run.costs[first : first + n]
+    paths = run.paths[first : first + n]
     _record_allocation(model, t, lanes, tally, paths, n)
     if model.cycle:
         _add(run.totals[WAITED], lanes.jobs, 1)
@@ -101,7 +103,8 @@ def play_period(model: Model, lanes: Lanes, run: Run) -> None:
 @helper
 def _add(totals: Ints, counts: Ints, sign: int) -> None:
     for k in range(len(totals)):
-        total, count = totals[k], counts[k]
+        total = totals[k]
+        count = counts[k]
         for i in range(len(total)):
             total[i] += count[i] if sign > 0 else -count[i]
 
@@ -111,7 +114,8 @@ def _record_allocation(model: Model, t: int, lanes: Lanes, tally: Tally, paths: 
     waits, free = lanes.ints[0, :n], lanes.ints[1, :n]
     waits[:] = 0
     for k in range(len(model.need)):
-        jobs, served = lanes.jobs[k, :n], lanes.served[k, :n]
+        jobs = lanes.jobs[k, :n]
+        served = lanes.served[k, :n]
         present, working = 0, 0
         for i in range(n):
             present += jobs[i]
@@ -124,7 +128,8 @@ def _record_allocation(model: Model, t: int, lanes: Lanes, tally: Tally, paths: 
     for r in range(model.need.shape[1]):
         free[:] = model.capacity[t, r]
         for k in range(len(model.need)):
-            served, need = lanes.served[k, :n], model.need[k, r]
+            served = lanes.served[k, :n]
+            need = model.need[k, r]
             for i in range(n):
                 free[i] -= need * served[i]
         units, cases, excess, overdrawn = 0, 0, 0, 0

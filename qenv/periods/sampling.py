@@ -85,7 +85,8 @@ def _tail_start(trials: int, mean: float) -> tuple[int, float, int]:
     Less than 1e-17 of the mass lies outside. A binomial's chance must be at most one half.
     """
     spread = 9 * math.sqrt(mean)
-    low, high = max(0, int(mean - spread)), int(mean + spread) + 30
+    low = max(0, int(mean - spread))
+    high = int(mean + spread) + 30
     if trials == 0:
         log = -mean if low == 0 else low * math.log(mean) - mean - math.lgamma(low + 1)
         return low, math.exp(log), high
@@ -146,19 +147,22 @@ def draw_binomials(keys: Keys, draw: int, counts: Ints, p: float, out: Ints, u: 
         chance[i] = 1 - p if counts[i] & 1 else 1.0
         out[i] = 0
         bits |= counts[i]
-    bit, power = 1, (1 - p) * (1 - p)
+    bit = 1
+    power = (1 - p) * (1 - p)
     while 1 << bit <= min(bits, _FEW - 1):  # chance = (1 − p) ** count, by squaring
         for i in range(len(keys)):
             # This is power or 1. A condition would compile to a masked store, which is slow under AVX2.
             chance[i] *= max(power, as_float(~counts[i] >> bit & 1))
-        bit, power = bit + 1, power * power
+        bit = bit + 1
+        power = power * power
     if bits >= _FEW:
         for i in range(len(keys)):
             if counts[i] >= _FEW:
                 _invert(counts[i], counts[i] * p, u[i : i + 1], out[i : i + 1])
                 u[i], chance[i] = -1.0, 0.0  # Keeps the lane out of the loop below.
     for j in range(min(bits, _FEW - 1)):
-        ratio, above = p / (1 - p) / (j + 1), 0
+        ratio = p / (1 - p) / (j + 1)
+        above = 0
         for i in range(len(keys)):
             u[i] -= chance[i]
             step = np.int64(u[i] >= 0) & np.int64(j < counts[i])

@@ -67,7 +67,8 @@ def run_to_steady_state(
         stretch = runs.play(length)
         end = runs.now("jobs")
         rates.append((end - start) / length)
-        before, after = earlier.means[PRESENT], stretch.means[PRESENT]
+        before = earlier.means[PRESENT]
+        after = stretch.means[PRESENT]
         runaways = _runaways(after, end)
         moving = runaways.any(axis=1) | _differ(before, after, _MAX_SHIFT_WHILE_MEASURING if warm_up else _MAX_SHIFT)
         if not warm_up:

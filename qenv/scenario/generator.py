@@ -97,7 +97,8 @@ def random_scenario(seed: int, size: str = "small") -> Scenario:
     count = draw.choice(family.classes)
     ranges = family.ranges[count]
     long_run_load = ranges.long_run_load if draw.chance(0.25) else None
-    horizon, cycle = draw.integer(*ranges.horizon), draw.choice(family.cycles)
+    horizon = draw.integer(*ranges.horizon)
+    cycle = draw.choice(family.cycles)
 
     capacity, needs = _resources(draw, count, draw.integer(*ranges.servers), cycle)
     service = [_rounded(draw.log_uniform(*ranges.service)) for _ in range(count)]
@@ -170,7 +171,8 @@ def _arrival_patterns(draw: _Draws, count: int, cycle: int, horizon: int | None)
             pattern = [1 + height * math.sin(2 * math.pi * (t / cycle + phase)) for t in range(cycle)]
         elif kind != "steady" and (k == 0 or draw.chance(0.4)):
             length = horizon if horizon and kind == "surge" else cycle
-            width, height = draw.integer(1, length // 3), draw.log_uniform(2, 20)
+            width = draw.integer(1, length // 3)
+            height = draw.log_uniform(2, 20)
             start = draw.integer(0, length - width)
             pattern = [height if start <= t < start + width else 1.0 for t in range(length)]
         patterns.append([level * len(pattern) / sum(pattern) for level in pattern])
@@ -178,7 +180,8 @@ def _arrival_patterns(draw: _Draws, count: int, cycle: int, horizon: int | None)
 
 
 def _costs(draw: _Draws, needs: list[int]) -> list[float]:
-    power, spread = draw.uniform(0, 1.2), draw.choice((1.0, 2.0, 2.0, 6.0))
+    power = draw.uniform(0, 1.2)
+    spread = draw.choice((1.0, 2.0, 2.0, 6.0))
     return [_rounded(need**power * draw.log_uniform(1 / spread, spread)) for need in needs]
 
 

@@ -14,7 +14,8 @@ def is_overloaded(model: Model, even_if_certain: bool = False) -> bool:
     certain, a queue neither grows nor drains, and it counts only ``even_if_certain``.
     """
     bound = (model.abandonment == 0) & ~model.change.any(axis=(0, 2)) & (model.arrival[:-1].mean(axis=0) > 0)
-    arrival, service = model.arrival[:-1, bound], model.service[bound]
+    arrival = model.arrival[:-1, bound]
+    service = model.service[bound]
     if (service == 0).any():
         return True
     work = arrival.mean(axis=0) / service @ model.need[bound]

@@ -71,7 +71,8 @@ class Model(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def model_of(scenario: Scenario) -> Model:
-    classes, periods = scenario.classes, scenario.periods + 1
+    classes = scenario.classes
+    periods = scenario.periods + 1
     grid = scenario.grid()
     change = np.zeros((2, len(classes), len(classes)))
     for k, job in enumerate(classes):

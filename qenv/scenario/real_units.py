@@ -96,7 +96,8 @@ def _real_keys(job: Any) -> list[str]:
 def _translated_class(
     given: Mapping[str, Any], period: float, offset: float
 ) -> tuple[dict[str, Any], Timetable | None]:
-    job, real = dict(given), _real_keys(given)
+    job = dict(given)
+    real = _real_keys(given)
     for key, other in IN_PLACE_OF.items():
         if key in real and other in job:
             raise BadValue(

@@ -138,7 +138,8 @@ def _cached(function: Callable[..., Any], folder: Path | None, options: dict[str
     """None unless the cache is in ``folder``. Anywhere else, it would outlive edits to what the function calls."""
     if folder is None or not _HAS_CACHE_DIR:
         return None
-    before, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
+    before = _config.CACHE_DIR
+    _config.CACHE_DIR = str(folder)
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
         _survive_failed_saves(compiled._cache)
@@ -201,7 +202,9 @@ class Blocks:
     """Emits loads and stores of ``width`` adjacent elements, given `HAS_BLOCKS`. Nothing checks their bounds."""
 
     def __init__(self, context: Any, builder: Any, width: int) -> None:
-        self.context, self.builder, self.width = context, builder, width
+        self.context = context
+        self.builder = builder
+        self.width = width
 
     def pointer(self, kind: Any, array: Any, index: Any) -> Any:
         data = self.context.make_array(kind)(self.context, self.builder, array).data
@@ -215,7 +218,8 @@ class Blocks:
         self.builder.store(value, self.pointer(kind, array, index), align=8)
 
     def repeated(self, value: Any) -> Any:
-        empty, zeros = ir.VectorType(value.type, self.width)(None), ir.VectorType(ir.IntType(32), self.width)(None)
+        empty = ir.VectorType(value.type, self.width)(None)
+        zeros = ir.VectorType(ir.IntType(32), self.width)(None)
         return self.builder.shuffle_vector(self.builder.insert_element(empty, value, ir.IntType(32)(0)), empty, zeros)
 
     def _add_product(self, total: Any, weight: Any, terms: Any) -> None:
@@ -225,7 +229,8 @@ class Blocks:
 
     def weighted_sum(self, kinds: Any, values: Any) -> Any:
         """Σ weights[j] · source[start + j · stride], from (source, start, stride, weights) and their types."""
-        builder, (source, start, stride, weights) = self.builder, values
+        builder = self.builder
+        source, start, stride, weights = values
         weights = self.context.make_array(kinds[3])(self.context, builder, weights)
         total = _cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), self.width)(None))
         with _cgutils.for_range(builder, weights.nitems) as j:
@@ -236,7 +241,8 @@ class Blocks:
 
     def gathered_sum(self, kinds: Any, values: Any) -> Any:
         """constant + Σ weights[j] · source[start + index[j] · stride] for j in lo:hi, with the values in that order."""
-        builder, (constant, source, start, stride, weights, index, lo, hi) = self.builder, values
+        builder = self.builder
+        constant, source, start, stride, weights, index, lo, hi = values
         weights = self.context.make_array(kinds[4])(self.context, builder, weights).data
         index = self.context.make_array(kinds[5])(self.context, builder, index).data
         total = _cgutils.alloca_once_value(builder, ir.VectorType(ir.DoubleType(), self.width)(None))

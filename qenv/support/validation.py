@@ -22,7 +22,9 @@ class BadValue(InputError):
 
     def __init__(self, value: object, rule: str, path: str = "") -> None:
         super().__init__(value, rule, path)
-        self.value, self.rule, self.path = value, rule, path
+        self.value = value
+        self.rule = rule
+        self.path = path
 
     def __str__(self) -> str:
         return f"{printable(self.path.lstrip('.')) or 'the value'} = {shown(self.value)}: {self.rule}"

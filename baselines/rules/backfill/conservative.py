@@ -49,7 +49,8 @@ def _run(engine: Engine, plan: Plan, profile: Profile, cursor: Ints) -> None:
             slot = _next_slot(engine, plan, cursor)
             if slot < 0:
                 break
-            queue, job = waiting.queue[slot], waiting.job[slot]
+            queue = waiting.queue[slot]
+            job = waiting.job[slot]
             duration = estimate(plan.estimates, job)
             reserves = engine.now[0] - engine.arrival[job] >= plan.order.reserve
             step = _earliest_step(profile, engine.need, job, duration, profile.size[0] if reserves else 1)
@@ -64,13 +65,16 @@ def _run(engine: Engine, plan: Plan, profile: Profile, cursor: Ints) -> None:
 def _next_slot(engine: Engine, plan: Plan, cursor: Ints) -> int:
     """That of the next job in order. −1 once none of those that are left fits now, since then none can start."""
     waiting = plan.waiting
-    best_slot, best_job, best_rank = -1, 0, np.inf
+    best_slot = -1
+    best_job = 0
+    best_rank = np.inf
     one_fits = False
     for i in range(waiting.n_active[0]):
         slot = cursor[waiting.active[i]]
         if slot == waiting.end[waiting.active[i]]:
             continue
-        job, rank = waiting.job[slot], rank_of(plan, slot)
+        job = waiting.job[slot]
+        rank = rank_of(plan, slot)
         one_fits |= fits(engine.need, job, engine.free)
         if best_slot < 0 or rank < best_rank or (rank == best_rank and job < best_job):
             best_slot, best_job, best_rank = slot, job, rank

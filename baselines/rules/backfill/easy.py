@@ -46,8 +46,11 @@ def _run(engine: Engine, plan: Plan, extra: Ints) -> None:
 @inlined
 def _next_slot(engine: Engine, plan: Plan, extra: Ints, shadow_time: float, backfilling: bool) -> int:
     """That of the first job in order; when ``backfilling``, of the first that may start. −1 if there is none."""
-    waiting, now = plan.waiting, engine.now[0]
-    best_slot, best_job, best_rank = -1, 0, np.inf
+    waiting = plan.waiting
+    now = engine.now[0]
+    best_slot = -1
+    best_job = 0
+    best_rank = np.inf
     for i in range(waiting.n_active[0]):
         queue = waiting.active[i]
         slot = waiting.head[queue]

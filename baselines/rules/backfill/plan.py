@@ -177,7 +177,8 @@ def start_slot(engine: Engine, plan: Plan, slot: int) -> None:
 
 @inlined
 def _bisect_right(running: Running, time: float) -> int:
-    low, high = 0, running.size[0]
+    low = 0
+    high = running.size[0]
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if running.expected_end[running.jobs[middle]] <= time else (low, middle)

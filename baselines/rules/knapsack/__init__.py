@@ -122,7 +122,8 @@ def best_packings(need: Ints, weight: Floats, most: Ints, room: Ints) -> Packing
     most, room = np.ascontiguousarray(most), np.ascontiguousarray(room)
 
     def work(part: int, parts: int) -> Shortfall:
-        knapsack, shortfall = new_knapsack(need, room.max(axis=0)), Shortfall()
+        knapsack = new_knapsack(need, room.max(axis=0))
+        shortfall = Shortfall()
         knapsack.problem.weight[:] = weight
         start, end = len(most) * part // parts, len(most) * (part + 1) // parts
         while start < end:

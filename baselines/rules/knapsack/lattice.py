@@ -21,7 +21,8 @@ _LOVASZ = 0.9
 def _rotate(upper: Floats, lower: Floats, first: int, count: int) -> None:
     """Turn two rows so that ``lower[first]`` becomes 0. Lengths stay as they were."""
     length = math.sqrt(upper[first] ** 2 + lower[first] ** 2)
-    cosine, sine = upper[first] / length, lower[first] / length
+    cosine = upper[first] / length
+    sine = lower[first] / length
     for j in range(first, count):
         upper[j], lower[j] = cosine * upper[j] + sine * lower[j], cosine * lower[j] - sine * upper[j]
 

@@ -50,7 +50,8 @@ def search_for_best(problem: Problem, base: float, budget: float) -> tuple[bool,
         directions=np.empty((items, items)),
         untried=np.empty((items, 2)),
     )
-    lp, take = search.lp, problem.take
+    lp = search.lp
+    take = problem.take
     size_row, weight_row = items + resources, items + resources + 1
     _set_up(problem, search)
     complete, loss = True, 0.0
@@ -58,7 +59,9 @@ def search_for_best(problem: Problem, base: float, budget: float) -> tuple[bool,
     # One loop serves all the goals, since each call of `_improve` would be compiled anew. The items follow the weight.
     for step in range(first, weight_row + 1 + items):
         goal = step % (weight_row + 1)
-        is_item, finished, bound = goal < items, True, 0.0
+        is_item = goal < items
+        finished = True
+        bound = 0.0
         if not is_item or take[goal] < lp.high[goal]:
             finished, bound = _improve(problem, search, goal, base, budget / 2 if goal == size_row else budget)
         complete = complete and finished
@@ -77,7 +80,9 @@ def search_for_best(problem: Problem, base: float, budget: float) -> tuple[bool,
 
 @helper
 def _set_up(problem: Problem, search: Search) -> None:
-    lp, forms, (items, resources) = search.lp, search.forms, problem.need.shape
+    lp = search.lp
+    forms = search.forms
+    items, resources = problem.need.shape
     lp.effort[0] = 0.0
     for row in range(len(forms)):
         lp.low[row], lp.high[row], lp.scale[row] = -math.inf, math.inf, 1.0
@@ -99,7 +104,8 @@ def _set_up(problem: Problem, search: Search) -> None:
 @helper
 def _improve(problem: Problem, search: Search, goal: int, base: float, budget: float) -> tuple[bool, float]:
     """Maximise one row. Returns whether that was finished, and an upper bound on it."""
-    lp, rows = search.lp, len(search.forms)
+    lp = search.lp
+    rows = len(search.forms)
     search.ties[0] = 0
     while True:
         _start_at_the_top(search)
@@ -126,7 +132,8 @@ def _improve(problem: Problem, search: Search, goal: int, base: float, budget: f
 @helper
 def _start_at_the_top(search: Search) -> None:
     """The vertex with every count at its high limit. No goal is higher anywhere."""
-    lp, tableau = search.lp, search.lp.tableaux[0]
+    lp = search.lp
+    tableau = search.lp.tableaux[0]
     rows, items = search.forms.shape
     tableau[0][:] = 0.0
     line = 1
@@ -170,7 +177,9 @@ def _cutoff(problem: Problem, search: Search, goal: int, base: float) -> float:
 @helper
 def _consider(problem: Problem, search: Search, goal: int, base: float) -> None:
     """Keep ``search.trial`` if it is a better packing, and count it if it ties."""
-    trial, take, weight_row = search.trial, problem.take, len(search.forms) - 1
+    trial = search.trial
+    take = problem.take
+    weight_row = len(search.forms) - 1
     same = True
     for k in range(len(take)):
         same = same and trial[k] == take[k]
@@ -200,7 +209,8 @@ def _consider(problem: Problem, search: Search, goal: int, base: float) -> None:
 def _tighten(lp: Simplex, goal: int, gap: float, whole_rows: int) -> None:
     """A held row cannot move further than costs the goal ``gap``. That stays true for the later goals."""
     for line in range(lp.lines[0] - 1, 0, -1):
-        row, price = lp.held[0, line], abs(lp.tableaux[0, line, goal])
+        row = lp.held[0, line]
+        price = abs(lp.tableaux[0, line, goal])
         if row < whole_rows and price:
             reach = np.floor(max(gap, 0.0) / price * (1 + 1e-6) + 1e-6)
             if lp.inward[0, line] < 0:
@@ -223,7 +233,8 @@ def _width(lp: Simplex, row: int, goal: int, gap: float) -> float:
 def _choose_directions(search: Search, goal: int, gap: float, budget: float) -> None:
     """Fill the rows after the forms with one direction for each open count, the thinnest first."""
     lp, shape, free = search.lp, search.shape, search.free
-    (rows, items), count = search.forms.shape, 0
+    rows, items = search.forms.shape
+    count = 0
     for line in range(lp.lines[0] - 1, 0, -1):
         row = lp.held[0, line]
         if row < items and lp.low[row] == lp.high[row]:
@@ -242,7 +253,8 @@ def _choose_directions(search: Search, goal: int, gap: float, budget: float) -> 
     lp.effort[0] += find_directions(shape, count, search.directions, (budget - lp.effort[0]) / 2) + count**3
 
     for depth in range(count):
-        direction, row = search.directions[count - 1 - depth], rows + depth
+        direction = search.directions[count - 1 - depth]
+        row = rows + depth
         lp.scale[row] = 1.0
         for i in range(count):
             lp.scale[row] = max(lp.scale[row], abs(direction[i]))
@@ -261,8 +273,12 @@ def _branch(problem: Problem, search: Search, goal: int, base: float, reshape_at
     What can reach the cutoff is convex, so the first value that fails on a side is the last on that side.
     It stops once the cutoff passes ``reshape_at``, since the set that is left then has another shape.
     """
-    lp, rows, untried = search.lp, len(search.forms), search.untried
-    cutoff, depth, arrived = _cutoff(problem, search, goal, base), 0, True
+    lp = search.lp
+    rows = len(search.forms)
+    untried = search.untried
+    cutoff = _cutoff(problem, search, goal, base)
+    depth = 0
+    arrived = True
     while depth >= 0:
         if lp.effort[0] > budget:
             return _OUT_OF_BUDGET
@@ -271,7 +287,9 @@ def _branch(problem: Problem, search: Search, goal: int, base: float, reshape_at
             for k in range(len(search.trial)):
                 search.trial[k] = round(values[k])
             _consider(problem, search, goal, base)
-            cutoff, depth, arrived = _cutoff(problem, search, goal, base), depth - 1, False
+            cutoff = _cutoff(problem, search, goal, base)
+            depth -= 1
+            arrived = False
             if cutoff > reshape_at:
                 return _RESHAPE
             continue
@@ -281,7 +299,8 @@ def _branch(problem: Problem, search: Search, goal: int, base: float, reshape_at
         side = 0 if abs(untried[depth, 0] - centre) <= abs(untried[depth, 1] - centre) else 1
         target = untried[depth, side]
         if math.isinf(target) or values[goal] < cutoff:
-            depth, arrived = depth - 1, False
+            depth -= 1
+            arrived = False
             continue
         arrived = fix(lp, depth, goal, rows + depth, target) and maximise(lp, depth + 1, rows, goal, cutoff, budget)
         untried[depth, side] = target + (1 if side else -1) if arrived else math.inf

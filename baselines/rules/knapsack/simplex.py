@@ -53,13 +53,16 @@ def maximise(lp: Simplex, depth: int, rows: int, goal: int, cutoff: float, budge
 
     False if the goal cannot reach ``cutoff`` there, or once the effort has passed ``budget``.
     """
-    values, forgiven = lp.tableaux[depth, 0], _VIOLATION
+    values = lp.tableaux[depth, 0]
+    forgiven = _VIOLATION
     while values[goal] >= cutoff and lp.effort[0] <= budget:
-        worst, excess = -1, forgiven
+        worst = -1
+        excess = forgiven
         for row in range(rows):
             outside = max(lp.low[row] - values[row], values[row] - lp.high[row])
             if outside > excess * lp.scale[row]:
-                worst, excess = row, outside / lp.scale[row]
+                worst = row
+                excess = outside / lp.scale[row]
         if worst < 0:
             return True
         target = lp.low[worst] if values[worst] < lp.low[worst] else lp.high[worst]
@@ -73,7 +76,8 @@ def maximise(lp: Simplex, depth: int, rows: int, goal: int, cutoff: float, budge
 @helper
 def fix(lp: Simplex, depth: int, goal: int, row: int, target: float) -> bool:
     """Copy a tableau to the next depth, with one more row fixed at ``target``. False if it cannot get there."""
-    child, lines = depth + 1, lp.lines[depth]
+    child = depth + 1
+    lines = lp.lines[depth]
     lp.lines[child] = lines
     for line in range(lines):
         copy_line(lp, depth, line, child, line)
@@ -108,7 +112,9 @@ def drop_line(lp: Simplex, depth: int, line: int) -> None:
 def _move(lp: Simplex, depth: int, goal: int, row: int, target: float, direction: float) -> int:
     """Bring a row to ``target`` along the line that costs the goal least. Returns that line, or −1 if none does."""
     tableau = lp.tableaux[depth]
-    best, price, steepest = -1, math.inf, 0.0
+    best = -1
+    price = math.inf
+    steepest = 0.0
     for line in range(1, lp.lines[depth]):
         rate = direction * lp.inward[depth, line] * tableau[line, row]
         slope = rate * lp.scale[lp.held[depth, line]]
@@ -125,7 +131,8 @@ def _move(lp: Simplex, depth: int, goal: int, row: int, target: float, direction
 
 @inlined
 def _pivot(tableau: Floats, lines: int, line: int, row: int, target: float) -> None:
-    pivot, inverse = tableau[line], 1 / tableau[line, row]
+    pivot = tableau[line]
+    inverse = 1 / tableau[line, row]
     for i in range(len(pivot)):
         pivot[i] *= inverse
     for other in range(lines):

@@ -84,7 +84,8 @@ def tabulate(problem: Problem, table: Table, base: float) -> None:
 @inlined
 def _lay_out(problem: Problem, table: Table) -> tuple[int, int]:
     """Number the cells, with the widest scarce resource along each line. Returns that, and the count of cells."""
-    room, widest = problem.room, -1
+    room = problem.room
+    widest = -1
     for r in range(len(room)):
         if problem.scarce[r] and (widest < 0 or room[r] > room[widest]):
             widest = r
@@ -101,17 +102,21 @@ def _lay_out(problem: Problem, table: Table) -> tuple[int, int]:
 def _fill(problem: Problem, table: Table, first: int, widest: int, cells: int) -> None:
     """Add the items after ``first``, from the last. An item with no jobs shares its successor's row."""
     items = len(problem.most)
-    row, spare = items, items + 1
+    row = items
+    spare = items + 1
     table.weights[row, :cells][:] = 0.0
     table.sizes[row, :cells][:] = 0.0
     for k in range(items - 1, first, -1):
         table.after[k] = row
-        left, count = problem.most[k], 1
+        left = problem.most[k]
+        count = 1
         for remaining in range(_bundles(left), 0, -1):
             target = k if remaining % 2 else spare  # Alternating, so that the last bundle lands in row k.
             count = min(count, left)
             _add_bundle(problem, table, row, target, k, count, widest, cells)
-            row, left, count = target, left - count, 2 * count
+            row = target
+            left = left - count
+            count = 2 * count
     table.after[first] = row
 
 
@@ -120,7 +125,8 @@ def _add_bundle(
     problem: Problem, table: Table, old: int, new: int, k: int, count: int, widest: int, cells: int
 ) -> None:
     """new[cell] = the better of old[cell], and old[cell − bundle] with the bundle added."""
-    width, edge = problem.room[widest] + 1, count * problem.need[k, widest]
+    width = problem.room[widest] + 1
+    edge = count * problem.need[k, widest]
     weight, size = count * problem.weight[k], count * problem.size[k]
     for start in range(0, cells, width):
         shift, middle, end = edge, start + edge, start + width  # The bundle fits from the middle of a line on.
@@ -141,7 +147,8 @@ def _add_bundle(
         sizes, size_without = table.sizes[new, middle:end], table.sizes[old, middle:end]
         size_smaller = table.sizes[old, middle - shift :]
         for i in range(end - middle):
-            bigger, heavier = size_smaller[i] + size, smaller[i] + weight
+            bigger = size_smaller[i] + size
+            heavier = smaller[i] + weight
             wins = (bigger > size_without[i]) | ((bigger == size_without[i]) & (heavier > without[i]))
             sizes[i] = bigger if wins else size_without[i]
             weights[i] = heavier if wins else without[i]
@@ -172,7 +179,9 @@ def _shift(problem: Problem, table: Table, k: int) -> int:
 @inlined
 def _read_off(problem: Problem, table: Table, first: int, cell: int, base: float) -> None:
     """Take as many of each item in turn as still lets the rest tie with the best."""
-    size, weight, shift = 0.0, 0.0, _shift(problem, table, first)
+    size = 0.0
+    weight = 0.0
+    shift = _shift(problem, table, first)
     for count in range(problem.most[first] + 1):
         outcome = _outcome(problem, table, first, count, cell - count * shift)
         if outcome > (size, weight):
@@ -180,7 +189,8 @@ def _read_off(problem: Problem, table: Table, first: int, cell: int, base: float
     weight -= tie_width(weight, base)
     problem.take[:] = 0
     for k in range(first, len(problem.most)):
-        count, shift = fitting(problem.need[k], problem.room, problem.most[k]), _shift(problem, table, k)
+        count = fitting(problem.need[k], problem.room, problem.most[k])
+        shift = _shift(problem, table, k)
         while count and _outcome(problem, table, k, count, cell - count * shift) < (size, weight):
             count -= 1
         problem.take[k] = count

@@ -53,7 +53,8 @@ codecs.register_error("qbench.cp1252", _as_cp1252)
 
 
 def as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
-    encoding, notes = options.encoding or marked_encoding(data), []
+    encoding = options.encoding or marked_encoding(data)
+    notes = []
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -67,7 +68,8 @@ def as_utf8(data: bytes, options: Options) -> tuple[bytes, list[str]]:
             ) from None
         if encoding != "utf-8":
             raise InputError(f"{_NOT_TEXT}. If it is text, name its encoding with --encoding") from None
-        text, notes = data.decode(errors="qbench.cp1252"), [GUESSED_ENCODING]
+        text = data.decode(errors="qbench.cp1252")
+        notes = [GUESSED_ENCODING]
     if len(re.findall("[\0\2-\b]", text[:4096])) > len(text[:4096]) / 16:  # \1 can be a delimiter.
         raise InputError(_NOT_TEXT)
     text = text.replace("\0", "")  # Fixed-width exports pad with it.

@@ -38,7 +38,8 @@ _WITHDRAWN = ("CANCELLED", "CA", "DEADLINE", "REVOKED")
 
 def is_sacct(names: Iterable[str]) -> bool:
     found = {folded(name) for name in names}
-    own, common = found & _OWN_FIELDS, found & _COMMON_FIELDS
+    own = found & _OWN_FIELDS
+    common = found & _COMMON_FIELDS
     return (bool(own) and len(own | common) >= 3) or {"submit", "elapsed", "state"} <= common
 
 
@@ -292,5 +293,6 @@ def _status(raw: RawLog) -> pd.Series:
     if _field(raw, "start"):
         never |= start == ""
     resized = state.isin(("RESIZING", "RS"))  # The run ends, and the job goes on in another row.
-    over, in_service = state.str.match(_OVER) | resized, state.isin(_IN_SERVICE) | (resized & (end == ""))
+    over = state.str.match(_OVER) | resized
+    in_service = state.isin(_IN_SERVICE) | (resized & (end == ""))
     return status.mask(over, ENDED).mask(in_service, RUNNING).mask(never, NEVER_RAN)

@@ -45,14 +45,17 @@ def _free_places(names: list[str], delimiter: str) -> list[int]:
 
 def mended(source: io.BytesIO, names: list[str], raw: RawLog, first_row: int) -> io.BytesIO:
     """One line of the right width for each record. A line that is cut short is counted, and made empty."""
-    mark, start = raw.delimiter.encode(), source.tell()
+    mark = raw.delimiter.encode()
+    start = source.tell()
     is_sound = all(line.count(mark) == len(names) - 1 for line in source)
     source.seek(start)
     if is_sound:
         return source
     layout = _Layout(names, raw.delimiter, itertools.islice(source, 20_000))
     source.seek(start)
-    out, short, row = io.BytesIO(), [], first_row
+    out = io.BytesIO()
+    short = []
+    row = first_row
     for lines in layout.records(source):
         if len(lines) > 1 and (whole := layout.fitted(b"".join(lines))):
             lines = [whole, *[b"\n"] * (len(lines) - 1)]  # Later rows keep their numbers.
@@ -74,7 +77,8 @@ class _Layout:
     """What the fields of an export look like, from its header and some of its lines."""
 
     def __init__(self, names: list[str], delimiter: str, lines: Iterable[bytes]) -> None:
-        self._delimiter, self._width = delimiter, len(names)
+        self._delimiter = delimiter
+        self._width = len(names)
         self.least = len(names) - 1 - (names[-1] == "")  # delimiters in a whole record
         self._free = _free_places(names, delimiter)
         self._ends_freely = self.least in self._free
@@ -98,7 +102,8 @@ class _Layout:
                 continues = is_odd and self._ends_freely and not self._begins_a_record(line)
             if not continues:
                 yield record
-                record, marks = [], 0
+                record = []
+                marks = 0
             record.append(line)
             marks += more
         yield record

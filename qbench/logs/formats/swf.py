@@ -14,7 +14,8 @@ KIND = "Standard Workload Format"
 _ROW = re.compile(rb"\s*((?:-?[\d.]+(?:[eE][+-]?\d+)?\s+){17}-?[\d.]+)(?:\s|$)")
 _JOB, _SUBMIT, _WAIT, _RUN, _ALLOCATED, _REQUESTED, _ESTIMATE, _STATUS = 0, 1, 2, 3, 4, 7, 8, 10
 _OTHERS = {"status": _STATUS, "user": 11, "group": 12, "executable": 13, "queue": 14, "partition": 15}
-_PARTS, _CANCELLED = (2, 3, 4), 5
+_PARTS = (2, 3, 4)
+_CANCELLED = 5
 
 
 def _is_data(line: bytes) -> bool:

@@ -32,7 +32,9 @@ def from_frame(table: pd.DataFrame) -> RawLog:
 
 def json_documents(data: bytes) -> Iterator[Any]:
     """One, or one after another as in JSON Lines."""
-    text, decoder, place = data.decode(), json.JSONDecoder(), 0
+    text = data.decode()
+    decoder = json.JSONDecoder()
+    place = 0
     while start := _NEXT.search(text, place):
         document, place = decoder.raw_decode(text, start.start())
         yield document
@@ -69,7 +71,8 @@ def parquet(data: bytes) -> RawLog:
     file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
     require_rows(file.metadata.num_rows)
     require_size(sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)))
-    parts, size = [], 0
+    parts = []
+    size = 0
     for batch in file.iter_batches(8192):  # Dictionary encoding can hide the true size from the metadata.
         parts.append(batch)
         size += batch.nbytes

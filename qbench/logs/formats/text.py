@@ -34,7 +34,8 @@ def read(data: bytes, head: list[str], options: Options) -> RawLog:
     delimiters = _DELIMITERS
     if (own := slurm.delimiter_of(head)) and own.strip(" ") not in list(_DELIMITERS):
         delimiters = own if len(own.encode()) == 1 else _ANY_DELIMITER
-        data, head = data.replace(own.encode(), delimiters.encode()), [line.replace(own, delimiters) for line in head]
+        data = data.replace(own.encode(), delimiters.encode())
+        head = [line.replace(own, delimiters) for line in head]
     splits = {
         d: [next(csv.reader([line], delimiter=d, skipinitialspace=True), []) for line in head] for d in delimiters
     }
@@ -72,7 +73,8 @@ def read(data: bytes, head: list[str], options: Options) -> RawLog:
 
 def _read_rows(source: io.BytesIO, raw: RawLog, names: list[str], first_row: int, quotes: bool) -> None:
     """From the header on. Rows with more fields than it are counted, and left out."""
-    parts, width = [], len(names)
+    parts = []
+    width = len(names)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         chunks = pd.read_csv(

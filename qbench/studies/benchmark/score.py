@@ -50,10 +50,12 @@ class Gaps:
         It resamples the seeds of each scenario apart, and never the scenarios. A simulated cost also gets its own
         normal error. That is one draw for all seeds of a scenario, since they are graded on the same episodes.
         """
-        rng, (seeds, scenarios) = np.random.default_rng(0), self.values.shape
+        rng = np.random.default_rng(0)
+        seeds, scenarios = self.values.shape
         if seeds == 1 and not self.ci95.any():
             resamples = 1
-        batch, found = max(_CELLS // self.values.size, 1), []
+        batch = max(_CELLS // self.values.size, 1)
+        found = []
         for done in range(0, resamples, batch):
             count = min(batch, resamples - done)
             picks = (rng.integers(seeds, size=(count, seeds, scenarios)), np.arange(scenarios))

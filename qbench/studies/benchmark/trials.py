@@ -41,9 +41,11 @@ class Trial:
         if self.portable.budget:
             _load_kernels(ref, scenario)
         with collect() as running:
-            began, cpu_began = time.monotonic(), time.process_time()
+            began = time.monotonic()
+            cpu_began = time.process_time()
             policy = ref.build_any(scenario, self.seed, self.portable.budget)
-            took, cpu_took = time.monotonic() - began, time.process_time() - cpu_began
+            took = time.monotonic() - began
+            cpu_took = time.process_time() - cpu_began
             grade = _grade(self.suite, self.task, policy)
         notes = [each.text for part in (loading, running) for each in part.about(self.label)]
         row: Row = {"status": "ok", "method": grade.method, "steps": _steps(policy), "rule": ref.winner(policy)}

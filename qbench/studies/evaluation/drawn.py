@@ -141,7 +141,8 @@ class DrawnEvaluator(Evaluator):
         return jobs
 
     def _over_the_horizon(self, scenario: Scenario, policy: Any, effort: Effort, episodes: int) -> Outcome:
-        period, end = self._period, scenario.horizon * self._period
+        period = self._period
+        end = scenario.horizon * self._period
         offered = tally.capacity_at(scenario, period, np.linspace(0, end, 1 + 24 * min(scenario.horizon, 10_000))[:-1])
         terminal = (scenario.terminal_weight - 1) * model_of(scenario).cost
         tallies = []
@@ -157,7 +158,8 @@ class DrawnEvaluator(Evaluator):
         return tally.outcome_of(scenario, tallies, weekly=False, nan_if_empty=False)
 
     def _design(self, rows: int, longer: int = 1) -> Design:
-        means, cycle = self._laws.mean[SERVED], self._source.cycle
+        means = self._laws.mean[SERVED]
+        cycle = self._source.cycle
         by_rows = rows / max(self._rows_per_period, 1e-3 * rows / limits.HORIZON)
         by_stays = _STAYS * means[np.isfinite(means)].max(initial=0) / self._period
         periods = longer * max(by_rows, min(by_stays, _LONGER[-1] / longer * by_rows))
@@ -220,7 +222,8 @@ class DrawnEvaluator(Evaluator):
         return dataclasses.replace(outcome, design=design)
 
     def _replicate(self, scenario: Scenario, policy: Any, effort: Effort, design: Design, index: int) -> _Played:
-        jobs, period = self._jobs(design, index, effort.searching), self._period
+        jobs = self._jobs(design, index, effort.searching)
+        period = self._period
         schedule = dispatch(scenario, policy, jobs, period)
         edges = (design.warm_up + design.block * np.arange(design.blocks + 1.0)) * period
         rows_before = np.searchsorted(jobs.arrival, edges)
@@ -229,7 +232,8 @@ class DrawnEvaluator(Evaluator):
         )
         horizons = np.full(design.blocks, design.block / scenario.horizon)
         offered = capacity_cycle(scenario).mean(axis=0) * scenario.horizon * period
-        costs, work = tally.row_costs(scenario, period, jobs, schedule), schedule.served[:, None] * jobs.need
+        costs = tally.row_costs(scenario, period, jobs, schedule)
+        work = schedule.served[:, None] * jobs.need
         sums = tally.per_job_sums(scenario, period, jobs, schedule, blocks, design.blocks, effort.targets)
         sums |= tally.system_sums(scenario, costs, work, blocks, horizons, offered)
         by_hour = {}
@@ -254,7 +258,8 @@ def _is_overloaded(scenario: Scenario, period: float) -> bool:
     """Whether the jobs that never leave unserved fill some resource."""
     if not scenario.real:
         return is_overloaded(model_of(scenario))
-    laws, capacity = stage_laws(scenario, period, in_periods=False), capacity_cycle(scenario)
+    laws = stage_laws(scenario, period, in_periods=False)
+    capacity = capacity_cycle(scenario)
     is_patient = np.isinf(laws.mean[WAITING])
     # Later stages count unless they can go beyond the capacity, or be interrupted and give up.
     earlier, later = np.nonzero(laws.then[SERVED])
@@ -267,7 +272,8 @@ def _is_overloaded(scenario: Scenario, period: float) -> bool:
 def _mean_present(jobs: Jobs, schedule: Schedule, edges: Floats, n_classes: int) -> Floats:
     """(block, class), between evenly spaced edges."""
     entered = np.where(schedule.reached, entry_times(jobs, schedule.end), np.inf)
-    length, count = edges[1] - edges[0], len(edges) - 1
+    length = edges[1] - edges[0]
+    count = len(edges) - 1
     found = np.zeros((count + 1, n_classes))
     for times, sign in ((entered, 1), (np.nan_to_num(schedule.end, nan=np.inf), -1)):
         place = ((times.clip(edges[0], edges[-1]) - edges[0]) / length).clip(max=count)
@@ -284,7 +290,8 @@ def _verdict(scenario: Scenario, played: list[_Played], design: Design) -> Verdi
         return Verdict(False, stuck, design.periods)
     present = np.array([each.present for each in played])  # (replication, block, class)
     first, second = present[:, : design.blocks // 2], present[:, -(design.blocks // 2) :]
-    before, after = first.mean(axis=1), second.mean(axis=1)
+    before = first.mean(axis=1)
+    after = second.mean(axis=1)
     error = np.sqrt((first.var(axis=1, ddof=1) + second.var(axis=1, ddof=1)) / first.shape[1])
     rises = (after - before > _SIGNIFICANT * error) & (after > 1)
     grows = (rises & (after > _GROWTH * before) & (after > before + _GROWTH_JOBS)).any(axis=0)

@@ -37,7 +37,9 @@ class LogEvaluator(Evaluator):
         return self._jobs
 
     def __call__(self, scenario: Scenario, policy: Any, effort: Effort) -> Outcome | None:
-        jobs, period, capacity = self._jobs, self._period, capacity_cycle(scenario)
+        jobs = self._jobs
+        period = self._period
+        capacity = capacity_cycle(scenario)
         if (jobs.need.max(axis=0) > capacity.max(axis=0) + 1e-9).any():
             return None
         # A finite log ends however small the capacity, so an overload must be seen from the work that it brings.
@@ -51,7 +53,8 @@ class LogEvaluator(Evaluator):
         blocks = blocks_of(*by_job(jobs, schedule), count=effort.paired_with.design if effort.paired_with else None)[
             jobs.job
         ]
-        count, horizon = int(blocks.max()) + 1, scenario.horizon * period
+        count = int(blocks.max()) + 1
+        horizon = scenario.horizon * period
         horizons = np.bincount(blocks) / len(blocks) * self._span / horizon
         costs = tally.row_costs(scenario, period, jobs, schedule)
         # Work that lies after the last arrival is left out, as that time is.

@@ -81,7 +81,8 @@ class Outcome:
 
     def minus(self, other: "Outcome", metric: Metric) -> Estimate:
         """With a paired interval, from the samples that both have, if their design allows it."""
-        own, others = self.samples.get(metric), other.samples.get(metric)
+        own = self.samples.get(metric)
+        others = other.samples.get(metric)
         if own is None or others is None or self.design != other.design:
             return Estimate(self[metric].mean - other[metric].mean, math.hypot(self[metric].ci95, other[metric].ci95))
         differences = own[: len(others)] - others[: len(own)]

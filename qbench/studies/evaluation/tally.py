@@ -56,7 +56,9 @@ def per_job_sums(
     def total(values: Floats | np.ndarray) -> Floats:
         return np.bincount(cells, values, (count + 1) * n_classes).reshape(-1, n_classes)[:count].astype(float)
 
-    waits, lost, reached = schedule.wait / period, schedule.lost, schedule.reached
+    waits = schedule.wait / period
+    lost = schedule.lost
+    reached = schedule.reached
     arrived = joined = total(jobs.arrives)
     counted: np.ndarray = reached
     if jobs.follows is not None:
@@ -68,7 +70,8 @@ def per_job_sums(
         sums[Metric(kind)] = numerator.sum(axis=1), arrived.sum(axis=1)
         sums |= {Metric(kind, name): (numerator[:, k], joined[:, k]) for k, name in enumerate(scenario.names)}
     for metric in (target.metric for target in targets if target.metric.kind == WITHIN):
-        limit, charged = metric.periods * (1 + 1e-9) + 1e-9, np.where(lost, np.inf, waits)
+        limit = metric.periods * (1 + 1e-9) + 1e-9
+        charged = np.where(lost, np.inf, waits)
         if metric.of == EVERYONE:
             in_all = jobs.totals(charged)[jobs.job] if jobs.follows is not None else charged
             sums[metric] = total(jobs.arrives & (in_all <= limit)).sum(axis=1), arrived.sum(axis=1)
@@ -127,8 +130,10 @@ def overtime(
     last: float = math.inf,
 ) -> Floats:
     """Per resource: the server-periods that jobs hold beyond the capacity, between two times."""
-    capacity, tick = capacity_cycle(scenario), tick_of(scenario, period)
-    found, ran = np.zeros(capacity.shape[1]), np.flatnonzero(schedule.served > 0)
+    capacity = capacity_cycle(scenario)
+    tick = tick_of(scenario, period)
+    found = np.zeros(capacity.shape[1])
+    ran = np.flatnonzero(schedule.served > 0)
     preempts = scenario.preemptive and (policy.preempts if isinstance(policy, Discipline) else True)
     if preempts or not len(ran):
         return found

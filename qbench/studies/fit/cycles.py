@@ -42,7 +42,8 @@ def fit_rates(periods: list[Ints], first: int, last: int, period: float, resolut
     Each class gets the shape with the best penalised Poisson likelihood. The likelihood is discounted by the
     counts' dispersion, so that a few bursts are not mistaken for a cycle.
     """
-    span, per_day = last + 1 - first, DAY / period
+    span = last + 1 - first
+    per_day = DAY / period
     if per_day != round(per_day) or per_day > _LONGEST_CYCLE or span * period < 2 * DAY:
         return [Rates(np.array([len(own) / span]), "constant") for own in periods]
     per_day = round(per_day)

@@ -39,7 +39,8 @@ def diagnose(fit: Fit) -> list[Diagnostic]:
 
 
 def _about_data(fit: Fit) -> list[Diagnostic]:
-    found, log = [], fit.log
+    found = []
+    log = fit.log
     if few := [f"{job.name} ({job.finished})" for job in fit.classes if job.finished < _FEW]:
         found.append(
             Diagnostic(
@@ -139,7 +140,8 @@ def _about_durations(fit: Fit) -> list[Diagnostic]:
         durations = job.jobs["duration"][~job.jobs["unfinished"]]
         if job.finished >= _FEW and job.mean > fit.period and durations.mean() > 0:
             # Geometric durations in whole periods vary a little less than the exponential ones behind them.
-            variation, least = durations.std() / durations.mean(), math.sqrt(1 - fit.period / job.mean)
+            variation = durations.std() / durations.mean()
+            least = math.sqrt(1 - fit.period / job.mean)
             slack = 0.25 + 2 / math.sqrt(job.finished)
             if not least * (1 - slack) <= variation <= 1 + slack:
                 odd.append(f"{job.name} ({variation:.2f})")
@@ -155,7 +157,8 @@ def _about_durations(fit: Fit) -> list[Diagnostic]:
 
 def _about_bursts(fit: Fit) -> list[Diagnostic]:
     edges, seen, expected = arrival_counts(fit, max(min(sum(len(job.periods) for job in fit.classes) // 10, 400), 1))
-    excess, freedom = _chi_square(seen, expected), max(len(seen) - 1, 1)
+    excess = _chi_square(seen, expected)
+    freedom = max(len(seen) - 1, 1)
     if excess / freedom > 2 and chdtrc(freedom, excess) < 1e-3:
         return [
             Diagnostic(
@@ -192,7 +195,8 @@ def _chi_square(seen: Floats, expected: Floats) -> float:
 def _about_load(fit: Fit) -> list[Diagnostic]:
     loads = {name: fit.in_use[name] / float(own[0]) for name, own in fit.scenario.capacities.items() if own[0]}
     resource = max(loads, key=loads.__getitem__)
-    load, capacity = loads[resource], "the capacity" + ("" if resource == UNNAMED else f" of {resource}")
+    load = loads[resource]
+    capacity = "the capacity" + ("" if resource == UNNAMED else f" of {resource}")
     if load >= 1:
         text = f"The fitted load is {load:.0%} of {capacity}, more than any policy can serve. Check --servers."
         return [Diagnostic("overload", Severity.NOTE, text)]

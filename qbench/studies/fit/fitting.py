@@ -151,7 +151,8 @@ def _price_losses(
 ) -> list[str]:
     """Adds each price to ``keys``, and says which were not given."""
     own = {job.name: table["cost"] * max(job.mean / period, 1) for job, table in zip(classes, keys, strict=True)}
-    stay, unpriced = over_the_stay(classes, own), []
+    stay = over_the_stay(classes, own)
+    unpriced = []
     for table in (table for table in keys if "patience" in table):
         name = table["name"]
         table["abandonment_cost"] = prices.get(name, min(_rounded(max(2 * stay[name], 0)), limits.COST))
@@ -230,7 +231,8 @@ def _for_all_or_each(
 def _per_class(option: str, given: Mapping[str, Any] | None, names: Collection[str]) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise BadValue(given, "must be a mapping from class names to values", option)
-    known, found = {folded(name): name for name in names}, {}
+    known = {folded(name): name for name in names}
+    found = {}
     for name, value in (given or {}).items():
         if folded(name) not in known:
             raise InputError(f"{option}: there is no class {quoted(name)}. {choices(name, names)}")

@@ -77,7 +77,8 @@ def by_class(given: Any, capacities: Amounts) -> Any:
     for key, value in given.items():
         job, _, resource = str(key).rpartition(":")
         if job and folded(resource) in map(folded, capacities):
-            key, value = job, {resource: value}
+            key = job
+            value = {resource: value}
         if key in found and not (isinstance(value, Mapping) and isinstance(found[key], Mapping)):
             raise InputError(f"--class-need is given twice for {quoted(key)}, so each must be CLASS:RESOURCE=X")
         found[key] = {**found[key], **value} if key in found else value
@@ -109,7 +110,9 @@ def require_room(
     """The error says where both numbers came from, since either may be the wrong one."""
     for resource, capacity in capacities.items():
         biggest = max(needs, key=lambda job: needs[job][resource])
-        largest, source, ways = float(needs[biggest][resource]), "", []
+        largest = float(needs[biggest][resource])
+        source = ""
+        ways = []
         prefix = "" if resource == UNNAMED else f"{resource}="
         if resource in given.get(biggest, ()):
             source = ", by --class-need"

@@ -49,7 +49,8 @@ class Results:
     """A finished figure's table, for its claims to read."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self.table, self.panels = table, list(table["panel"].unique())
+        self.table = table
+        self.panels = list(table["panel"].unique())
 
     def curve(self, panel: int, series: str) -> "pd.Series[float]":
         rows = self.table[(self.table["panel"] == self.panels[panel]) & (self.table["series"] == series)]

@@ -14,7 +14,8 @@ def _over_optimal(scenario: qenv.Scenario, label: str) -> float:
 
 
 def claims() -> list[Claim]:
-    rng, ratios = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    ratios = []
     for _ in range(100):  # Theorem 2's conditions: c1 ≥ c2 and c1 μ1 < c2 μ2.
         cost, service = rng.uniform(0.1, 1, 2)
         rates: dict[str, Any] = {"arrival": rng.random((2, 20)), "service": (rng.random() * cost * service, service)}

@@ -89,7 +89,8 @@ def _difference(scenario: Scenario, period: float, rows: Jobs, schedule: Schedul
     is_free = np.array([job.abandonment_cost == 0 for job in scenario.classes])[rows.kind]
     loses_for_free = bool((is_free & schedule.lost).sum() > (is_free & base.lost).sum())
     (_, schedule), (jobs, base) = by_job(rows, schedule), by_job(rows, base)
-    blocks, longer = blocks_of(jobs, schedule, base), schedule.wait - base.wait
+    blocks = blocks_of(jobs, schedule, base)
+    longer = schedule.wait - base.wait
     share = Estimate(np.inf if cost.any() else 0.0, 0.0)
     if base_cost.any():
         share = block_ratio(cost - base_cost, base_cost, blocks)

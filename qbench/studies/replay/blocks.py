@@ -30,7 +30,8 @@ def block_mean(values: Floats, blocks: Ints) -> Estimate:
 
 def block_ratio(above: Floats, below: Floats, blocks: Ints) -> Estimate:
     """Of two sums over the same jobs, by the delta method."""
-    ratio, filled = float(above.sum() / below.sum()), np.bincount(blocks) > 0
+    ratio = float(above.sum() / below.sum())
+    filled = np.bincount(blocks) > 0
     deviations = np.bincount(blocks, above - ratio * below)[filled] * filled.sum() / below.sum()
     return Estimate(ratio, half_width(deviations) if len(deviations) >= _FEWEST else math.inf)
 

@@ -37,7 +37,8 @@ def same_demand(log: Log) -> str:
 
 def about_the_setting(log: Log, scenario: Scenario, jobs: Jobs, origin: float) -> list[Diagnostic]:
     """The replay may not be of the system that the user has in mind."""
-    found, capacity = [], capacity_cycle(scenario)
+    found = []
+    capacity = capacity_cycle(scenario)
     if (
         (capacity != capacity[0]).any()
         and "origin_seconds" not in scenario.log
@@ -89,7 +90,8 @@ def about_log(log: Log, scenario: Scenario, period: float, jobs: Jobs) -> list[D
             )
         )
     for k, name in enumerate(scenario.names):
-        logged, modelled = jobs.need[jobs.kind == k, 0], real_needs(scenario)[k, 0]
+        logged = jobs.need[jobs.kind == k, 0]
+        modelled = real_needs(scenario)[k, 0]
         if len(logged) and not 0.99 * logged.min() <= modelled <= 1.01 * logged.max():
             notes.append(
                 Diagnostic(
@@ -114,7 +116,8 @@ def about_log(log: Log, scenario: Scenario, period: float, jobs: Jobs) -> list[D
 
 
 def _about_what_is_played(log: Log, scenario: Scenario, jobs: Jobs) -> list[Diagnostic]:
-    found, model = [], model_of(scenario)
+    found = []
+    model = model_of(scenario)
     if lost := int(log.jobs["abandoned"].sum()):
         text = f"{lost:,} jobs were lost in the log. They arrive again, each with the duration of another of its class."
         found.append(("lost-replayed", text))
@@ -134,9 +137,11 @@ def _about_the_demand(log: Log, scenario: Scenario, period: float, jobs: Jobs) -
     first, last = (int(time // period) for time in jobs.arrival[[0, -1]])
     served = log.jobs[~log.jobs["abandoned"]].groupby("kind")
     means = served["duration"].sum() / (served.size() - served["unfinished"].sum()).clip(lower=1)
-    modelled, found = stage_laws(scenario, period, in_periods=False).mean[SERVED], []
+    modelled = stage_laws(scenario, period, in_periods=False).mean[SERVED]
+    found = []
     for k, count in enumerate(np.bincount(jobs.kind[jobs.arrives], minlength=len(modelled))):
-        job, rates = scenario.classes[k], np.array(as_schedule(scenario.classes[k].arrival)) * scenario.arrival_trials
+        job = scenario.classes[k]
+        rates = np.array(as_schedule(scenario.classes[k].arrival)) * scenario.arrival_trials
         laps, rest = divmod(last + 1 - first, len(rates))
         expected = laps * rates.sum() + np.roll(rates, -first)[:rest].sum()
         if count and abs(expected - count) > max(_DIFFERENT * count, 3):
@@ -180,7 +185,8 @@ def about_logged_waits(log: Log, jobs: Jobs, waits: Mapping[str, np.ndarray], ba
     known = rows["wait"].notna().to_numpy() & jobs.arrives
     if not known.any():
         return []
-    logged, slack = rows["wait"][known].mean(), 0.01 * rows["duration"].mean()
+    logged = rows["wait"][known].mean()
+    slack = 0.01 * rows["duration"].mean()
     means = {name: float(wait[known].mean()) for name, wait in waits.items()}
     near = [name for name, mean in means.items() if logged / _NEAR - slack <= mean <= logged * _NEAR + slack]
     if baseline in near:

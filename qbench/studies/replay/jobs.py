@@ -27,7 +27,8 @@ def logged_jobs(log: Log, scenario: Scenario, period: float, seed: int = 0) -> t
     columns = _need_columns(log, scenario)
     peak = capacity_cycle(scenario).max(axis=0)
     log.drop((log.jobs[list(columns.values())] > peak[list(columns)]).any(axis=1), TOO_BIG)
-    rows, origin = log.jobs, _origin(log, scenario, cycle_of(scenario) * period)
+    rows = log.jobs
+    origin = _origin(log, scenario, cycle_of(scenario) * period)
     kind = rows["kind"].to_numpy(np.int64)
     need = real_needs(scenario)[kind]
     need[:, list(columns)] = rows[list(columns.values())].to_numpy(float)
@@ -64,7 +65,8 @@ def logged_patience(log: Log, scenario: Scenario, period: float) -> Floats:
 
     A class with an ``abandonment`` per period, and no ``patience``, abandons only if the log shows that some job did.
     """
-    rows, means = log.jobs, mean_patience(scenario) * period
+    rows = log.jobs
+    means = mean_patience(scenario) * period
     if not rows["abandoned"].any():
         return np.where([job.patience is None for job in scenario.classes], np.inf, means)
     for k, job in enumerate(scenario.classes):
@@ -99,11 +101,13 @@ def _with_service_for_the_lost(
     is_finished = ~is_lost & (jobs.totals(rows["unfinished"].to_numpy()[jobs.source]) == 0)
     donor = np.arange(len(own.kind))
     for k in np.unique(own.kind[is_lost]):
-        takers, donors = is_lost & (own.kind == k), np.flatnonzero(is_finished & (own.kind == k))
+        takers = is_lost & (own.kind == k)
+        donors = np.flatnonzero(is_finished & (own.kind == k))
         if len(donors):
             donor[takers] = rng.choice(donors, takers.sum())
     served = jobs.whole_jobs(donor)
-    first, owners = served.arrives, own.part(served.job)
+    first = served.arrives
+    owners = own.part(served.job)
     need = np.where(first[:, None] & ~np.isnan(owners.need), owners.need, served.need)
     laws = stage_laws(scenario, period, in_periods=False)
     by_the_scenario = drawn_times(laws, SERVED, served.kind, rng.random(len(first)))  # for a class with no donor
@@ -132,7 +136,8 @@ def _users(log: Log) -> Ints | None:
 
 def _origin(log: Log, scenario: Scenario, cycle: float) -> float:
     """The start of the cycle that holds the first arrival, so that schedules line up with the clock and the weekday."""
-    first, origin = float(log.jobs["arrival"].iloc[0]), scenario.log.get("origin_seconds")
+    first = float(log.jobs["arrival"].iloc[0])
+    origin = scenario.log.get("origin_seconds")
     if scenario.real and scenario.real.shifts:  # They repeat each week, even where the model's periods average them.
         cycle = math.lcm(round(1000 * cycle), round(1000 * WEEK)) / 1000
     if not isinstance(origin, float):

@@ -51,7 +51,8 @@ def measure(
 ) -> Measures:
     """``censored`` is per job."""
     cost = np.bincount(jobs.kind, row_costs(scenario, period, jobs, schedule), len(scenario.classes)).astype(float)
-    capacity, tick = capacity_cycle(scenario), tick_of(scenario, period)
+    capacity = capacity_cycle(scenario)
+    tick = tick_of(scenario, period)
     sums = np.vstack([0 * capacity[0], capacity.cumsum(axis=0)]) * tick
 
     def offered(until: float) -> Floats:

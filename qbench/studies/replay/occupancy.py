@@ -30,7 +30,8 @@ def replayed_occupancy(
 ) -> Occupancy | None:
     """From the first arrival to the last. ``date`` is when period 0 begins. None if service was interrupted."""
     ran = ~np.isnan(schedule.start)
-    start, end = schedule.start[ran], schedule.end[ran]
+    start = schedule.start[ran]
+    end = schedule.end[ran]
     if not ran.any() or not np.allclose(end - start, jobs.duration[ran], atol=1e-3):
         return None
     first, last = jobs.arrival[0], jobs.arrival[-1]

@@ -55,7 +55,8 @@ def _refitted(scenario: Scenario, jobs: Jobs, period: float) -> Scenario:
     service, need = [], []
     for k in range(len(scenario.classes)):
         own = jobs.kind == k if (jobs.kind == k).any() else slice(None)
-        durations, needs = jobs.duration[own], np.sort(jobs.need[own, 0])
+        durations = jobs.duration[own]
+        needs = np.sort(jobs.need[own, 0])
         service.append(period / max(durations.mean(), period))
         mean = np.average(jobs.need[own, 0], weights=durations + 1e-9)
         need.append(float(needs[np.abs(needs - mean).argmin()]))  # A need that occurs keeps the grid coarse.

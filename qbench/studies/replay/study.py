@@ -111,8 +111,11 @@ def replay(
     earlier = whole.place_at(1 - holdout) if holdout else 0
     if holdout and not 0 < earlier < len(whole.kind):
         raise InputError(f"--holdout {holdout:g} leaves no job on one side: the log has {whole.arrives.sum():,}")
-    today, logged, rng = scenario, whole.part(slice(earlier, None)), np.random.default_rng([seed, 1])
-    scenario, jobs = what_if.scenario(today, exactly=False), what_if.on_logged(logged, rng)
+    today = scenario
+    logged = whole.part(slice(earlier, None))
+    rng = np.random.default_rng([seed, 1])
+    scenario = what_if.scenario(today, exactly=False)
+    jobs = what_if.on_logged(logged, rng)
     past = what_if.on_logged(whole.part(slice(0, earlier)), rng) if holdout else jobs
     searches = [ref.label for ref in refs if ref.family.searches_jobs]
     baseline = baseline or _baseline(refs, usual_baseline(past), must_be_usual=bool(holdout or searches))
@@ -141,7 +144,9 @@ def replay(
                 built[ref.label] = _Built(made, scenario, ref.winner(made))
         about_policies += collected.about(ref.label)
 
-    outcomes, waits, end = [], {}, log.end - origin
+    outcomes = []
+    waits = {}
+    end = log.end - origin
     censored = jobs.totals(_censored(log, jobs)) > 0
     for name in (ref.label for ref in refs):
         policy, own, tuned = built[name]
@@ -213,7 +218,9 @@ def _predictions(scenario: Scenario, built: _Built, jobs: Jobs, period: float, e
     if isinstance(policy, Discipline) and not policy.compiled:
         return [unknown(scenario)]  # The user's code may rely on requests and users, which drawn jobs lack.
     periods = range(int(jobs.arrival[0] // period), int(jobs.arrival[-1] // period) + 1)
-    affordable, rng, draws = 400_000 if is_compiled(own, policy) else 20_000, np.random.default_rng(seed), []
+    affordable = 400_000 if is_compiled(own, policy) else 20_000
+    rng = np.random.default_rng(seed)
+    draws = []
     source = scenario
     if not scenario.real and jobs.follows is None and model_of(scenario).has_changes:  # As in the replay, then.
         source = scenario.replace(**dict.fromkeys(("becomes", "becomes_waiting"), [{}] * len(scenario.classes)))

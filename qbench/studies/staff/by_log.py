@@ -101,7 +101,9 @@ def _peak_demand(jobs: Jobs) -> list[float]:
 
 
 def _policy(request: study.Request, replays: LogEvaluator, period: float) -> PolicyRef:
-    scenario, jobs, ref = request.scenario, replays.sample(), request.policy
+    scenario = request.scenario
+    jobs = replays.sample()
+    ref = request.policy
     usual = PolicyRef(usual_baseline(jobs), usual_baseline(jobs))
     if ref is None or not ref.family.searches_jobs:
         return chosen_policy(ref or usual, scenario, replays, request.seed)

@@ -15,7 +15,8 @@ _NOTABLE = 0.1  # of a figure
 
 
 def about_advice(result: Staffing) -> list[Diagnostic]:
-    advice, found = result.recommendation, []
+    advice = result.recommendation
+    found = []
     if advice and advice.undecided:
         plans = " and ".join("/".join(map(str, plan)) for plan in advice.undecided[:3])
         text = f"Smaller plans such as {plans} reach steady state too slowly to judge, and were passed over."
@@ -24,7 +25,8 @@ def about_advice(result: Staffing) -> list[Diagnostic]:
     limited = {target.metric.of for target in result.targets if target.metric.kind == LOST}
     for name in result.lossy if advice and advice.meets_targets and "" not in limited else ():
         assert advice is not None
-        now, then = today[Metric(LOST, name)].mean, advice.row.outcome[Metric(LOST, name)].mean
+        now = today[Metric(LOST, name)].mean
+        then = advice.row.outcome[Metric(LOST, name)].mean
         if name not in limited and then > max((1 + _NOTABLE) * now, now + 0.01):
             text = (
                 f"Under this plan {then:.1%} of {name} are lost, against {now:.1%} today. "
@@ -52,10 +54,8 @@ def about_periods(result: Staffing, planner: Planner) -> list[Diagnostic]:
 
 def _measured_bias(result: Staffing, planner: Planner) -> list[Diagnostic]:
     """The plan that matters is played again in continuous time, with exponential laws of the same means."""
-    row, period = (
-        (result.recommendation.row if result.recommendation else result.current),
-        result.scenario.period_seconds,
-    )
+    row = result.recommendation.row if result.recommendation else result.current
+    period = result.scenario.period_seconds
     if not row.outcome.has_figures or period is None:
         return []
     twin = in_continuous_time(result.scenario)
@@ -65,7 +65,8 @@ def _measured_bias(result: Staffing, planner: Planner) -> list[Diagnostic]:
     if again is None or not again.outcome.has_figures:
         return about_period(result.scenario)
     for kind in (LOST,) if result.turned_away else (LOST, WAIT):
-        own, real = row.outcome[Metric(kind)], again.outcome[Metric(kind)]
+        own = row.outcome[Metric(kind)]
+        real = again.outcome[Metric(kind)]
         if abs(own.mean - real.mean) > max(own.ci95 + real.ci95, _NOTABLE * real.mean):
             figures = f"{real:.1%} of the jobs are lost, and not {own.mean:.1%}"
             if kind == WAIT:

@@ -49,7 +49,9 @@ def _simulated(study: Staffing, scenario: Scenario) -> tuple[Floats, Floats]:
     episodes = int(np.clip(_CELLS / scenario.horizon / len(scenario.classes), 2, 2000))
     served = simulate(scenario, study.rule.build(scenario, study.seed), episodes, trajectories=True).allocation_paths
     assert served is not None
-    need, arriving = real_needs(scenario), model_of(scenario).arrival[:-1].mean(axis=0) + 1e-12
+    need = real_needs(scenario)
+    arriving = model_of(scenario).arrival[:-1].mean(axis=0) + 1e-12
     usual = [np.quantile(column, 0.5, weights=arriving, method="inverted_cdf") for column in need.T]
-    used, capacity = served @ need, real_capacity(scenario)[np.arange(scenario.horizon) % scenario.periods]
+    used = served @ need
+    capacity = real_capacity(scenario)[np.arange(scenario.horizon) % scenario.periods]
     return used.mean(axis=0), (capacity - used + 1e-9 < usual).any(axis=2).mean(axis=0)

@@ -186,7 +186,8 @@ class Planner:
     def curve(self, resource: str, today: Row, advice: Row | None) -> list[Row]:
         """Through the recommended plan, or else today's. All shifts of the resource and of its bundle move together."""
         axes = {shift.axis for shift in self.shifts if shift.resource == resource}
-        plan, own = (advice or today).plan, tuple(shift for shift in self.shifts if shift.axis in axes)
+        plan = (advice or today).plan
+        own = tuple(shift for shift in self.shifts if shift.axis in axes)
         own = tuple(shift for shift in own if plan[self.shifts.index(shift)]) or own  # A closed shift stays closed.
         place = self.shifts.index(own[0])
         capacities = [(shift, c) for shift, c in zip(self.shifts, plan, strict=True) if shift in own]
@@ -212,7 +213,10 @@ class Planner:
         """
         if not base.outcome.has_figures:
             return None
-        plan, metric, gains, clear = base.plan, Metric(LOST if by_losses else COST), {}, []
+        plan = base.plan
+        metric = Metric(LOST if by_losses else COST)
+        gains = {}
+        clear = []
         for i, shift in enumerate(self.shifts):
             r = list(self.scenario.capacities).index(shift.resource)
             extra = max(shift.step, *(needs[r] for needs in self.scenario.needs), Fraction(math.ceil(plan[i] / 20)))
@@ -235,7 +239,8 @@ class Planner:
 
     def _saving(self, base: Outcome, more: Outcome, metric: Metric) -> tuple[float, bool]:
         """And whether it is clear. Noise counts in the long run, where plans can meet different arrivals."""
-        saving, noise = base[metric].mean - more[metric].mean, math.hypot(base[metric].ci95, more[metric].ci95)
+        saving = base[metric].mean - more[metric].mean
+        noise = math.hypot(base[metric].ci95, more[metric].ci95)
         if base.verdict and self.evaluator.is_job_level:
             saving, noise = dataclasses.astuple(base.minus(more, metric))
         return saving, saving - (noise if base.verdict else 0) > 0.001 * base[metric].mean

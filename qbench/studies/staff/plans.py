@@ -92,7 +92,8 @@ def bundles_of(scenario: Scenario, given: Any) -> tuple[dict[str, Fraction], ...
 
 def with_clock_shifts(scenario: Scenario, given: Mapping[str, str]) -> tuple[Scenario, dict[str, str]]:
     """The scenario with the shifts that are given as clock times, and those that are left: lengths in periods."""
-    lengths, servers = by_resource(scenario, "--shifts", given), _servers(scenario)
+    lengths = by_resource(scenario, "--shifts", given)
+    servers = _servers(scenario)
     for resource, text in list(lengths.items()):
         table = _timetable(scenario, resource)
         if ":" not in text:
@@ -119,13 +120,15 @@ def with_clock_shifts(scenario: Scenario, given: Mapping[str, str]) -> tuple[Sce
 
 def find_shifts(scenario: Scenario, space: Space, date: float | None, peaks: Sequence[float] = ()) -> tuple[Shift, ...]:
     """``date`` is when period 0 begins. A range that is not given reaches its resource's entry in ``peaks``."""
-    ranges, shifts = by_resource(scenario, "--range", space.ranges), list[Shift]()
+    ranges = by_resource(scenario, "--range", space.ranges)
+    shifts = list[Shift]()
     for r, resource in enumerate(scenario.capacities):
         table = _timetable(scenario, resource)
         low, high, step = _range(table.values if table else scenario.capacities[resource], ranges.get(resource))
         if scenario.long_run and resource not in ranges:
             least, ample = _around_the_load(scenario, r)
-            low, high = min(low, least), max(high, ample, Fraction(math.ceil(peaks[r] - 1e-9) if peaks else 0))
+            low = min(low, least)
+            high = max(high, ample, Fraction(math.ceil(peaks[r] - 1e-9) if peaks else 0))
         own = list(_by_clock(scenario, resource, table) if table else _in_periods(scenario, resource, space, date))
         if len(own) > 1 and resource not in ranges and (scenario.real or peaks):
             low = Fraction(0)  # A quiet shift can need far less than the mean load.
@@ -143,9 +146,12 @@ def _timetable(scenario: Scenario, resource: str) -> Timetable | None:
 def _by_clock(scenario: Scenario, resource: str, table: Timetable) -> Iterator[Shift]:
     """Each entry is a shift."""
     assert scenario.real and scenario.period_seconds
-    period, offset = scenario.period_seconds, scenario.real.offset
-    cycle, tick = max(round(table.cycle / period), 1), tick_of(scenario, period)
-    by_period, by_tick = table.entry_at(offset + period * np.arange(cycle)), table.entries_by_tick(tick, offset)
+    period = scenario.period_seconds
+    offset = scenario.real.offset
+    cycle = max(round(table.cycle / period), 1)
+    tick = tick_of(scenario, period)
+    by_period = table.entry_at(offset + period * np.arange(cycle))
+    by_tick = table.entries_by_tick(tick, offset)
     if not scenario.long_run:
         by_tick = np.resize(by_tick, math.ceil(scenario.horizon * period / tick))
     lengths = np.diff(table.starts, append=table.starts[0] + table.cycle)
@@ -160,7 +166,8 @@ def _by_clock(scenario: Scenario, resource: str, table: Timetable) -> Iterator[S
 
 def _in_periods(scenario: Scenario, resource: str, space: Space, date: float | None) -> Iterator[Shift]:
     """A shift is a run of equal capacities in the schedule, unless the user gives lengths such as "8,8,8"."""
-    schedule, given = scenario.capacities[resource], space.shifts.get(resource)
+    schedule = scenario.capacities[resource]
+    given = space.shifts.get(resource)
     sizes = [len(list(run)) for _, run in itertools.groupby(schedule)]
     if given:
         most = limits.HORIZON if scenario.long_run else scenario.horizon
@@ -208,7 +215,8 @@ def _bundled(shifts: list[Shift], bundle: Mapping[str, Fraction], ranges: Mappin
             raise InputError("--range: no capacity in it is a whole number of --step bundles away from today's")
         for s in together:
             step = bundle[s.resource]
-            low, high = s.current + down * step, s.current + up * step
+            low = s.current + down * step
+            high = s.current + up * step
             changed[s] = dataclasses.replace(s, low=low, high=high, step=step, axis=together[0].axis)
     return [changed.get(shift, shift) for shift in shifts]
 
@@ -226,7 +234,8 @@ def _around_the_load(scenario: Scenario, r: int) -> tuple[Fraction, Fraction]:
 def _range(schedule: Sequence[Fraction], text: str | None) -> tuple[Fraction, Fraction, Fraction]:
     step = Fraction(1, math.lcm(*(capacity.denominator for capacity in schedule)))
     if text is None:
-        low, high = min(schedule), max(schedule)
+        low = min(schedule)
+        high = max(schedule)
         return Fraction(max(math.floor(min(low / 2, low - 3)), 0)), max(2 * high, high + 4), step
     parts = [at("--range", amount, part) for part in text.split(":")]
     if len(parts) not in (2, 3) or parts[0] > parts[1] or 0 in parts[2:]:

@@ -35,7 +35,8 @@ def minimise(
 
     ``bound`` is a quick lower bound on the score. A point that it rules out counts as tried.
     """
-    scored, total = functools.cache(score), math.prod(sizes)
+    scored = functools.cache(score)
+    total = math.prod(sizes)
     tried: set[Point] = set()
 
     def best_of(best: Point, *others: Point) -> Point:
@@ -65,9 +66,11 @@ def minimise(
         if len(axes) <= 8 or j == i + 1
         for a, b in itertools.product((1, -1), repeat=2)
     ]
-    best, stride = start, 1
+    best = start
+    stride = 1
     if not near:
-        best, stride = best_of(start, tuple(n - 1 for n in sizes)), max(max(sizes) // 8, 1)
+        best = best_of(start, tuple(n - 1 for n in sizes))
+        stride = max(max(sizes) // 8, 1)
     while stride:
         before = best
         for move in singles:

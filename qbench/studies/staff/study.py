@@ -55,7 +55,8 @@ def model_evaluator(request: Request, what_if: WhatIf) -> Evaluator:
 
 
 def model_planner(request: Request, date: float | None = None, seconds: float = budgets.PLAN_SECONDS) -> Planner:
-    scenario, evaluator = request.what_if.scenario(request.scenario), model_evaluator(request, request.what_if)
+    scenario = request.what_if.scenario(request.scenario)
+    evaluator = model_evaluator(request, request.what_if)
     shifts = find_shifts(scenario, request.space, date or scenario.first_date)
     policy = chosen_policy(request.policy, scenario, evaluator, request.seed)
     planner = Planner(scenario, shifts, evaluator, policy, request.goal, request.seed, request.progress, seconds)
@@ -88,7 +89,8 @@ def by_model(request: Request) -> Staffing:
 
 
 def run(request: Request, planner: Planner, patience: Floats) -> Staffing:
-    scenario, has_goal = planner.scenario, bool(planner.goal.prices or planner.goal.targets)
+    scenario = planner.scenario
+    has_goal = bool(planner.goal.prices or planner.goal.targets)
     # Today's plan can lie at the very edge of stability, where the warm-up is longest. A recommendation can do without.
     seconds = planner.seconds / 4 if has_goal and not planner.evaluator.is_job_level else planner.seconds
     current = planner.measure(planner.current, seconds)
@@ -157,7 +159,8 @@ def _with_long_run(request: Request, result: Staffing) -> Staffing:
         with collect():  # The study itself has told of these.
             planner = planner_under(result.rule, budgets.PLAN_SECONDS)
             same = tuple(plan.get((s.resource, s.when), s.current) for s in planner.shifts)
-            checked, recommendation = planner.measure(same), None
+            checked = planner.measure(same)
+            recommendation = None
             if advice:
                 planner = planner_under(request.policy, budgets.MINOR_PLAN_SECONDS)  # It chooses as --long-run would.
                 recommendation = planner.recommend(near=same)
@@ -166,7 +169,8 @@ def _with_long_run(request: Request, result: Staffing) -> Staffing:
         unchecked = Diagnostic("long-run-unchecked", Severity.WARNING, text)
         return dataclasses.replace(result, diagnostics=(*result.diagnostics, unchecked))
     assert checked is not None
-    diagnostics, verdict = result.diagnostics, checked.outcome.verdict
+    diagnostics = result.diagnostics
+    verdict = checked.outcome.verdict
     if verdict and not verdict.stable:
         text = (
             f"These figures hold for {result.scenario.horizon:,} periods only. In the long run, {verdict.about(whose)}."

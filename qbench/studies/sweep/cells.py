@@ -156,8 +156,10 @@ def run_cell(cell: Work) -> Row:
 
 
 def _measure(cell: Cell) -> Row:
-    setup, scenario = cell.setup, varied(cell.setup.scenario, cell.point)
-    reference, episodes = _reference(scenario, setup.method), setup.episodes or usual_episodes(scenario)
+    setup = cell.setup
+    scenario = varied(cell.setup.scenario, cell.point)
+    reference = _reference(scenario, setup.method)
+    episodes = setup.episodes or usual_episodes(scenario)
     with collect() as loading:  # Apart, since a user's file may turn warnings off as it loads.
         ref = setup.portable.make(scenario)
     with collect() as running:

@@ -72,7 +72,8 @@ def run_cells(
     with _client(workers, scheduler) as client:
         from distributed import as_completed
 
-        waiting, release = iter(cells), versions(False)["release"]
+        waiting = iter(cells)
+        release = versions(False)["release"]
         running: dict[Any, Work] = {}
         finished = as_completed(loop=client.loop)
 

@@ -20,7 +20,8 @@ _CACHED_FUNCTION = type(functools.cache(len))
 
 def pickled_with_code(thing: Any) -> bytes:
     """With all the code that it refers to, but for ours and that of installed libraries."""
-    before, file = cloudpickle.list_registry_pickle_by_value(), io.BytesIO()
+    before = cloudpickle.list_registry_pickle_by_value()
+    file = io.BytesIO()
     try:
         _Pickler(file).dump(thing)
     finally:

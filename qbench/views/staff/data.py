@@ -78,7 +78,8 @@ def _plain_advice(study: Staffing, shifts: Sequence[Shift], advice: Recommendati
 
 def to_dict(study: Staffing) -> dict[str, Any]:
     shifts, beside = study.shifts, study.long_run
-    current, advice = _plain_row(study, shifts, study.current), _plain_advice(study, shifts, study.recommendation)
+    current = _plain_row(study, shifts, study.current)
+    advice = _plain_advice(study, shifts, study.recommendation)
     document = {
         "objective": study.scenario.objective,
         "method": "replay" if study.logged else "model",

@@ -17,11 +17,13 @@ _NOTABLY = 1.2  # times the mean, for the worst hour to be told
 
 def conclusion(study: Staffing) -> list[str]:
     told = [each.text for each in study.diagnostics if each.code in CODES]
-    advice, today = study.recommendation, _today(study)
+    advice = study.recommendation
+    today = _today(study)
     if advice is None:
         return [*today, *_worst_hour(study, study.current.outcome), *told]
     goal = listed([_target_words(study, target) for target in study.targets])
-    plan, service = plan_words(study.shifts, advice.row), _service(study, advice.row.outcome)
+    plan = plan_words(study.shifts, advice.row)
+    service = _service(study, advice.row.outcome)
     if not advice.meets_targets:
         first = f"No capacity that was tried {'gives ' + goal if goal else 'keeps up'}."
         return [first, f"The closest is {plan}, where {service}.", *today, *told]
@@ -120,10 +122,12 @@ def _target_words(study: Staffing, target: Target) -> str:
 def long_run_words(study: Staffing) -> list[str]:
     if study.long_run is None:
         return []
-    beside, lines = study.long_run, []
+    beside = study.long_run
+    lines = []
     outcome, advice = beside.outcome, beside.recommendation
     if outcome and outcome.has_figures:  # Otherwise there is a warning.
-        whose, wait = "that plan" if advice else "today's plan", time_words(study, outcome[Metric(WAIT)].mean)
+        whose = "that plan" if advice else "today's plan"
+        wait = time_words(study, outcome[Metric(WAIT)].mean)
         lost = f", and {outcome[Metric(LOST)].mean:.1%} of the jobs lost" if study.lossy else ""
         lines.append(f"In the long run, {whose} keeps up, with a mean wait of {wait}{lost}.")
     if advice and not advice.meets_targets:
@@ -140,7 +144,9 @@ def long_run_words(study: Staffing) -> list[str]:
 def _log_words(study: Staffing, advice: Recommendation) -> list[str]:
     if study.logged is None:
         return []
-    lines, margin, model = [], study.logged.margin, study.logged.model
+    lines = []
+    margin = study.logged.margin
+    model = study.logged.model
     if margin and margin.plan != advice.row.plan:
         lines.append(
             f"Another stretch of the same demand would differ by chance. With {plan_words(study.shifts, margin)} the "

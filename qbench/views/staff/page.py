@@ -29,7 +29,8 @@ def write_report(path: Path, title: str, study: Staffing) -> None:
     if lines := words.winner(study):
         sections.append(rule_section(lines))
     row = advice.row if advice else study.current
-    occupancy, under = occupancy_under(study, row), f"With {tables.plan_words(study.shifts, row)}"
+    occupancy = occupancy_under(study, row)
+    under = f"With {tables.plan_words(study.shifts, row)}"
     if isinstance(occupancy, Occupancy):
         resolution = (
             study.logged.log.resolution if study.logged else 0 if scenario.real else scenario.period_seconds or 0

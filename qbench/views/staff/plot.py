@@ -19,7 +19,8 @@ _MOST_PANELS = 4  # for each resource
 
 def service_metrics(study: Staffing) -> list[Metric]:
     """The losses of many classes are drawn as one, unless they have targets."""
-    metrics, asked = main_metrics(study), [target.metric for target in study.targets if not target.is_implied]
+    metrics = main_metrics(study)
+    asked = [target.metric for target in study.targets if not target.is_implied]
     if len(metrics) <= _MOST_PANELS:
         return metrics
     return list(dict.fromkeys(m if m.kind != LOST or m in asked else Metric(LOST) for m in metrics))
@@ -40,9 +41,11 @@ def _panel(axes: Axes, study: Staffing, resource: str, metric: Metric) -> None:
     def place(row: Row) -> float:
         return float(np.mean(capacities(study.shifts, row, resource)))
 
-    advice, rows = study.recommendation, study.curves[resource]
+    advice = study.recommendation
+    rows = study.curves[resource]
     scale, unit = {WAIT: (1 / wait_unit(study).size, wait_unit(study).name), COST: (1, "")}.get(metric.kind, (100, "%"))
-    x, values = list(map(place, rows)), [row.outcome[metric].times(scale) for row in rows]
+    x = list(map(place, rows))
+    values = [row.outcome[metric].times(scale) for row in rows]
     means = np.array([value.mean for value in values])
     errors = np.nan_to_num([value.ci95 for value in values], posinf=0)
     look, priced = plotting.looks(["idle-avoid", "cmu"])
@@ -56,7 +59,8 @@ def _panel(axes: Axes, study: Staffing, resource: str, metric: Metric) -> None:
         top = min(top, _ABOVE_TARGET * limit or np.inf)
     if advice and advice.meets_targets:
         axes.axvline(place(advice.row), color="#009E73", linewidth=2, label="recommended")
-    name, mates = plotting.short(resource), bundle_of(study, resource)[1:]
+    name = plotting.short(resource)
+    mates = bundle_of(study, resource)[1:]
     name += ", mean of shifts" if len(capacities(study.shifts, study.current, resource)) > 1 else ""
     name += f", with {plotting.short(' and '.join(mates))} in step" if mates else ""
     axes.set(xlabel=name, ylabel=plotting.short(label(study, metric)) + (f" ({unit})" if unit else ""))

@@ -100,7 +100,9 @@ def _if_any(outcome: Outcome, figures: Sequence[str]) -> list[str]:
 
 
 def curve_table(study: Staffing, resource: str) -> Table:
-    rows, bundle, advice = study.curves[resource], bundle_of(study, resource), study.recommendation
+    rows = study.curves[resource]
+    bundle = bundle_of(study, resource)
+    advice = study.recommendation
     plans = {name: ["/".join(f"{c:g}" for c in capacities(study.shifts, row, name)) for row in rows] for name in bundle}
     for i, row in enumerate(rows):
         if row.plan == study.current.plan:
@@ -130,7 +132,8 @@ def plan_table(study: Staffing) -> Table:
     for resource in study.scenario.capacities:
         if any(extra := [row.outcome.overtime.get(resource, 0) for row in both]):
             lines.append([f"{resource}, mean overtime", *(f"{each / study.scenario.horizon:,.2f}" for each in extra)])
-    first_figure, changes = len(lines), {}
+    first_figure = len(lines)
+    changes = {}
 
     def add(title: str, metric: Metric) -> None:
         if before:
