@@ -248,6 +248,6 @@ def follow_moves(table: Bytes, bits: int, plane: int, ups: Ints, shifts: Ints, o
         move = move_at(table, bits, plane, cell)
         while move:
             state = ups[state, move - 1]
-            cell = cell - shifts[move - 1]
+            cell -= shifts[move - 1]
             move = move_at(table, bits, plane, state * len(out) + cell)
         out[first] = state

@@ -138,7 +138,7 @@ def _follow_moves(table: Table, t: int, jobs: Ints, busy: Ints, served: Ints) ->
             return beyond
         served[move - 1] += 1
         state = table.ups[state, move - 1]
-        cell = cell - table.strides[t, move - 1]
+        cell -= table.strides[t, move - 1]
 
 
 @kernel

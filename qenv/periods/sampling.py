@@ -153,7 +153,7 @@ def draw_binomials(keys: Keys, draw: int, counts: Ints, p: float, out: Ints, u: 
         for i in range(len(keys)):
             # This is power or 1. A condition would compile to a masked store, which is slow under AVX2.
             chance[i] *= max(power, as_float(~counts[i] >> bit & 1))
-        bit = bit + 1
+        bit += 1
         power = power * power
     if bits >= _FEW:
         for i in range(len(keys)):

@@ -115,7 +115,7 @@ def _fill(problem: Problem, table: Table, first: int, widest: int, cells: int) -
             count = min(count, left)
             _add_bundle(problem, table, row, target, k, count, widest, cells)
             row = target
-            left = left - count
+            left -= count
             count = 2 * count
     table.after[first] = row
 

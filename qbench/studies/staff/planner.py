@@ -100,9 +100,7 @@ class Planner:
         extra = sum(price * outcome.overtime.get(resource, 0) for resource, price in prices.items())
         return float(np.dot([shift.length for shift in self.shifts], rates)) + self.goal.overtime * extra
 
-    def recommend(
-        self, exhaustive: bool = False, near: Plan | None = None, exhaustive_up_to: float | None = None
-    ) -> Recommendation:
+    def recommend(self, near: Plan | None = None, exhaustive_up_to: float | None = None) -> Recommendation:
         """``near`` is a plan to start from, in short steps."""
         prices = self.goal.prices
         # With prices, a resource that has none stays as it is: free capacity would only run to its limit.
@@ -138,13 +136,7 @@ class Planner:
 
         first = [(free[i], (near or self.current)[i]) for i in axes.values()]
         start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)
-        most = (
-            math.inf
-            if exhaustive
-            else self.evaluator.exhaustive_up_to
-            if exhaustive_up_to is None
-            else exhaustive_up_to
-        )
+        most = self.evaluator.exhaustive_up_to if exhaustive_up_to is None else exhaustive_up_to
         found = minimise(score, bound, [s.options for s, _ in first], start, most, bool(near))
         row = self.measure(plan_at(found.point))
         if row is None:
@@ -171,9 +163,10 @@ class Planner:
         if not self.goal.targets or len({shift.axis for shift in self.shifts}) > 1:
             return None
         steps = 0
-        while (moved := self._moved(plan, self.shifts, steps))[0] <= self.shifts[0].high and (
-            row := self.measure(moved)
-        ):
+        while (moved := self._moved(plan, self.shifts, steps))[0] <= self.shifts[0].high:
+            row = self.measure(moved)
+            if row is None:
+                return None
             missed = self.goal.missed(row.outcome, 1)
             if missed == 0 or (row.outcome.has_figures and missed == math.inf):
                 return None if missed else row

@@ -72,9 +72,8 @@ def with_today(request: Request, planner: Planner, unchanged: Callable[[], Evalu
     require_losses(planner.scenario, goal.targets, patience)
     if request.what_if:
         planner.today = planner.on(request.scenario, unchanged())
-    if (goal.prices or goal.targets) and (
-        names := unguarded(planner.scenario, goal.targets, patience, bool(goal.prices))
-    ):
+    names = unguarded(planner.scenario, goal.targets, patience, bool(goal.prices))
+    if names and (goal.prices or goal.targets):
         planner.goal = goal._replace(targets=(*goal.targets, *(planner.today or planner).todays_losses(names)))
     return planner
 
@@ -98,7 +97,7 @@ def run(request: Request, planner: Planner, patience: Floats) -> Staffing:
     paired_with = current.outcome if current.outcome.has_figures else None
     before = planner.today.measure(planner.current, seconds, paired_with=paired_with) if planner.today else None
 
-    advice = planner.recommend(request.exhaustive) if has_goal else None
+    advice = planner.recommend(exhaustive_up_to=math.inf if request.exhaustive else None) if has_goal else None
     # One resource for each axis.
     leaders = dict.fromkeys({shift.axis: shift.resource for shift in reversed(planner.shifts)}.values())
     curves = {
@@ -108,9 +107,8 @@ def run(request: Request, planner: Planner, patience: Floats) -> Staffing:
     }
     # Without a price on losses, more capacity would only seem to add to the holding cost.
     is_free = np.array([job.abandonment_cost == 0 for job in scenario.classes])
-    by_losses = bool((is_free & np.isfinite(patience)).any()) or any(
-        t.metric.kind == LOST for t in planner.goal.targets
-    )
+    limits_losses = any(target.metric.kind == LOST for target in planner.goal.targets)
+    by_losses = limits_losses or bool((is_free & np.isfinite(patience)).any())
     bottleneck = planner.bottleneck(current, curves, by_losses)
     if advice:
         then = bottleneck if advice.row.plan == current.plan else planner.bottleneck(advice.row, curves, by_losses)
