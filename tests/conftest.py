@@ -52,3 +52,10 @@ def briefly(monkeypatch):
     )
     monkeypatch.setattr(budgets, "SEARCH", short)
     return short
+
+
+@pytest.fixture(autouse=True)
+def unrendered(request, monkeypatch):
+    """The tests of reading logs run ``fit`` hundreds of times. Its figure is still built, but rendering it is slow."""
+    if request.path.name.startswith("test_log_"):
+        monkeypatch.setattr("qbench.views.plotting.save", lambda figure, path: None)

@@ -56,6 +56,7 @@ def test_fit_recovers_a_regular_log(qbench, file, write):
     assert Path("ward.fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_training_saves_an_agent_that_beats_chance(qbench):
     qbench("train", "two-server", "--steps", 60_000, "--out", "agent")
     result = qbench.json("compare", "two-server", "--policy", "agent", "--policy", "random")
@@ -63,6 +64,7 @@ def test_training_saves_an_agent_that_beats_chance(qbench):
     assert COSTS["optimal"] - 1e-6 <= agent["cost"] <= 1.2 * COSTS["optimal"] < chance["cost"]
 
 
+@pytest.mark.slow
 def test_a_sweep_on_workers_finds_the_reference_costs(qbench):
     Path("plan.toml").write_text('scenarios = ["two-server", "backlog"]\npolicies = ["cmu"]\nmethod = "exact"')
     qbench("sweep", "plan.toml", "--out", "out", "--workers", 1)

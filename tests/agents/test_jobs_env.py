@@ -134,6 +134,7 @@ def test_both_checkers_pass_and_the_spec_and_a_copy_play_the_same(keys):
 
 
 @pytest.mark.parametrize("visible", [2, 16])
+@pytest.mark.slow
 def test_stock_maskable_ppo_trains_and_as_a_policy_acts_as_in_the_environment(visible):
     keys = {"scenario": FIT, "log": LOG, "window": 50, "visible": visible}
     model = MaskablePPO("MlpPolicy", make_vec_env("ResourceQueueJobs-v0", 2, env_kwargs=keys), n_steps=32, seed=0)

@@ -68,6 +68,7 @@ def test_weights_stay_finite_with_nothing_to_decide_or_extreme_settings(change, 
     assert agents.load(tmp_path).curve[-1].steps == 24  # Loading refuses weights that are not finite.
 
 
+@pytest.mark.slow
 def test_the_same_steps_and_seed_give_the_same_agent_at_any_scale_of_costs(agent):
     scenario = named("long-stays")
     costlier = scenario.replace(cost=[1000 * job.cost for job in scenario.classes])

@@ -41,6 +41,7 @@ def test_it_is_never_worse_than_a_plain_rule(seed, briefly):
     assert baselines.evaluate(scenario, baselines.make_policy("tuned", scenario)) <= min(costs) * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_it_drains_a_cluster_whatever_its_classes_are_called_and_however_many_threads_run(briefly):
     scenario = named("small-cluster").replace(name=[*HOSTILE[:2], "C++"], horizon=100)
     rule = baselines.make_policy("tuned", scenario, seed=3)
@@ -72,6 +73,7 @@ def test_long_runs_decide_when_no_rule_has_time_to_reach_steady_state(briefly):
     assert baselines.evaluate("half-nurse", rule) < 1.09 * LONG_RUN["half-nurse"]  # Better than any plain rule.
 
 
+@pytest.mark.slow
 def test_under_heavy_load_it_finds_a_drain_that_keeps_up(briefly):
     with warnings.catch_warnings(action="error"):
         rule = baselines.make_policy("tuned", "two-sizes")
@@ -92,12 +94,14 @@ def test_a_search_warns_where_no_rule_is_stable(search, warning, briefly):
         baselines.make_policy(search, scenario)
 
 
+@pytest.mark.slow
 def test_it_warns_where_low_memory_may_change_the_winner(briefly, monkeypatch):
     monkeypatch.setattr("baselines.exact.bounds.limits", types.SimpleNamespace(free_memory=lambda: 0))
     with pytest.warns(qenv.ResultWarning, match="too little memory"):
         best_rule(ward(3, 1, 2), "tuned", 0, budget=dataclasses.replace(briefly, final_selection=5))
 
 
+@pytest.mark.slow
 def test_staff_names_the_winner_and_warns_that_its_limits_stay(briefly):
     found = qbench.staff("long-stays", policy="tuned", episodes=50).to_dict()
     assert found["tuned"] == found["policy"] and "+" in found["tuned"]

@@ -35,7 +35,7 @@ def test_each_case_gives_its_right_result(qbench, case):
     assert {key: found[key] for key in wanted} == wanted
     assert result["rows"] == found["jobs"] + found["abandoned"] + sum(result["skipped"].values())
     replayed = qbench.json("replay", LOGS / case["file"], "--scenario", "s.toml", "--policy", "fcfs")
-    assert replayed["jobs"] == found["jobs"]
+    assert replayed["jobs"] == found["jobs"] + found["abandoned"]
 
 
 @pytest.mark.parametrize(

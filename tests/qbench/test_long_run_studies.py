@@ -90,6 +90,7 @@ def test_with_abandonment_it_gets_erlang_as():
     assert advice["abandonment"]["mean"] == pytest.approx(erlang_wait(beds, 30, 100, 50) / 50, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_fitted_scenario_is_staffed_for_the_long_run_unless_told_otherwise(qbench):
     stays(600, names=["all"]).to_csv("log.csv", index=False)
     fit = ["fit", "log.csv", "--period", "15min", "--servers", 4, "--horizon", 10, "--out"]

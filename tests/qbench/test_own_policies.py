@@ -168,6 +168,7 @@ def test_objects_in_a_list_get_distinct_labels_and_a_place_in_the_report():
     assert "SmallFirst (2)" in Path("r.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_stock_model_costs_what_it_loses_in_the_environment_in_every_study(qbench):
     env = gym.make("ResourceQueue-v0", scenario=SCENARIO)
     model, totals = MaskablePPO("MlpPolicy", env, seed=0), []
@@ -217,6 +218,7 @@ def test_an_objects_state_is_part_of_its_cells_identity():
     assert [api.sweep(plan, "out").computed for plan in plans] == [1, 1, 0]
 
 
+@pytest.mark.slow
 def test_code_reaches_workers_after_its_files_are_deleted():
     def delete(what, share):
         for file in Path().glob("*.py"):

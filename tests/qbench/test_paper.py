@@ -50,6 +50,7 @@ def test_every_figure_has_a_test_here():
     assert tested == list(EXPERIMENTS)
 
 
+@pytest.mark.slow
 def test_figure_3_has_the_chains_ratios_to_the_optimum(figure):
     three = figure(3)
     assert "P1 1.3320, P2 1.3098, P2^I 1.0008" in three.claims and set(three.table["method"]) == {"exact"}
@@ -62,6 +63,7 @@ def test_figure_3_has_the_chains_ratios_to_the_optimum(figure):
     assert chain.optimum() == pytest.approx(110.5247, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_figure_5_has_the_chains_ratios_for_each_gamma(figure):
     five = figure(5)
     assert "Γ = 0 (cμ/m) at ρ = 0.11; Γ = 0.25 at ρ = 0.44" in five.claims
@@ -132,6 +134,7 @@ def test_figure_10_has_the_ratios_of_a_plain_simulation_on_two_servers(figure):
         assert ten.point("m = (2, 1)", series, 2).y == pytest.approx(summary(ratios), rel=error)
 
 
+@pytest.mark.slow
 def test_figure_11_has_brute_forces_costs_with_and_without_preemption(figure):
     eleven = figure(11)
     assert "between 0.22 and 0.23" in eleven.claims
@@ -155,6 +158,7 @@ def max_weight_system(mu, horizon, box):
     return Chain(2, (2, 1), (0.2, 0.32), (0.3, mu), (1, 1), horizon=horizon, box=box)
 
 
+@pytest.mark.slow
 def test_figure_12_has_the_chains_ratios(figure):
     twelve, chain = figure(12), max_weight_system(1, 2000, (160, 20))
     for beta in (1, 0.1):
@@ -192,6 +196,7 @@ def test_figure_15_starts_with_an_agent_near_the_optimum_where_small_first_is_fa
     assert 1 - 1e-9 <= point.y < 1.02 < chain.cost_of(*PRIORITIES["P2"]) / chain.optimum()
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_keeps_its_finished_figures(qbench, figure, monkeypatch):
     def interrupted(quick):
         raise KeyboardInterrupt

@@ -202,6 +202,7 @@ def test_stages_keep_their_own_needs_in_a_replay():
     assert sorted(records["start_seconds"]) == sorted((log["start"] - log["start"].min()).dt.total_seconds())
 
 
+@pytest.mark.slow
 def test_capacity_comes_in_bundles_and_the_scarce_resource_is_named(qbench):
     gpu_log(1500, gpus=10**4, cpus=10**4).to_csv("log.txt", sep="|", index=False)
     qbench("fit", "log.txt", "--period", "1h", "--servers", "gpu=48", "--servers", "cpu=384", "--out", "s.toml")
@@ -224,6 +225,7 @@ def test_shifts_go_by_the_clock_and_the_worst_hour_is_told(monkeypatch):
     assert [day, night] in [row["capacity"]["servers"] for row in result.to_dict()["curves"]["servers"]]
 
 
+@pytest.mark.slow
 def test_a_comparison_has_exact_gaps_beside_costs_under_the_real_durations():
     """With one server and no preemption, the mean number of jobs is that of Pollaczek and Khinchine."""
     job = {"arrival": "0.6/h", "duration": {"mean": "1h", "sd": "0s"}}

@@ -54,6 +54,7 @@ def test_a_share_is_counted_on_the_logged_jobs_whatever_the_scenario_says_of_aba
     assert found["recommendation"]["within"][0]["mean"] == pytest.approx((fcfs_waits(WARD, beds) <= 1800).mean(), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_plan_that_the_logs_work_overloads_or_its_biggest_job_outgrows_is_never_advised():
     log = cluster_log(1000)
     scenario = qbench.fit(log, "10min", servers=40, max_classes=1).scenario.replace(abandonment=[0.5])

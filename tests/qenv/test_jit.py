@@ -124,6 +124,7 @@ def test_kernels_work_without_one_private_interface(tmp_path, name):
     assert run(without(name) + code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == 41
 
 
+@pytest.mark.slow
 def test_shared_helpers_allocate_and_raise_alike_when_compiled_and_when_loaded_from_the_cache(tmp_path):
     (tmp_path / "toy.py").write_text(
         "import numpy as np\n"
@@ -141,6 +142,7 @@ def test_shared_helpers_allocate_and_raise_alike_when_compiled_and_when_loaded_f
     assert [run(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == [[15, 10, 0], [15, 10, 1]]
 
 
+@pytest.mark.slow
 def test_a_rule_on_a_coarse_grid_does_not_compile_the_search(tmp_path):
     code = (
         "import baselines; from baselines.rules.knapsack import search_for_best, tabulate\n"
@@ -169,6 +171,7 @@ def test_kernels_work_where_the_disk_is_full_and_are_cached_once_it_has_room(tmp
     assert run(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == [[3, 0], [4, 0], [3, 1]]
 
 
+@pytest.mark.slow
 def test_the_cache_notices_edits_to_intrinsics(tmp_path):
     for package in ("qenv", "baselines"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
