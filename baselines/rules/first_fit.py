@@ -10,7 +10,7 @@ from qenv.support.jit import kernel
 
 def fcfs_scheduler(engine: Engine, info: JobInfo) -> Scheduler:
     """In a single queue, a job that does not fit blocks all behind it."""
-    queues = new_queues(np.zeros_like(engine.job_class), 1)
+    queues = new_queues(np.zeros(len(engine.arrival), dtype=np.int64), 1)
     return lambda: _run(engine, queues)
 
 

@@ -39,7 +39,7 @@ def server_filling_scheduler(engine: Engine, info: JobInfo) -> Scheduler:
     queues = queues_by_need(engine, info)
     n_jobs = len(engine.arrival)
     prefix = Prefix(
-        links=new_links(n_jobs + 1),
+        links=new_links(n_jobs, 1),
         end=np.array([n_jobs]),
         jobs=np.zeros_like(queues.present),
         need=np.zeros_like(engine.capacity),

@@ -32,9 +32,10 @@ def dispatch(
         run_to_end(engine, scheduler, progress)
     if until < math.inf:
         engine.now[0] = until
-    remaining = np.where(engine.status == IN_SERVICE, engine.due - engine.now[0], engine.remaining)
+    running = np.flatnonzero(engine.status == IN_SERVICE)
+    engine.remaining[running] = engine.due[running] - engine.now[0]
     with np.errstate(invalid="ignore"):  # A duration can be infinite.
-        served = np.where(np.isnan(engine.start), 0, jobs.duration - remaining)
+        served = np.fmax(np.subtract(jobs.duration, engine.remaining, out=engine.remaining), 0, out=engine.remaining)
     return Schedule(engine.start, engine.end, waiting_times(engine), served, engine.status)
 
 

@@ -105,8 +105,8 @@ def new_engine(
         status[next_stage[next_stage > 0]] = LATER_STAGE
     return Engine(
         options=options,
-        arrival=np.array(arrival, dtype=float),
-        job_class=np.array(job_class, dtype=np.int64),
+        arrival=np.require(arrival, float, "CW"),
+        job_class=np.require(job_class, np.int64, "CW"),
         need=np.ascontiguousarray(need),
         capacity_cycle=capacity_cycle,
         now=np.zeros(1),
@@ -143,7 +143,10 @@ def is_over(engine: Engine) -> bool:
 
 def waiting_times(engine: Engine) -> Floats:
     """Per job, until now."""
-    return np.asarray(engine.wait + np.where(engine.status == WAITING, engine.now[0] - engine.waiting_since, 0))
+    waits = engine.wait.copy()
+    waiting = np.flatnonzero(engine.status == WAITING)
+    waits[waiting] += engine.now[0] - engine.waiting_since[waiting]
+    return waits
 
 
 @inlined

@@ -35,17 +35,19 @@ class Queues(NamedTuple):
 
 def new_queues(queue_of: Ints, n_queues: int) -> Queues:
     return Queues(
-        queue_of=np.array(queue_of, dtype=np.int64),
-        links=new_links(len(queue_of) + n_queues),
+        queue_of=np.require(queue_of, np.int64, "CW"),
+        links=new_links(len(queue_of), n_queues),
         head=len(queue_of) + np.arange(n_queues),
         present=np.zeros(n_queues, dtype=np.int64),
         running=np.zeros(n_queues, dtype=np.int64),
     )
 
 
-def new_links(n_nodes: int) -> Ints:
-    """Each node is a circular list by itself."""
-    return np.arange(n_nodes).repeat(2).reshape(n_nodes, 2)
+def new_links(n_jobs: int, n_lists: int) -> Ints:
+    """The lists are empty, so each sentinel links to itself."""
+    links = np.zeros((n_jobs + n_lists, 2), dtype=np.int64)
+    links[n_jobs:] = np.arange(n_jobs, n_jobs + n_lists)[:, None]
+    return links
 
 
 @inlined

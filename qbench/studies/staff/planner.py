@@ -137,7 +137,9 @@ class Planner:
         first = [(free[i], (near or self.current)[i]) for i in axes.values()]
         start = tuple(min(max(round((capacity - s.low) / s.step), 0), s.options - 1) for s, capacity in first)
         most = self.evaluator.exhaustive_up_to if exhaustive_up_to is None else exhaustive_up_to
-        found = minimise(score, bound, [s.options for s, _ in first], start, most, bool(near))
+        found = minimise(
+            score, bound, [s.options for s, _ in first], start, most, bool(near), uneven=not self.evaluator.is_random
+        )
         row = self.measure(plan_at(found.point))
         if row is None:
             raise qenv.InputError("no capacity in --range lets every class be served; raise its upper end")

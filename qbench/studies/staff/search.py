@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 Point = tuple[int, ...]
 Score = tuple[float, ...]  # Compared in order, so a missed target outweighs any cost.
+_UNEVEN = ((1, -2), (-2, 1), (1, -3), (-3, 1))
 
 
 class Found(NamedTuple):
@@ -30,10 +31,12 @@ def minimise(
     start: Point,
     exhaustive_up_to: float,
     near: bool = False,
+    uneven: bool = False,
 ) -> Found:
     """``sizes`` gives the number of options on each axis. If the answer is ``near`` the start, it takes short steps.
 
-    ``bound`` is a quick lower bound on the score. A point that it rules out counts as tried.
+    ``bound`` is a quick lower bound on the score. A point that it rules out counts as tried. With ``uneven``, it also
+    tries to trade a step up on one axis for two or three down on another.
     """
     scored = functools.cache(score)
     total = math.prod(sizes)
@@ -64,7 +67,7 @@ def minimise(
         move_of({i: a, j: b})
         for i, j in itertools.combinations(axes, 2)
         if len(axes) <= 8 or j == i + 1
-        for a, b in itertools.product((1, -1), repeat=2)
+        for a, b in (*itertools.product((1, -1), repeat=2), *(_UNEVEN if uneven else ()))
     ]
     best = start
     stride = 1
