@@ -105,8 +105,8 @@ def new_engine(
         status[next_stage[next_stage > 0]] = LATER_STAGE
     return Engine(
         options=options,
-        arrival=np.require(arrival, float, "CW"),
-        job_class=np.require(job_class, np.int64, "CW"),
+        arrival=np.require(arrival, float, ["C", "W"]),
+        job_class=np.require(job_class, np.int64, ["C", "W"]),
         need=np.ascontiguousarray(need),
         capacity_cycle=capacity_cycle,
         now=np.zeros(1),

@@ -35,7 +35,7 @@ class Queues(NamedTuple):
 
 def new_queues(queue_of: Ints, n_queues: int) -> Queues:
     return Queues(
-        queue_of=np.require(queue_of, np.int64, "CW"),
+        queue_of=np.require(queue_of, np.int64, ["C", "W"]),
         links=new_links(len(queue_of), n_queues),
         head=len(queue_of) + np.arange(n_queues),
         present=np.zeros(n_queues, dtype=np.int64),
