@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.rules.knapsack import best_packings
+from qenv.events.drawn import mean_arrivals
 from qenv.scenario.catalog import ScenarioLike, load_scenario
-from qenv.scenario.keys import Scenario, as_schedule
+from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints, Model, model_of, real_needs
 from qenv.support import limits
 from qenv.support.errors import InputError, TooLargeError
@@ -125,7 +126,7 @@ def stability(scenario: ScenarioLike) -> Stability:
         True
     """
     scenario, model, levels, shares = _long_run(scenario)
-    arrivals = np.array([np.mean(as_schedule(job.arrival)) for job in scenario.classes]) * scenario.arrival_trials
+    arrivals = mean_arrivals(scenario)
     capacity = np.array([float(sum(s) / len(s)) for s in scenario.capacities.values()])
     need = real_needs(scenario)
     with np.errstate(divide="ignore", invalid="ignore"):

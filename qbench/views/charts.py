@@ -13,7 +13,6 @@ from qbench.views.text import Table
 from qenv import Scenario
 from qenv.events.drawn import mean_arrivals
 from qenv.events.stages import stage_laws
-from qenv.scenario.keys import as_schedule
 from qenv.scenario.laws import Law
 from qenv.scenario.model import SERVED, WAITING, Floats
 from qenv.support.statistics import Estimate
@@ -108,11 +107,11 @@ def scenario_table(scenario: Scenario) -> Table:
         [
             job.name,
             ", ".join(map(str, needs)),
-            f"{np.mean(as_schedule(job.arrival)) * scenario.arrival_trials:.3g}",
+            f"{rate:.3g}",
             f"{job.service:.3g}",
             f"{job.cost:g}",
             str(job.initial),
         ]
-        for job, needs in zip(scenario.classes, scenario.needs, strict=True)
+        for job, needs, rate in zip(scenario.classes, scenario.needs, mean_arrivals(scenario), strict=True)
     ]
     return Table(header, rows)

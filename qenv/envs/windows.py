@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qenv.envs.options import known_options
-from qenv.events.drawn import episode_jobs, exact_period, horizon_jobs, mean_arrivals
+from qenv.events.drawn import drawn_period, episode_jobs, horizon_jobs, mean_arrivals
 from qenv.events.jobs import Jobs
 from qenv.periods.sampling import root_key
 from qenv.scenario.keys import Scenario
@@ -35,7 +35,7 @@ class DrawnWindows:
     """The first ``length`` jobs that the scenario brings as its schedules repeat. With None, those of its horizon."""
 
     def __init__(self, scenario: Scenario, length: int | None) -> None:
-        self.period = scenario.period_seconds if scenario.real and scenario.period_seconds else exact_period(scenario)
+        self.period = drawn_period(scenario)
         self._scenario = scenario
         self._length = length
         rate = float(mean_arrivals(scenario).sum())

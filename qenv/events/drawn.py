@@ -21,6 +21,11 @@ def exact_period(scenario: Scenario) -> float:
     return max(round((scenario.period_seconds or 1) * 2**20), 1) / 2**20
 
 
+def drawn_period(scenario: Scenario) -> float:
+    """The one to draw jobs with. In real units it is not rounded, since events there do not fall on periods."""
+    return scenario.period_seconds if scenario.real and scenario.period_seconds else exact_period(scenario)
+
+
 def episode_jobs(scenario: Scenario, key: np.uint64, periods: int, *, from_empty: bool = False) -> Jobs:
     """The jobs of the model's episode with this key, which meet the same arrivals. More periods only add jobs."""
     model = model_of(scenario)

@@ -27,7 +27,7 @@ from qbench.studies.what_if import WhatIf
 from qenv import Scenario, TooLargeError
 from qenv.events.cycles import capacity_cycle, cycle_seconds
 from qenv.events.dispatch import dispatch, is_compiled
-from qenv.events.drawn import drawn_jobs, exact_period, horizon_jobs, mean_arrivals
+from qenv.events.drawn import drawn_jobs, drawn_period, horizon_jobs, mean_arrivals
 from qenv.events.jobs import Jobs, Schedule, entry_times
 from qenv.events.stages import stage_laws, stages_per_job, work_per_job
 from qenv.periods.summary import Verdict
@@ -93,7 +93,7 @@ class DrawnEvaluator(Evaluator):
         self._seed = seed
         self._rows = rows
         self._given_episodes = episodes
-        self._period = scenario.period_seconds if scenario.real and scenario.period_seconds else exact_period(scenario)
+        self._period = drawn_period(scenario)
         self._laws = stage_laws(self._source, self._period, in_periods=not scenario.real)
         stages = stages_per_job(self._laws)
         self._rows_per_period = float(mean_arrivals(scenario) @ stages)
