@@ -14,9 +14,9 @@ import torch
 from pydantic import PlainValidator
 from torch import Tensor
 
-from agents.choice import GREEDY
 from agents.network import Network, States, one_thread
 from agents.settings import Settings
+from baselines.choice import GREEDY
 from qenv.periods.policy import BasePolicy, Policy
 from qenv.periods.runs import RUNS, Runs
 from qenv.periods.sampling import derived_seed

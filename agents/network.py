@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.choice import EVALUATE, Choices, choose
+from baselines.choice import EVALUATE, Choices, choose
 from qenv.periods.feasibility import room_left
 from qenv.scenario.keys import Scenario
 from qenv.scenario.load import longest_stay
@@ -201,7 +201,7 @@ class Network(nn.Module):
         return -0.5 * (class_costs.sum(dim=1) + outputs[:, -1] * scale.sum(dim=1))
 
     def choose(self, logits: Tensor, states: States, mode: int, actions: Ints | None = None) -> Choices:
-        """`agents.choice.choose` in these states. An action is the busy jobs plus those that it starts."""
+        """`baselines.choice.choose` in these states. An action is the busy jobs plus those that it starts."""
         t, jobs, busy = states
         started = None if actions is None else actions - busy
         free = room_left(self.model, t, busy)

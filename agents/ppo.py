@@ -9,7 +9,7 @@ Start at `PPO.update`. The equation numbers are those of docs/ppo.md. It differs
 - The actor's loss has two more terms: a penalty on its logits, and a ranking loss against off-policy candidates.
 
 Nothing is discounted. A value is minus a cost, so higher is better. An action's *score* is its unnormalised log-weight,
-which is linear in the logits (`agents.choice`).
+which is linear in the logits (`baselines.choice`).
 """
 
 import math
@@ -21,11 +21,11 @@ import torch
 from torch import Tensor
 
 from agents.action_values import ActionValues, NextStates
-from agents.choice import GREEDY, SAMPLE, score_terms
 from agents.network import Network, States
 from agents.optimizer import Soap
 from agents.settings import Settings
 from agents.training_envs import TrainingEnvs, training_scenario
+from baselines.choice import GREEDY, SAMPLE, score_terms
 from qenv.envs.episodes import Flags
 from qenv.periods.feasibility import count_fitting, room_left
 from qenv.periods.sampling import derived_seed

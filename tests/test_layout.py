@@ -25,7 +25,7 @@ PACKAGES = ["qenv", "baselines", "agents", "qbench"]
 # A subpackage imports only from earlier layers. Those in one layer know nothing of each other.
 LAYERS = {
     "qenv": ["support", "scenario", "periods", "events", "envs", "env vector wrappers"],
-    "baselines": ["registry", "rules", "region fluid", "exact", "names", "grading", "tuning"],
+    "baselines": ["registry", "rules choice", "region fluid", "exact", "names", "grading", "tuning"],
     "qbench": ["support", "logs", "studies", "views", "api", "cli", "__main__"],
 }
 MODULES = {

@@ -4,7 +4,7 @@ from samples import named, random_spec
 from twin import Twin
 
 import qenv
-from agents.choice import EVALUATE, GREEDY, SAMPLE, choose, score_terms
+from baselines.choice import EVALUATE, GREEDY, SAMPLE, choose, score_terms
 from qenv.periods.feasibility import require_feasible, room_left
 from qenv.scenario.model import model_of
 
