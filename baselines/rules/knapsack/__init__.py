@@ -86,7 +86,7 @@ def _search(problem: Problem, base: float, effort: float, budget: float | None) 
     return search_for_best(problem, base, min(effort / 2, budget))
 
 
-@helper
+@inlined
 def pack(knapsack: Knapsack, base: float) -> float:
     """Solve into ``problem.take``, using up ``room`` and ``most``. Returns the share that it may have lost.
 
