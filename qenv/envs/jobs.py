@@ -130,7 +130,8 @@ class JobsEnv(QueueAttributes, gym.Env[Any, Any]):
             n_present=np.zeros(model.n_classes, dtype=np.int64),
             cost=np.zeros(1),
         )
-        self._queue = Columns(self._engine.need / info.grid, info.request, self._engine.arrival, self._engine.job_class)
+        request = info.request.copy()  # Kernels need it contiguous and writable.
+        self._queue = Columns(self._engine.need / info.grid, request, self._engine.arrival, self._engine.job_class)
         self._adviser = Adviser(self._without_preemption, jobs, self._engine, self._episode.present)
         self._was_reset = True
         self._has_ended = False

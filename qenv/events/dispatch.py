@@ -32,11 +32,16 @@ def dispatch(
         run_to_end(engine, scheduler, progress)
     if until < math.inf:
         engine.now[0] = until
+    return _schedule(engine, jobs.duration)
+
+
+def _schedule(engine: Engine, duration: Floats) -> Schedule:
+    """It uses up the engine's arrays, since the page faults of fresh ones cost a tenth of a replay."""
     running = np.flatnonzero(engine.status == IN_SERVICE)
-    engine.remaining[running] = engine.due[running] - engine.now[0]
+    engine.remaining[running] = engine.timers.time[engine.timers.place[running]] - engine.now[0]
     with np.errstate(invalid="ignore"):  # A duration can be infinite.
-        served = np.fmax(np.subtract(jobs.duration, engine.remaining, out=engine.remaining), 0, out=engine.remaining)
-    return Schedule(engine.start, engine.end, waiting_times(engine), served, engine.status)
+        served = np.fmax(np.subtract(duration, engine.remaining, out=engine.remaining), 0, out=engine.remaining)
+    return Schedule(engine.start, engine.end, waiting_times(engine, copy=False), served, engine.status)
 
 
 def run_to_end(engine: Engine, scheduler: Scheduler, progress: Callable[[float], object] | None = None) -> None:
@@ -108,11 +113,11 @@ def engine_for(
         next_stage=_next_stages(jobs),
         tally_shape=(model_periods, len(scenario.classes)),
     )
-    request = np.full(len(jobs.kind), np.nan) if jobs.request is None else np.array(jobs.request, dtype=float)
+    request = np.broadcast_to(np.nan, len(jobs.kind)) if jobs.request is None else np.asarray(jobs.request, dtype=float)
     info = JobInfo(
         request=request,
         limit=request if jobs.limit is None else jobs.limit,
-        user=np.full(len(jobs.kind), -1) if jobs.user is None else jobs.user,
+        user=np.broadcast_to(-1, len(jobs.kind)) if jobs.user is None else jobs.user,
         grid=grid,
         unit_share=1 / np.maximum(capacity.max(axis=0) * grid, 1),
     )

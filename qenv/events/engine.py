@@ -15,9 +15,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from qenv.events.timers import Timers, due_time, earliest_time, new_timers, pop_earliest, set_timer
 from qenv.scenario.model import Floats, Ints
-from qenv.support.jit import helper, inlined
+from qenv.support.jit import inlined
 
 # Types of event: all that happens to a job without the discipline's doing.
 JOINS_QUEUE = 0  # It arrives, has just been evicted, or follows a stage that left the queue.
@@ -35,10 +37,9 @@ RUNNING = 2
 EVENTS = 3  # those that the last `advance` reported
 PERIOD = 4  # the current one, counted from 0
 STEPS = 5  # calls of `advance`
-_TIMERS = 6  # the jobs in the heap
-_IDLE_STEPS = 7  # in a row, with no job running and none still to arrive
-_TICK = 8  # the current one, counted from 0
-_OVER = 9  # 1 once the simulation has ended
+_IDLE_STEPS = 6  # in a row, with no job running and none still to arrive
+_TICK = 7  # the current one, counted from 0
+_OVER = 8  # 1 once the simulation has ended
 
 _STEPS_PER_PAUSE = 4096  # A kernel ignores Ctrl-C, so it returns to Python this often.
 
@@ -70,7 +71,7 @@ class Engine(NamedTuple):
     free: Ints  # per resource. Negative where the capacity has fallen below what is in use
     event_type: Ints  # per event of the last `advance`, in order
     event_job: Ints
-    status: Ints  # per job
+    status: NDArray[np.int8]  # per job
     start: Floats  # per job: when it first started, or NaN
     end: Floats  # when it completed or abandoned, or NaN
     wait: Floats  # until it last stopped waiting
@@ -79,11 +80,9 @@ class Engine(NamedTuple):
 
     # What it may not, since they give the future away.
     remaining: Floats  # per job: the service that it lacked when it last began to wait
-    patience: Floats  # per job: the waiting in all after which it abandons
+    patience: Floats  # per job: the waiting in all after which it abandons. It is empty if none does
     next_stage: Ints  # (job, after its duration or its patience), or 0. It has no rows if no job has stages
-    due: Floats  # per job: when it completes if it runs, and when it abandons if it waits
-    heap: Ints  # the jobs for which that is finite, as a binary heap
-    heap_index: Ints  # per job
+    timers: Timers  # when a job completes if it runs, and when it abandons if it waits
 
 
 def new_engine(
@@ -100,7 +99,7 @@ def new_engine(
 ) -> Engine:
     """An empty system at time 0. ``tally_shape`` is that of `Engine.service_changes`."""
     n_jobs = len(arrival)
-    status = np.full(n_jobs, NOT_ARRIVED)
+    status = np.full(n_jobs, NOT_ARRIVED, dtype=np.int8)
     if next_stage is not None:
         status[next_stage[next_stage > 0]] = LATER_STAGE
     return Engine(
@@ -122,11 +121,9 @@ def new_engine(
         waiting_since=np.array(arrival, dtype=float),
         service_changes=np.zeros(tally_shape, dtype=np.int64),
         remaining=np.array(duration, dtype=float),
-        patience=np.full(n_jobs, math.inf) if patience is None else np.array(patience, dtype=float),
+        patience=np.zeros(0) if patience is None else np.require(patience, float, ["C", "W"]),
         next_stage=np.zeros((0, 2), dtype=np.int64) if next_stage is None else next_stage,
-        due=np.full(n_jobs, math.inf),
-        heap=np.empty(n_jobs, dtype=np.int64),
-        heap_index=np.empty(n_jobs, dtype=np.int64),
+        timers=new_timers(n_jobs),
     )
 
 
@@ -141,9 +138,9 @@ def is_over(engine: Engine) -> bool:
     return bool(engine.counters[_OVER])
 
 
-def waiting_times(engine: Engine) -> Floats:
-    """Per job, until now."""
-    waits = engine.wait.copy()
+def waiting_times(engine: Engine, copy: bool = True) -> Floats:
+    """Per job, until now. Without a ``copy``, the engine cannot go on."""
+    waits = engine.wait.copy() if copy else engine.wait
     waiting = np.flatnonzero(engine.status == WAITING)
     waits[waiting] += engine.now[0] - engine.waiting_since[waiting]
     return waits
@@ -176,8 +173,8 @@ def advance(engine: Engine) -> bool:
             engine.free[r] += engine.capacity_cycle[row, r] - engine.capacity[r]
             engine.capacity[r] = engine.capacity_cycle[row, r]
 
-    while counters[_TIMERS] and engine.due[engine.heap[0]] <= now:
-        next_stage = _depart(engine, engine.heap[0])
+    while earliest_time(engine.timers) <= now:
+        next_stage = _depart(engine, pop_earliest(engine.timers))
         if next_stage:
             _join(engine, next_stage)
     if options.evicts:
@@ -193,11 +190,9 @@ def advance(engine: Engine) -> bool:
 def next_time(engine: Engine) -> float:
     """That of the next arrival, departure, or period or tick that could matter. Infinite if there is none."""
     counters, options = engine.counters, engine.options
-    time = math.inf
+    time = earliest_time(engine.timers)
     if counters[ARRIVED] < len(engine.arrival):
-        time = max(engine.arrival[counters[ARRIVED]], engine.now[0])
-    if counters[_TIMERS]:
-        time = min(time, engine.due[engine.heap[0]])
+        time = min(time, max(engine.arrival[counters[ARRIVED]], engine.now[0]))
     can_stop = options.preemptive or options.evicts
     movable_jobs = counters[PRESENT] if can_stop else counters[PRESENT] - counters[RUNNING]
     if movable_jobs and (time < math.inf or counters[_IDLE_STEPS] < options.max_idle_steps):
@@ -246,13 +241,13 @@ def start(engine: Engine, job: int) -> None:
     engine.wait[job] += now - engine.waiting_since[job]
     engine.status[job] = IN_SERVICE
     _occupy(engine, job, 1)
-    _set_timer(engine.heap, engine.heap_index, engine.due, engine.counters, job, now + engine.remaining[job])
+    set_timer(engine.timers, job, now + engine.remaining[job])
 
 
 @inlined
 def stop(engine: Engine, job: int) -> None:
     """Preempt a running job. It waits again, and later resumes where it left off."""
-    engine.remaining[job] = engine.due[job] - engine.now[0]
+    engine.remaining[job] = due_time(engine.timers, job) - engine.now[0]
     engine.waiting_since[job] = engine.now[0]
     _occupy(engine, job, -1)
     _wait(engine, job)
@@ -260,7 +255,7 @@ def stop(engine: Engine, job: int) -> None:
 
 @inlined
 def _has_events(engine: Engine) -> bool:
-    return engine.counters[_TIMERS] > 0 or engine.counters[ARRIVED] < len(engine.arrival)
+    return earliest_time(engine.timers) < math.inf or engine.counters[ARRIVED] < len(engine.arrival)
 
 
 @inlined
@@ -300,7 +295,6 @@ def _depart(engine: Engine, job: int) -> int:
         _report(engine, LEAVES_QUEUE, job)
     engine.end[job] = engine.now[0]
     engine.counters[PRESENT] -= 1
-    _set_timer(engine.heap, engine.heap_index, engine.due, engine.counters, job, math.inf)
     return next_stage
 
 
@@ -320,9 +314,8 @@ def _evict(engine: Engine) -> None:
 @inlined
 def _wait(engine: Engine, job: int) -> None:
     engine.status[job] = WAITING
-    deadline = engine.waiting_since[job] + engine.patience[job] - engine.wait[job]
-    if deadline != engine.due[job]:
-        _set_timer(engine.heap, engine.heap_index, engine.due, engine.counters, job, deadline)
+    patience = engine.patience[job] if len(engine.patience) else math.inf
+    set_timer(engine.timers, job, engine.waiting_since[job] + patience - engine.wait[job])
 
 
 @inlined
@@ -332,40 +325,3 @@ def _occupy(engine: Engine, job: int, sign: int) -> None:
     engine.counters[RUNNING] += sign
     if engine.counters[PERIOD] < len(engine.service_changes):
         engine.service_changes[engine.counters[PERIOD], engine.job_class[job]] += sign
-
-
-@helper
-def _set_timer(heap: Ints, heap_index: Ints, due: Floats, counters: Ints, job: int, time: float) -> None:
-    """Add the job to the heap or move it. With an infinite time, take it out."""
-    if due[job] == math.inf:
-        heap[counters[_TIMERS]] = job
-        heap_index[job] = counters[_TIMERS]
-        counters[_TIMERS] += 1
-    due[job] = time
-    hole = heap_index[job]
-    if time == math.inf:
-        counters[_TIMERS] -= 1
-        job = heap[counters[_TIMERS]]
-    if hole < counters[_TIMERS]:
-        _sift(heap, heap_index, due, counters[_TIMERS], hole, job)
-
-
-@inlined
-def _sift(heap: Ints, heap_index: Ints, due: Floats, size: int, hole: int, job: int) -> None:
-    """Put the job into the hole, and move it up or down until the heap is in order."""
-    while hole and due[heap[(hole - 1) // 2]] > due[job]:
-        parent = (hole - 1) // 2
-        heap[hole] = heap[parent]
-        heap_index[heap[hole]] = hole
-        hole = parent
-    while 2 * hole + 1 < size:
-        child = 2 * hole + 1
-        if child + 1 < size and due[heap[child + 1]] < due[heap[child]]:
-            child += 1
-        if due[heap[child]] >= due[job]:
-            break
-        heap[hole] = heap[child]
-        heap_index[heap[hole]] = hole
-        hole = child
-    heap[hole] = job
-    heap_index[job] = hole

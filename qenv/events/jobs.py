@@ -93,7 +93,7 @@ class Schedule(NamedTuple):
     end: Floats  # when it completed, abandoned or changed class
     wait: Floats  # all time present but not served, until the replay stopped
     served: Floats
-    status: Ints  # the engine's, at the end
+    status: NDArray[np.int8]  # the engine's, at the end
 
     @property
     def lost(self) -> Flags:
