@@ -5,6 +5,8 @@ import unicodedata
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from qbench.logs.names import folded
 
@@ -41,10 +43,13 @@ TEXT = _text_type()
 
 
 def as_text(column: pd.Series, blanks: tuple[str, ...] = BLANKS) -> pd.Series:
-    text = column.astype(TEXT).fillna("").str.strip()
-    if blanks and text.str.contains(r"[^\x00-\x7f]").any():
-        text = text.map(_plain).astype(TEXT)
-    return text.mask(text.str.lower().isin(blanks), "")
+    """Stripped, with "" for what is missing or blank. Through pandas' own methods, this was a third of a small read."""
+    text = pc.utf8_trim_whitespace(pc.fill_null(pa.array(column.astype(TEXT)), ""))
+    if blanks:
+        if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+            text = pa.array(map(_plain, text.to_pylist()), text.type)
+        text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(blanks, text.type)), "", text)
+    return pd.Series(pd.array(text, dtype=TEXT), column.index, name=column.name)
 
 
 def _plain(cell: str) -> str:
@@ -67,9 +72,9 @@ def is_among(column: pd.Series, wanted: list[str]) -> pd.Series:
 
 def sample(column: pd.Series) -> list[str]:
     """Some filled cells from all over the column."""
-    text = as_text(column.iloc[:: len(column) // _SAMPLE + 1])
-    if (text == "").all():
-        text = as_text(column)
+    if filled := [cell for cell in as_text(column.iloc[:: len(column) // _SAMPLE + 1]).tolist() if cell]:
+        return filled
+    text = as_text(column)
     return text[text != ""].head(_SAMPLE).tolist()
 
 

@@ -67,6 +67,8 @@ def _drop_layout(raw: RawLog) -> None:
     for i, name in enumerate(raw.names):
         empty = empty[as_text(empty.iloc[:, i]) == ""]
         headers = headers[as_text(headers.iloc[:, i], blanks=()) == name.strip()]
+        if empty.empty and headers.empty:
+            break
     if len(empty):
         raw.table = raw.table.drop(empty.index)
     raw.drop(raw.table.index.isin(headers.index), HEADER)
