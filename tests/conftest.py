@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 
@@ -10,6 +11,10 @@ from typer.testing import CliRunner
 
 from qbench.cli import app
 from qenv.support import budgets
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection walks through torch, pandas and Numba again.
 
 
 class Qbench:

@@ -97,16 +97,22 @@ def test_staff_makes_the_policy_again_for_each_capacity(form):
     assert mine.to_frame().equals(rule.to_frame()) and not mine.warnings
 
 
+@pytest.fixture(scope="module")
+def staffed_by_small_first():
+    return api.staff(SCENARIO, policy=SmallFirst(), ranges=(2, 3), episodes=20)
+
+
 @pytest.mark.parametrize("name", ["cmu", "fluid", "optimal"])
 @pytest.mark.parametrize("subclass", [False, True])
-def test_staff_keeps_the_allocate_that_the_user_gave_a_built_in_policy(name, subclass):
+def test_staff_keeps_the_allocate_that_the_user_gave_a_built_in_policy(name, subclass, staffed_by_small_first):
     mine = copy.copy(baselines.make_policy(name, SCENARIO))
     if subclass:
         mine.__class__ = type("Mine", (type(mine),), {"allocate": staticmethod(SmallFirst().allocate)})
     else:
         mine.allocate = SmallFirst().allocate
-    got, wanted = (api.staff(SCENARIO, policy=policy, ranges=(2, 3), episodes=20) for policy in (mine, SmallFirst()))
-    assert got.to_frame().equals(wanted.to_frame()) and "may leave added capacity unused" in got.warnings[0]
+    got = api.staff(SCENARIO, policy=mine, ranges=(2, 3), episodes=20)
+    assert got.to_frame().equals(staffed_by_small_first.to_frame())
+    assert "may leave added capacity unused" in got.warnings[0]
 
 
 def test_staff_makes_a_built_in_rule_again_and_says_so_if_that_loses_its_costs():

@@ -65,7 +65,9 @@ def backfill(
     def all_reservations(now, queue, running, finished):
         """A moment is a time, and then 1 if the jobs that have overrun are gone."""
         booked = [((now, 0), (max(job["due"], now), 1), job["need"]) for job in running]
-        for job in sorted(queue, key=lambda job: rank(job, now, running, finished)):
+        queue.sort(key=lambda job: rank(job, now, running, finished))
+        while any(fits(job, running) for job in queue):
+            job = queue.pop(0)
             length = estimate(job, finished)
             for start in sorted([(now, 0), *(end for _, end, _ in booked)]):
                 end = (start[0] + length, 1)
