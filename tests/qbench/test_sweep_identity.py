@@ -1,5 +1,6 @@
 """A cell of a sweep has one result."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -10,8 +11,7 @@ from samples import CASES, DATA, named
 
 import qbench
 import qenv
-from baselines import grading
-from qbench.studies.sweep import cells
+from qbench.studies.sweep import cells, first_release
 from qenv.support import limits
 
 EARLIER = DATA / "first-release"
@@ -88,7 +88,8 @@ def test_the_first_releases_sweep_is_reused_whole():
     ],
 )
 def test_a_cell_of_the_first_release_is_recomputed_only_where_its_result_may_differ(name, recomputed, monkeypatch):
-    monkeypatch.setattr(grading, "usual_episodes", lambda scenario: 8)  # As where decisions are slow.
+    for module in (cells, first_release):  # As where decisions are slow.
+        monkeypatch.setattr(module, "usual_episodes", functools.cache(lambda scenario: 8))
     Path("out").mkdir()
     journal = Path(shutil.copy(EARLIER / f"{name}.jsonl", "out/cells.jsonl"))
     assert {json.loads(line)["release"] for line in journal.read_text().splitlines()} == {"1.0.0"}
