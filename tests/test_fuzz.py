@@ -126,6 +126,7 @@ LOGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LOGS)
 def test_logs(tmp_path, kind):
     def attempt(case):
@@ -154,6 +155,7 @@ def test_logs(tmp_path, kind):
 PIECES = [b"\n", b"|", b'"', b",", b";", b"-", b":", b"0", b"", b" ", b"9" * 12, b"00:00:00", b"-1", b"UNLIMITED"]
 
 
+@pytest.mark.slow
 def test_logs_that_are_easy_to_misread(tmp_path):
     def attempt(case):
         content, options = case
@@ -199,6 +201,7 @@ def test_formulas_of_columns():
     assert 0 < refused_count(attempt, inputs) < len(inputs)
 
 
+@pytest.mark.slow
 def test_resources_stages_and_losses(tmp_path):
     def attempt(case):
         content, options = case

@@ -92,6 +92,7 @@ def poisson_jobs(rate, chances, needs, means, count):
     return Jobs(rng.exponential(1 / rate, count).cumsum(), duration, kind, need, duration)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "response"),
     [("most-servers-first", 66.9), ("first-fit", 63.0), ("quickswap", 11.0), ("easy", 7.8), ("server-filling", 5.24)],

@@ -81,6 +81,7 @@ def test_under_heavy_load_it_finds_a_drain_that_keeps_up(briefly):
     assert "+drain:n32=" in rule.name and run.stable and run.mean < 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("search", "warning"),
     [

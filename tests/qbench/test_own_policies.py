@@ -102,6 +102,7 @@ def staffed_by_small_first():
     return api.staff(SCENARIO, policy=SmallFirst(), ranges=(2, 3), episodes=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cmu", "fluid", "optimal"])
 @pytest.mark.parametrize("subclass", [False, True])
 def test_staff_keeps_the_allocate_that_the_user_gave_a_built_in_policy(name, subclass, staffed_by_small_first):

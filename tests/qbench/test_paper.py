@@ -84,6 +84,7 @@ def test_figure_6_has_the_chains_ratios_over_the_same_draws(figure):
             assert six.point(f"m = ({m}, 1), {when}", series, m).y == pytest.approx(summary(ratios))
 
 
+@pytest.mark.slow
 def test_figure_7_has_the_chains_queues_and_about_22_jobs_under_idle_avoid(figure):
     seven = figure(7)
     chain = Chain(15, (2, 1), (0.26, 1), (0.35, 0.7), (1, 0.8), eta=5, horizon=100, box=(90, 40))

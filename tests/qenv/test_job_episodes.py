@@ -69,6 +69,7 @@ def test_an_episode_agrees_with_the_twin_period_by_period(name, preemptive, serv
         np.testing.assert_equal((path.jobs[:-1], path.served), (present, served))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preemptive", [False, True])
 @pytest.mark.parametrize("name", SITES)
 def test_with_one_class_every_discipline_has_the_exact_cost_of_serving_all_that_fit(name, preemptive):
@@ -88,6 +89,7 @@ def test_episodes_meet_the_arrivals_of_the_period_simulator():
     assert run.costs.tolist() == qenv.simulate(scenario, baselines.make_policy("cmu", scenario), 20, 7).costs.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two-server", "long-stays", "extended/shifts", "extended/beds-and-nurses"])
 def test_no_discipline_beats_the_optimum(name):
     result = qbench.compare(named(name), {site: site for site in SITES} | {"mine": FirstFit()}, episodes=200)

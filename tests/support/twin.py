@@ -22,7 +22,7 @@ class Twin:
         self.names = [job["name"] for job in self.classes]
         self.servers = spec["servers"] if isinstance(spec["servers"], dict) else {"servers": spec["servers"]}
         self.start = (tuple(job.get("initial", 0) for job in self.classes), (0,) * len(self.names))
-        self._use, self._after = functools.cache(self._use), functools.cache(self._after)
+        self._use, self._fits, self._after = map(functools.cache, (self._use, self._fits, self._after))
 
     def use(self, counts, resource):
         return self._use(tuple(map(int, counts)), resource)
@@ -31,15 +31,15 @@ class Twin:
         needs = [job["need"].get(resource, 0) if isinstance(job["need"], dict) else job["need"] for job in self.classes]
         return sum(Fraction(need) * count for need, count in zip(needs, counts, strict=True))
 
-    def is_feasible(self, t, jobs, busy, served):
-        return all(b <= a <= x for b, a, x in zip(busy, served, jobs, strict=True)) and all(
+    def _fits(self, t, busy, served):
+        return all(
             self.use(served, r) <= max(Fraction(at(schedule, t)), self.use(busy, r))
             for r, schedule in self.servers.items()
         )
 
     def feasible(self, t, jobs, busy):
         options = itertools.product(*(range(b, x + 1) for b, x in zip(busy, jobs, strict=True)))
-        return [served for served in options if self.is_feasible(t, jobs, busy, served)]
+        return [served for served in options if self._fits(t, tuple(busy), served)]
 
     def fates(self, k, is_served):
         """(chance, class or None, still in service) for one job."""
