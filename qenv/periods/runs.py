@@ -44,6 +44,7 @@ class Runs:
     They start empty. While a backlog drained, a class behind it would seem to grow without end.
 
     Nobody can estimate a policy in Python. If they are ``timed``, the clock limits `periods_within` for one too.
+    Without ``sample_queues``, a stretch is one piece, which saves up to a fifth of the time.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Runs:
         *,
         count: int = RUNS,
         timed: bool = False,
+        sample_queues: bool = True,
         on_progress: Callable[[], object] = lambda: None,
     ) -> None:
         self.model = model_of(scenario)
@@ -62,6 +64,7 @@ class Runs:
         compiled = policy if isinstance(policy, CompiledPolicy) and is_as_built(policy, scenario) else None
         self.compiled = compiled is not None
         self._timed = timed and not compiled
+        self._sample_queues = sample_queues
         self._on_progress = on_progress
         self._took = 0.0  # seconds on the clock for a period of the last stretch
         width = min(RUNS // _GROUPS, 1 << compiled._lanes.bit_length() - 1) if compiled else count
@@ -100,7 +103,7 @@ class Runs:
         tallies = [empty_tally(self.model) for _ in self._players]
         queues = []
         runs = [self._new_run(lanes, tallies[i % len(tallies)]) for i, lanes in enumerate(self._batches)]
-        for piece in self._pieces(periods):
+        for piece in self._pieces(periods) if self._sample_queues else [periods]:
             self._play_piece(runs, piece)
             queues.append(self.now("jobs") - self.now("busy"))
             self._on_progress()

@@ -109,7 +109,7 @@ def _in_steady_state(scenario: qenv.Scenario, policy: qenv.Policy, episodes: int
             return measured_length(runs, stretch, episodes * scenario.horizon / RUNS, effort.seconds / 60)
         return runs.periods if too_close(stretch) and runs.seconds < effort.seconds else 0
 
-    runs = Runs(scenario, policy, seed)
+    runs = Runs(scenario, policy, seed, sample_queues=False)
     verdict, stretch = run_to_steady_state(scenario, runs, effort.seconds, measure, clearly_missed)
     outcome = dataclasses.replace(per_job(stretch), verdict=verdict)
     if not verdict.stable:
