@@ -11,7 +11,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 import safetensors.torch
 import torch
-from pydantic import PlainValidator
+from pydantic import Field, PlainValidator
 from torch import Tensor
 
 from agents.network import Network, States, one_thread
@@ -56,14 +56,35 @@ def _recorded_settings(values: object) -> Settings:
     return Settings.parse({"challenge": 0.0, **values} if isinstance(values, Mapping) else values)
 
 
+Text = Annotated[str, Field(strict=True, min_length=1)]
+
+
+class Start(Record):
+    """The policy that a run started from."""
+
+    policy: Text  # its name, or where the agent came from
+    rule: Text | None = None  # the winner, if the policy is a search
+    weights_sha256: Text | None = None  # if it is an agent
+
+    def __str__(self) -> str:
+        return f"{self.policy} ({self.rule})" if self.rule else self.policy
+
+    @property
+    def identity(self) -> str:
+        """An agent stays the same when its folder moves, and not when the folder gets another."""
+        return self.weights_sha256 or self.policy
+
+
 class Training(Record):
     """How an agent was trained."""
 
-    FORMAT_VERSION: ClassVar[int] = 3  # 2 adds ``versions`` and the long run; 3, ``challenge`` and some inputs.
+    # 2 adds ``versions`` and the long run; 3, ``challenge`` and some inputs; 4, ``start``.
+    FORMAT_VERSION: ClassVar[int] = 4
 
     scenario: Scenario
     seed: Count
     settings: Annotated[Settings, PlainValidator(_recorded_settings)]
+    start: Start | None = None  # None from scratch
     curve: tuple[CurvePoint, ...] = ()
     repaired: Count = 0  # infeasible actions that the environments had to repair
     versions: Annotated[Mapping[str, str], PlainValidator(v.table(v.name))] = v.Table()  # of Python and the libraries
@@ -88,6 +109,7 @@ class Training(Record):
             **dict(self),
             "scenario": self.scenario.to_dict(),
             "settings": vars(self.settings),
+            "start": dict(self.start) if self.start else None,
             "versions": dict(self.versions),
             "curve": [dict(point) for point in self.curve],
         }
@@ -163,11 +185,14 @@ class Agent(BasePolicy):
         return None
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
+        states = States(np.full(len(jobs), t), jobs, busy)
+        return busy + self._network.choose(self._logits(t, jobs, busy), states, GREEDY).started
+
+    def _logits(self, t: int, jobs: Ints, busy: Ints) -> Tensor:
         network = self._network
         states = States(np.full(len(jobs), t), jobs.copy(), busy.copy())
         with torch.no_grad(), one_thread() if len(jobs) < _ROWS_FOR_THREADS else contextlib.nullcontext():
-            logits = network.logits(network.features(*network.tensors(network.clip_queues(states))))
-        return busy + network.choose(logits, states, GREEDY).started
+            return network.logits(network.features(*network.tensors(network.clip_queues(states))))
 
     def save(self, path: PathLike) -> None:
         """Write the folder ``path``: JSON, safetensors and the learning curve as CSV. There is no pickle.

@@ -14,6 +14,7 @@ which is linear in the logits (`baselines.choice`).
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints
 
 _WARM_UP_UPDATES = 4  # The learning rate rises over these, while the critic is still untrained.
+_WARM_EXPLORATION = 0.25  # the share of the entropy coefficient that is left after a warm start
 _CANDIDATE_SHARE = 0.5  # of the decisions that are ranked against a candidate
 _IDLE_SHARE = 1 / 3  # of the candidates that start no job
 _KEEP_LOGITS = 0.5  # In the other candidates, the probability that a class keeps its logits.
@@ -76,14 +78,18 @@ class ActorBatch(NamedTuple):
     candidate_gains: Tensor  # Q(s, candidate) − Q(s, action), scaled like the advantages; 0 without a candidate
 
 
+ActorStep = Callable[[ActorBatch, float, float], dict[str, float]]  # like `PPO.update_actor`
+
+
 class PPO:
     """The networks, optimisers and environments of a training run. It draws from NumPy's global generator."""
 
-    def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, seed: int, warm: bool = False) -> None:
         scenario = training_scenario(scenario)
         self.settings = settings
         self.seed = seed
         self.updates = 0
+        self._exploration = _WARM_EXPLORATION if warm else 1
         self.network = Network(scenario, settings.width, derived_seed(seed, _NETWORK_STREAM))
         self.envs = TrainingEnvs(scenario, settings.envs, derived_seed(seed, _ENVS_STREAM))
         self.action_values = ActionValues(scenario, self.network, settings, derived_seed(seed, _CONTROL_VARIATE_STREAM))
@@ -95,13 +101,16 @@ class PPO:
         """Environment steps so far."""
         return self.updates * self.settings.envs * self.settings.rollout_steps
 
-    def update(self, progress: float) -> dict[str, float]:
-        """Learn from one rollout, with the share ``progress`` of the budget used. Returns statistics to log."""
+    def update(self, progress: float, actor_step: ActorStep | None = None) -> dict[str, float]:
+        """Learn from one rollout, with the share ``progress`` of the budget used. Returns statistics to log.
+
+        A warm-up passes its own ``actor_step``, in place of `update_actor`.
+        """
         settings = self.settings
         annealing = max(1 - progress, 0.01)
         warm_up = min((self.updates + 1) / _WARM_UP_UPDATES, 1)
         learning_rate = settings.learning_rate * annealing * warm_up
-        entropy_coefficient = settings.temperature * annealing
+        entropy_coefficient = settings.temperature * annealing * self._exploration
         logit_penalty = settings.restraint * annealing
         randomised_share = settings.shake * annealing
         # Each update has its own seed, so a resumed run repeats exactly.
@@ -110,7 +119,7 @@ class PPO:
         rollout = self.collect(randomised_share)
         critic_batch, actor_batch = self.estimate_advantages(rollout, entropy_coefficient)
         critic_statistics = self.fit_critic(critic_batch, learning_rate)
-        actor_statistics = self.update_actor(actor_batch, learning_rate, logit_penalty)
+        actor_statistics = (actor_step or self.update_actor)(actor_batch, learning_rate, logit_penalty)
 
         self.updates += 1
         schedules = {"learning_rate": learning_rate, "clip_range": settings.clip_range}

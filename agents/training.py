@@ -22,6 +22,7 @@ from agents.agent import Agent, CurvePoint, Training, keep_earlier_agent, write_
 from agents.network import one_thread
 from agents.ppo import PPO, under_prefix, with_prefix
 from agents.settings import Settings
+from agents.warm_start import StartLike, WarmStart
 from qenv.periods.playing import PRESENT
 from qenv.periods.policy import Policy
 from qenv.periods.runs import Runs
@@ -57,12 +58,13 @@ def train(
     seconds: float | None = None,
     steps: int | None = None,
     *,
+    start: StartLike | None = None,
     settings: Settings | None = None,
     out: PathLike | None = None,
     tensorboard: PathLike | None = None,
     progress: Callable[[float, float | None], object] | None = None,
 ) -> Agent:
-    """Train PPO from scratch on one core, and return the best checkpoint.
+    """Train PPO on one core, and return the best checkpoint.
 
     In the long run it then takes some seconds to simulate the agent for longer, and warns if a queue grows there.
     docs/ppo.md gives the method.
@@ -72,6 +74,9 @@ def train(
         seed: Of the initial weights and of every random draw.
         seconds: The budget in wall-clock time. It is 60 unless this or ``steps`` is given.
         steps: The budget in environment steps, in place of ``seconds``. The same steps and seed give the same agent.
+        start: A policy to start from, in place of random weights: ``"pretrained"``, a rule's name, a policy, an agent
+            or its folder. An agent may be of another scenario, if it knows the classes by name. The budget includes the
+            warm-up, and a search such as ``"tuned"``.
         settings: The hyperparameters.
         out: A folder for checkpoints and the final agent. The same call resumes an interrupted run from it. A finished
             agent there is kept in a subfolder, which a warning names.
@@ -93,7 +98,10 @@ def train(
         settings = dataclasses.replace(settings, rollout_steps=shorter)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     seed = at("seed", seed_value, seed)
-    training = Training(scenario=load_scenario(scenario), seed=seed, settings=settings, versions=versions)
+    scenario = load_scenario(scenario)
+    warm = None if start is None else WarmStart(start, scenario, seed)
+    record = warm.record if warm else None
+    training = Training(scenario=scenario, seed=seed, settings=settings, start=record, versions=versions)
     folder = None if out is None else Path(out)
     with _own_process_state(), contextlib.closing(_logger(tensorboard)) as logger:
         if folder:
@@ -102,18 +110,22 @@ def train(
             run = _resumed(training, folder / CHECKPOINT, logger)
         else:
             run = _Run(training, logger)
+            if warm:
+                run.begin(warm)
         if folder:
             keep_earlier_agent(folder)  # Now, since the first checkpoint replaces its learning curve.
         checkpointed_at = time.monotonic()
         while run.progress < 1:
             before = run.progress
             began = time.monotonic()
-            statistics = run.ppo.update(before)
+            warming_up = warm and warm.is_warming_up(run.ppo, before)
+            statistics = warm.warm_up(run.ppo, before) if warm and warming_up else run.ppo.update(before)
             update_seconds = time.monotonic() - began
             run.progress = run.share_used(seconds, update_seconds) if steps is None else run.ppo.steps / steps
             finished = run.progress >= 1
             evaluation_due = finished or int(run.progress * settings.evaluations) > int(before * settings.evaluations)
-            if evaluation_due or not run.training.curve:
+            warmed_up = warm and warming_up and not warm.is_warming_up(run.ppo, run.progress)
+            if evaluation_due or warmed_up or not run.training.curve:
                 run.evaluate(statistics)
             checkpoint_due = evaluation_due or time.monotonic() - checkpointed_at > _CHECKPOINT_SECONDS
             if folder and checkpoint_due and not finished:
@@ -137,7 +149,7 @@ class _Run:
     def __init__(self, training: Training, logger: Logger) -> None:
         self._started_at = time.monotonic()
         self.training = training
-        self.ppo = PPO(training.scenario, training.settings, training.seed)
+        self.ppo = PPO(training.scenario, training.settings, training.seed, warm=bool(training.start))
         self.progress = 0.0  # the share of the budget used
         self.best_weights: dict[str, torch.Tensor] = {}
         self._best_costs = np.zeros(0)  # per validation episode, of the evaluation with the lowest mean
@@ -147,6 +159,11 @@ class _Run:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started_at
+
+    def begin(self, warm: WarmStart) -> None:
+        """The first checkpoint comes before any update, so that an agent's own weights are among the candidates."""
+        self.training = self.training.model_copy(update={"start": warm.begin(self.ppo)})
+        self.evaluate({})
 
     def share_used(self, budget: float, update_seconds: float) -> float:
         """The progress through a budget in seconds, after an update. Time is kept for the evaluations still due."""
@@ -241,6 +258,11 @@ def _resumed(wanted: Training, path: Path, logger: Logger) -> _Run:
     for key in ("scenario", "seed", "settings"):
         if getattr(earlier, key) != getattr(wanted, key):
             raise InputError(f"{path} is an unfinished run whose {key} differs from this one's. {_AFRESH}")
+    if (earlier.start and earlier.start.identity) != (wanted.start and wanted.start.identity):
+        raise InputError(
+            f"{path} is an unfinished run whose start differs from this one's: it began from "
+            f"{earlier.start or 'scratch'}. {_AFRESH}"
+        )
     run = _Run(earlier.model_copy(update={"versions": wanted.versions}), logger)
     with _reading(path):
         run.restore(safetensors.torch.load(path.read_bytes()))

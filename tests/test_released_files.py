@@ -57,6 +57,21 @@ def test_version_3s_agent_opens_and_acts_as_it_did():
     assert baselines.evaluate(agent.scenario, agent) == pytest.approx(expected, rel=1e-9)
 
 
+def test_version_4s_agent_opens_with_its_start_and_acts_as_it_did():
+    agent = agents.load(DATA / "release-4/agent")
+    expected = json.loads((DATA / "release-4/expected.json").read_text())["agent_cost"]
+    assert baselines.evaluate(agent.scenario, agent) == pytest.approx(expected, rel=1e-9)
+    assert agent.training.start.policy == "cmu+cap:long=1"
+
+
+def test_version_4s_checkpoint_resumes_with_its_start(tmp_path):
+    shutil.copy(DATA / "checkpoints/version-4.safetensors", tmp_path / "checkpoint.safetensors")
+    settings, shares = {"width": 8, "evaluations": 4, "evaluation_periods": 2000}, []
+    options = {"settings": settings, "out": tmp_path, "progress": lambda share, _: shares.append(share)}
+    agents.train("long-stays", steps=32768, start="cmu+cap:long=1", **options)
+    assert shares == [0.75, 1]
+
+
 def test_an_older_agent_can_be_saved_again_unchanged(tmp_path):
     agent = agents.load(KEPT / "agent")
     agent.save(tmp_path)

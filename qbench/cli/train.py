@@ -16,6 +16,10 @@ def train(
     seconds: Seconds = None,
     steps: Steps = None,
     seed: Seed = 0,
+    start: Annotated[
+        str | None,
+        typer.Option(metavar="POLICY", help="Start from pretrained, a rule, or an agent's folder, not from scratch."),
+    ] = None,
     setting: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change one of agents.Settings.")
     ] = None,
@@ -45,7 +49,15 @@ def train(
             typer.echo("Resuming from the last checkpoint.", err=True)
         report = training_progress(progress)
         agent = agents.train(
-            scenario, seed, seconds, steps, settings=settings, out=out, tensorboard=tensorboard, progress=report
+            scenario,
+            seed,
+            seconds,
+            steps,
+            start=start,
+            settings=settings,
+            out=out,
+            tensorboard=tensorboard,
+            progress=report,
         )
         result = qbench.compare(scenario, {str(out): agent}, seed=seed, progress=progress)
     if json:

@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from baselines import grading, registry
 from baselines.fluid.program import fluid_program
@@ -22,6 +23,9 @@ from qenv.support import budgets
 from qenv.support.budgets import TrainingBudget
 from qenv.support.diagnostics import Diagnostic, Severity, collect
 
+if TYPE_CHECKING:
+    from agents.agent import Start
+
 _EPISODES_FOR_QUEUES = 1000
 _MORE_EFFORT = " To give a slow policy more time, run qbench compare with --episodes."
 
@@ -37,6 +41,11 @@ class Entry:
     @property
     def is_job_level(self) -> bool:
         return isinstance(self.policy, Discipline)
+
+    @property
+    def start(self) -> "Start | None":
+        """What its training started from, if it is an agent with a warm start."""
+        return getattr(getattr(self.policy, "training", None), "start", None)
 
     @property
     def label(self) -> str:

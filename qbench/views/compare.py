@@ -19,7 +19,8 @@ def method(comparison: Comparison) -> str:
     """How the figures were obtained."""
     job_level = ", ".join(entry.label for entry in comparison.entries if entry.is_job_level)
     played = f" The same model is played job by job for {job_level}, where jobs have no requested times."
-    return _method(comparison) + (played if job_level else "")
+    starts = (f" {entry.label} was trained starting from {entry.start}." for entry in comparison.entries if entry.start)
+    return _method(comparison) + (played if job_level else "") + "".join(starts)
 
 
 def _method(comparison: Comparison) -> str:
@@ -172,6 +173,8 @@ def rows(comparison: Comparison) -> list[dict[str, Any]]:
         if grade.error_bound:
             row["error_bound"] = grade.error_bound
         row |= rules.to_dict(entry.tuned, comparison.scenario)
+        if entry.start:
+            row["start"] = dict(entry.start)
         if grade.shortfall.cut_short:
             row["shortfall"] = {key: getattr(grade.shortfall, key) for key in ("decisions", "cut_short", "worst_loss")}
         found.append(row | compare_real.real_row(comparison, entry.name) | compare_real.what_if_row(comparison, entry))

@@ -15,8 +15,10 @@ def blocks(agent: "Agent", graded: Comparison, out: Path) -> list[Block]:
     last = agent.curve[-1]
     table = compare.table(graded)
     shown = [i for i, title in enumerate(table.header) if not title.startswith("above best")]
+    origin = "" if agent.training.start else " from scratch"  # The method names a warm start.
     return [
-        f"Trained for {last.steps:,} steps in {last.seconds:.0f} s, with {agent.training.repaired} repaired actions.",
+        f"Trained{origin} for {last.steps:,} steps in {last.seconds:.0f} s, "
+        f"with {agent.training.repaired} repaired actions.",
         Table([table.header[i] for i in shown], [[table.rows[0][i] for i in shown]]),
         compare.method(graded),
         *warned(graded.warnings),
@@ -28,4 +30,4 @@ def to_dict(agent: "Agent", graded: Comparison, out: Path) -> dict[str, Any]:
     last = agent.curve[-1]
     document = compare.to_dict(graded)
     run = {"out": str(out), "steps": last.steps, "seconds": last.seconds, "repaired": agent.training.repaired}
-    return run | document["policies"][0] | {"reference": document["reference"]}
+    return run | {"start": None} | document["policies"][0] | {"reference": document["reference"]}

@@ -205,7 +205,7 @@ def test_newer_damaged_and_missing_agents_are_refused(agent, tmp_path):
     next(tmp_path.glob("weights*")).write_bytes(b"oops")
     with pytest.raises(qenv.InputError, match="damaged"):
         agents.load(tmp_path)
-    (tmp_path / "agent.json").write_text(json.dumps({"format_version": 4, "novelty": 1}))
+    (tmp_path / "agent.json").write_text(json.dumps({"format_version": 5, "novelty": 1}))
     with pytest.raises(qenv.InputError, match="newer release"):
         agents.load(tmp_path)
 

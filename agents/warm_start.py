@@ -1,0 +1,112 @@
+"""Starting from another policy: the actor imitates it while the critic learns its values. Then PPO takes over."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from agents.agent import Agent, Start, load
+from agents.network import States
+from agents.ppo import PPO, ActorBatch
+from agents.transfer import Transferred
+from baselines import names, registry
+from qenv.periods.policy import Policy, checked
+from qenv.scenario.keys import Scenario
+from qenv.scenario.model import Ints
+from qenv.support.errors import InputError, shown
+from qenv.support.files import PathLike
+
+StartLike = PathLike | Policy
+
+_WARM_UP_SHARE = 0.25  # of the budget, at most
+_WARM_UP_UPDATES = 48  # at most
+_IMITATION_EPOCHS = 2
+
+
+class WarmStart:
+    """The policy that a run starts from. It is checked at once, and built only when it is first needed."""
+
+    def __init__(self, start: StartLike, scenario: Scenario, seed: int) -> None:
+        self._scenario = scenario
+        self._agent: Agent | None = None
+        self._build: Callable[[], Policy]
+        if isinstance(start, str) and registry.family_of(start):
+            names.parse(start, scenario, registry.EVERYWHERE)
+            self.record = Start(policy=start)
+            self._build = functools.partial(names.make_policy, start, scenario, seed=seed)
+        elif isinstance(start, str | Path | Agent):
+            self._agent = agent = start if isinstance(start, Agent) else _saved_agent(start)
+            name = "an agent" if isinstance(start, Agent) else f"the agent in {start}"
+            self.record = Start(policy=name, weights_sha256=agent.digest)
+            transferred = Transferred(agent, scenario)
+            self._build = lambda: transferred
+        elif callable(getattr(start, "allocate", None)) and not isinstance(start, type):
+            self.record = Start(policy=str(getattr(start, "name", "")) or type(start).__name__)
+            self._build = lambda: cast(Policy, start)
+        else:
+            raise InputError(
+                f"start = {shown(start)}: must be a policy's name, an agent, its folder, or an object with a method "
+                "allocate(t, jobs, busy)"
+            )
+
+    @functools.cached_property
+    def _teacher(self) -> Policy:
+        return self._build()
+
+    def begin(self, ppo: PPO) -> Start:
+        """Prepare a new run, and return what it should record."""
+        if self._gives_weights(ppo):
+            assert self._agent
+            ppo.network.load_weights(self._agent._weights)
+        family = None if self._agent else registry.family_of(self.record.policy)
+        winner = getattr(self._teacher, "name", None) if family and family.searches else None
+        return self.record.model_copy(update={"rule": winner})
+
+    def _gives_weights(self, ppo: PPO) -> bool:
+        """Weights mean the same only in the same scenario, which scales the networks' inputs and outputs."""
+        agent = self._agent
+        return bool(agent and agent.scenario == self._scenario and agent.training.settings.width == ppo.settings.width)
+
+    def is_warming_up(self, ppo: PPO, progress: float) -> bool:
+        return progress < _WARM_UP_SHARE and ppo.updates < _WARM_UP_UPDATES
+
+    def warm_up(self, ppo: PPO, progress: float) -> dict[str, float]:
+        """In place of `PPO.update`. The actor plays, so it also learns what the teacher would do after its mistakes."""
+        return ppo.update(progress, _keep_actor if self._gives_weights(ppo) else functools.partial(self._imitate, ppo))
+
+    def _imitate(self, ppo: PPO, batch: ActorBatch, learning_rate: float, logit_penalty: float) -> dict[str, float]:
+        """Descend on equation (15): the cross-entropy of the teacher's actions."""
+        labels = self._labels(batch.states)
+        rows = len(labels)
+        losses = []
+        for _ in range(_IMITATION_EPOCHS):
+            for minibatch in np.array_split(np.random.permutation(rows), min(rows, ppo.settings.minibatches)):
+                logits = ppo.network.logits(batch.features[minibatch])
+                loss = -ppo.network.log_prob(logits, batch.states.at(minibatch), labels[minibatch]).mean()
+                ppo.actor_optimizer.descend(loss + logit_penalty * logits.square().mean(), learning_rate)
+                losses.append(loss.item())
+        return {"imitation_loss": float(np.mean(losses))}
+
+    def _labels(self, states: States) -> Ints:
+        allocate = checked(self._scenario, self._teacher)
+        labels = np.empty_like(states.jobs)
+        for t in np.unique(states.t).tolist():
+            rows = states.t == t
+            labels[rows] = allocate(t, states.jobs[rows], states.busy[rows])
+        return labels
+
+
+def _keep_actor(batch: ActorBatch, learning_rate: float, logit_penalty: float) -> dict[str, float]:
+    return {}
+
+
+def _saved_agent(path: str | Path) -> Agent:
+    try:
+        exists = Path(path).exists()
+    except (OSError, ValueError):  # It is too long for a path, or holds a NUL.
+        exists = False
+    if not exists:
+        raise InputError(f"start: {names.unknown_policy(str(path), registry.EVERYWHERE)}, or the folder of an agent")
+    return load(path)
