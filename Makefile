@@ -10,7 +10,7 @@ MARKS ?= not slow
 BIN := .venv/bin
 LOWEST := .venv-lowest
 
-.PHONY: demo test lowest lint bench results other-libraries
+.PHONY: demo test lowest lint bench results pretrained other-libraries
 
 demo: .venv/ready
 	$(BIN)/qbench compare daily-wave --policy cmu --policy idle-avoid --policy max-weight --policy fluid --policy tuned --policy ppo --steps 400000
@@ -38,6 +38,10 @@ bench: .venv/ready
 
 results: .venv/ready
 	$(BIN)/python scripts/results.py $(ONLY)
+
+pretrained: .venv/ready
+	$(BIN)/python -m agents.pretraining runs/pretraining
+	cp runs/pretraining/weights.npz baselines/pretrained/weights.npz
 
 other-libraries: .venv/ready
 	$(BIN)/pip install -q --no-deps --no-compile -r tests/other-libraries.txt

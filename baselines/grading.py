@@ -228,12 +228,14 @@ def _grade_by_regret(
         return plain
     kept = min(episodes, max(_REGRET_COUNTS // (scenario.horizon * len(scenario.classes)), 2))
     with collect():  # The first run has given its warnings.
-        estimates = best.cost + _regrets(best.policy, simulate(scenario, policy, kept, seed, trajectories=True))
+        estimates = best.cost + regrets_by_episode(
+            best.policy, simulate(scenario, policy, kept, seed, trajectories=True)
+        )
     by_regret = dataclasses.replace(plain, cost=float(estimates.mean()), by_regret=estimates)
     return by_regret if by_regret.ci95 < plain.ci95 else plain
 
 
-def _regrets(best: OptimalPolicy, run: Simulation) -> Floats:
+def regrets_by_episode(best: OptimalPolicy, run: Simulation) -> Floats:
     """Each episode's sum of regrets, whose mean is the policy's distance from the optimum:
 
         E[cost] − V₀ = E Σ_t (c_t + V_{t+1} − V_t) = E Σ_t (Q_t(x_t, a_t) − V_t(x_t))

@@ -46,6 +46,7 @@ class Family(NamedTuple):
     runs: str = EVERYWHERE
     default_name: str | None = None  # The name under which `qbench compare` includes it by default …
     default_if_key: str | None = None  # … if the scenario uses this key.
+    seconds: tuple[float, float] = (0, 0)  # for a call, and for each class of a state, if it is slow enough to matter
     usual_in_replay: bool = False
     line_style: int | None = None  # The index of its style in every plot. Without one, it takes what is left.
     requires_solution: str | None = None  # OPTIMUM or FLUID_PROGRAM, which a large or unstable scenario may lack
@@ -168,6 +169,14 @@ FAMILIES = {
             default_name="fluid",
             line_style=6,
             requires_solution=FLUID_PROGRAM,
+        ),
+        Family(
+            "pretrained",
+            "a network that needs no training",
+            "baselines.pretrained.policy:pretrained",
+            default_name="pretrained",
+            seconds=(6e-4, 2e-6),
+            line_style=10,
         ),
         Family(
             "optimal",

@@ -6,10 +6,12 @@ It can be stopped and continued. Run nothing else meanwhile: the learners' budge
 """
 
 import argparse
+import math
 import re
 import shutil
 from pathlib import Path
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 import qbench
@@ -17,13 +19,14 @@ import qenv
 
 ROOT = Path(__file__).parent.parent
 SUITES = ("small", "medium", "long-run", "heavy", "large", "unseen")
-METHODS = ("cmu", "idle-avoid", "max-weight", "fluid", "tuned", "ppo", "maskable-ppo")
+METHODS = ("cmu", "idle-avoid", "max-weight", "fluid", "tuned", "pretrained", "ppo", "maskable-ppo")
 SOURCES = {"maskable-ppo": f"{ROOT / 'scripts/maskable_ppo.py'}:learn"}  # Any other method is a built-in policy.
 SEEDS = {"tuned": 1}
 PICTURED = {
     "idle-avoid": {"label": "the paper's rule (idle-avoid)", "marker": "o", "color": "#0072B2", "markersize": 11},
     "maskable-ppo": {"label": "stock MaskablePPO", "marker": "s", "color": "#888888", "fillstyle": "none"},
     "tuned": {"label": "tuned", "marker": "^", "color": "#E69F00"},
+    "pretrained": {"label": "pretrained", "marker": "h", "color": "#B2182B"},
     "ppo": {"label": "our PPO", "marker": "X", "color": "#6A3D9A", "markersize": 6},
 }
 
@@ -40,12 +43,26 @@ def store(method: str, suite: str, out: Path, workers: int | None) -> None:
     shutil.copy(folder / "result.json", stored / f"{name}.json")
 
 
+def overview() -> str:
+    """Every method on every suite: its mean and worst gap, and the time that it takes to get its policy."""
+    frames = {suite: qbench.benchmark(suite=suite).to_frame() for suite in SUITES}
+    methods = [method for method in METHODS if any(method in set(frame.policy) for frame in frames.values())]
+    rows = [["Suite", *(f"`{method}`" for method in methods)], ["---", *["---:"] * len(methods)]]
+    for suite, frame in frames.items():
+        runs = [frame[frame.policy == method] for method in methods]
+        rows.append([f"`{suite}`", *(_cell(own) if len(own) else "not stored" for own in runs)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def _cell(runs: pd.DataFrame) -> str:
+    gaps = f"{runs.gap.mean():z.2%} ({runs.gap.max():z.2%})" if runs.gap.max() < math.inf else "∞"
+    seconds = runs.cpu_seconds.mean()
+    return gaps.replace("-", "−") + (f"<br>{seconds:.0f} s" if seconds >= 1 else "")
+
+
 def section(suite: str) -> str:
     result = qbench.benchmark(suite=suite)
-    tables = [result.to_markdown()]
-    if suite != "unseen":
-        tables.append(result.to_markdown(by_scenario=True))
-    text = "\n".join(table.partition("\n\n")[0] + "\n" for table in tables)  # The page has its own captions.
+    text = result.to_markdown(by_scenario=True).partition("\n\n")[0] + "\n"  # The page has its own captions.
     if suite in ("medium", "heavy", "large"):
         tuned = result.to_frame().query("policy == 'tuned'").itertuples()
         text += "\n" + "".join(f"- On `{run.scenario}`, `tuned` is `{run.rule}`.\n" for run in tuned)
@@ -83,9 +100,10 @@ def main() -> None:
             store(method, suite, args.out, args.workers)
     page = ROOT / "docs/results.md"
     text = page.read_text(encoding="utf-8")
-    for suite in args.suite:
-        before, _, rest = text.partition(f"<!-- {suite} -->\n")
-        text = f"{before}<!-- {suite} -->\n{section(suite)}{rest[rest.index(f'<!-- /{suite} -->') :]}"
+    tables = {"overview": overview()} | {suite: section(suite) for suite in SUITES if suite != "unseen"}
+    for name, table in tables.items():
+        before, _, rest = text.partition(f"<!-- {name} -->\n")
+        text = f"{before}<!-- {name} -->\n{table}{rest[rest.index(f'<!-- /{name} -->') :]}"
     draft = page.with_suffix(".part")
     draft.write_text(text, encoding="utf-8")
     draft.replace(page)

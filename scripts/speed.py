@@ -87,6 +87,7 @@ def peers(_: Path) -> None:
             (f"Knapsacks, `{s}`", f"knapsack {s} ours", "SciPy's `milp`", f"knapsack {s} peer", True)
             for s in ("gpu-cluster", "mass-casualty")
         ),
+        ("Decisions of `pretrained`", "pretrained ours", "Its network alone, in torch", "pretrained peer", False),
         ("Solves with preemption", "solve", "QuantEcon", "quantecon", True),
         ("Solves without preemption", "capped", "QuantEcon", "capped_quantecon", True),
         ("Jobs replayed, `fcfs`", "replay ours", "Ciw", "replay peer", True),

@@ -77,6 +77,28 @@ def knapsack(name: str, who: str) -> Result:
     return fastest(lambda: [-milp(-weight, bounds=Bounds(0, x), **shared).fun for x in jobs[:200]], 200, 3)
 
 
+def pretrained(who: str) -> Result:
+    """Distinct states of three classes, each with a choice. Each run has its own period, so the memo cannot help."""
+    policy = baselines.make_policy("pretrained", "small-cluster")
+    states = np.indices((20, 20, 20, 4)).reshape(4, -1).T
+    busy = states[:, 3:] * [0, 0, 1]
+    jobs = busy + states[:, :3] + 1
+    periods = itertools.count()
+    if who == "ours":
+        return fastest(lambda: len(policy.allocate(next(periods), jobs, busy)), len(jobs))
+    import torch
+
+    from agents.pretraining.fitting import Settings
+    from agents.pretraining.network import SharedNetwork
+    from baselines.pretrained.network import WEIGHTS
+
+    inputs = len(np.load(WEIGHTS)["low"])
+    network = SharedNetwork(torch.zeros(inputs), torch.ones(inputs), Settings().width, Settings().blocks)
+    features = torch.rand(3, len(jobs), inputs).split(1024, dim=1)
+    with torch.no_grad():
+        return fastest(lambda: len([network(part, part[..., 0]) for part in features]), len(jobs))
+
+
 def solve(eta: str = "5") -> Result:
     scenario = qenv.load_scenario("two-server").scaled(int(eta))
     return fastest(lambda: baselines.solve(scenario).cost, 1, 200)

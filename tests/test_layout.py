@@ -25,7 +25,7 @@ PACKAGES = ["qenv", "baselines", "agents", "qbench"]
 # A subpackage imports only from earlier layers. Those in one layer know nothing of each other.
 LAYERS = {
     "qenv": ["support", "scenario", "periods", "events", "envs", "env vector wrappers"],
-    "baselines": ["registry", "rules choice", "region fluid", "exact", "names", "grading", "tuning"],
+    "baselines": ["registry", "rules choice", "region fluid", "pretrained", "exact", "names", "grading", "tuning"],
     "qbench": ["support", "logs", "studies", "views", "api", "cli", "__main__"],
 }
 MODULES = {
@@ -103,7 +103,7 @@ def test_scripts_use_public_names_only(script):
 
 
 ENTRY = """Family("thrifty", "a new rule", "new_rule:make", Number("κ", 9, tune=(1, 2, 4)),
-            default_name="thrifty:1", line_style=9),
+            default_name="thrifty:1", line_style=10),
         Family("""
 NEW_RULE = """
 from baselines.rules.index import priority

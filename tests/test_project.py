@@ -50,6 +50,7 @@ def test_the_wheel_ships_its_data(tmp_path):
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     scenarios = [f"qenv/scenario/builtin/{name}.toml" for name in qenv.builtin_scenarios()]
     assert {*scenarios, *(f"{package}/py.typed" for package in LAYERS), "qbench/views/page.html"} <= set(names)
+    assert "baselines/pretrained/weights.npz" in names
     assert {f"qbench/studies/benchmark/suites/{name}.json" for name in ("unseen", "unseen/cmu")} <= set(names)
     assert any(name.endswith("LICENSE") for name in names)
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from baselines import registry
 from baselines.exact.solver import checked_tolerance
-from baselines.names import usual_policies
 from qbench.api.result import Result, checked_episodes, in_real_time, scenario_and_source
 from qbench.studies import compare as study
 from qbench.studies.diagnosed import check_by_replay, from_the_fit
@@ -76,9 +75,9 @@ def compare(
 
     Args:
         scenario: A built-in name, a path, a dict, a `qenv.Scenario` or the result of `fit`.
-        policies: One, a list, or a mapping from labels; by default, the usual rules. Each is a name as on the command
-            line, an object with ``allocate``, ``predict`` or ``start``, or a callable that takes the scenario and
-            returns one.
+        policies: One, a list, or a mapping from labels; by default, the usual rules and ``pretrained``. Each is a name
+            as on the command line, an object with ``allocate``, ``predict`` or ``start``, or a callable that takes the
+            scenario and returns one.
         tune: Whether to add the searches ``tuned``, ``idle-aware:tuned`` and ``max-weight:tuned``.
         exact: True to solve however long that takes, False to simulate, and None to choose.
         tolerance: For exact costs, as in `baselines.solve`.
@@ -99,7 +98,9 @@ def compare(
     """
     scenario, source = scenario_and_source(scenario, long_run)
     scenario = in_real_time(scenario, period)
-    wanted = labelled(usual_policies(scenario) if policies is None else policies)
+    episodes = checked_episodes(episodes)
+    policies, left_out = study.default_policies(scenario, episodes) if policies is None else (policies, [])
+    wanted = labelled(policies)
     if exact is False and tolerance is not None:
         raise InputError("--tolerance is for exact costs, so it does not go with --simulate")
     if at("tune", flag, tune):
@@ -109,7 +110,7 @@ def compare(
         resolve_policies(wanted, scenario, JOB_BY_JOB),
         exact=None if exact is None else at("exact", flag, exact),
         tolerance=checked_tolerance(tolerance),
-        episodes=checked_episodes(episodes),
+        episodes=episodes,
         seed=at("seed", seed_value, seed),
         budget=TrainingBudget(seconds, steps),
         what_if=WhatIf.given(scenario, demand, durations),
@@ -121,6 +122,7 @@ def compare(
         *about_costs(scenario),
         *about_keys(scenario),
         *result.diagnostics,
+        *left_out,
         *about_period(scenario),
         *check_by_replay(scenario, command),
     )

@@ -28,7 +28,9 @@ def compare(
     source: Source,
     policy: Annotated[
         list[str] | None,
-        typer.Option(metavar="P", help=f"Repeat for each; the rules by default. {policy_help(job_level=True)}"),
+        typer.Option(
+            metavar="P", help=f"Repeat for each; by default, the rules and pretrained. {policy_help(job_level=True)}"
+        ),
     ] = None,
     tune: Annotated[bool, typer.Option("--tune", help="Add tuned, idle-aware:tuned and max-weight:tuned.")] = False,
     exact: Annotated[

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from baselines import grading, registry
 from baselines.fluid.program import fluid_program
 from baselines.grading import Grade, Reference
+from baselines.names import usual_policies
 from qbench.studies.deadline import growing_at_the_end
 from qbench.studies.diagnosed import Diagnosed
 from qbench.studies.policies import PolicyRef, StudiedPolicy
@@ -68,6 +69,24 @@ class Comparison(Diagnosed):
     @property
     def ranking(self) -> list[Entry]:
         return sorted(self.entries, key=lambda entry: entry.grade.rank)
+
+
+def default_policies(scenario: Scenario, episodes: int | None) -> tuple[list[str], list[Diagnostic]]:
+    """The usual ones, but for any that would take too long. In the long run, the simulation limits its own time."""
+    names = []
+    diagnostics = []
+    for name in usual_policies(scenario):
+        per_call, per_class = PolicyRef(name, name).family.seconds
+        seconds = 0.0
+        if per_call and not scenario.long_run:
+            states = episodes or grading.usual_episodes(scenario)
+            seconds = scenario.horizon * (per_call + per_class * states * len(scenario.classes))
+        if seconds <= budgets.DEFAULT_POLICY_SECONDS:
+            names.append(name)
+        else:
+            text = f"{name} is left out, since it may take {seconds:,.0f} s. --policy {name} includes it."
+            diagnostics.append(Diagnostic("policy-left-out", Severity.NOTE, text))
+    return names, diagnostics
 
 
 def compare(

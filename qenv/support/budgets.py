@@ -60,6 +60,7 @@ UNCAPPED_OPTIMUM = SolverBudget(6, 1.25 * _GIB)
 OPTIMUM = SolverBudget(60, 1.25 * _GIB)
 EVALUATION = SolverBudget(8, 1.25 * _GIB)  # of each policy
 FLUID_SECONDS = 20.0
+DEFAULT_POLICY_SECONDS = 60.0  # to simulate a policy that nobody asked for, over a horizon
 
 SEARCH = SearchBudget()
 

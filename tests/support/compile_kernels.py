@@ -17,7 +17,7 @@ from qenv.events.jobs import Jobs
 def main():
     for name in ("two-server", "no-preemption", "extended/acuity"):
         scenario = named(name).replace(horizon=2)
-        for rule in ("optimal", "idle-avoid", "fluid"):
+        for rule in ("optimal", "idle-avoid", "fluid", "pretrained"):
             policy = baselines.make_policy(rule, scenario)
             baselines.evaluate(scenario, policy)
             qenv.simulate(scenario, policy, episodes=2)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from qbench.studies.staff.results import Recommendation, Row
 from qbench.studies.staff.search import Point, Score, minimise
 from qbench.support.progress import Progress
 from qenv.support import budgets
+from qenv.support.diagnostics import collect
 
 _CURVE_POINTS = 13
 _NEIGHBOURS = 3  # on each side of the recommendation, in its curve
@@ -52,6 +54,7 @@ class Planner:
     seconds: float = budgets.PLAN_SECONDS  # for a plan on which the answer rests
     today: "Planner | None" = None  # the same without the what-if, if there is one
     _rows: dict[object, Row | None] = dataclasses.field(default_factory=dict, init=False)
+    _warnings: dict[Plan, list[str]] = dataclasses.field(default_factory=dict, init=False)  # from building the policy
 
     def on(self, scenario: qenv.Scenario, evaluator: Evaluator) -> "Planner":
         return dataclasses.replace(self, scenario=scenario, evaluator=evaluator, today=None)
@@ -69,7 +72,7 @@ class Planner:
         if key not in self._rows:
             scenario = staffed(self.scenario, self.shifts, plan)
             self.progress(f"Trying {', '.join(map(str, plan))}", None)
-            outcome = scenario and self._outcome(scenario, effort)
+            outcome = scenario and self._outcome(plan, scenario, effort)
             self._rows[key] = Row(plan, outcome, self._bill(plan, outcome, self.goal.prices)) if outcome else None
         return self._rows[key]
 
@@ -85,9 +88,16 @@ class Planner:
             targets += [] if math.isnan(limit) else [Target(metric, limit, is_implied=True)]
         return targets
 
-    def _outcome(self, scenario: qenv.Scenario, effort: Effort) -> Outcome | None:
+    def warn_about(self, plan: Plan) -> None:
+        """What building the policy for this plan warned of. It is held back, since most plans are rejected."""
+        for text in self._warnings.get(plan, ()):
+            warnings.warn(text, qenv.ResultWarning, stacklevel=2)
+
+    def _outcome(self, plan: Plan, scenario: qenv.Scenario, effort: Effort) -> Outcome | None:
         try:
-            return self.evaluator(scenario, built_for(self.evaluator, self.policy, scenario, self.seed), effort)
+            with collect(on_warning=self._warnings.setdefault(plan, []).append):
+                policy = built_for(self.evaluator, self.policy, scenario, self.seed)
+            return self.evaluator(scenario, policy, effort)
         except qenv.UnstableError:  # The policy needs an optimum or a fluid program, and there is none.
             return OVERLOADED
         except qenv.InfeasibleActionError as error:

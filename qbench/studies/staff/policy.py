@@ -5,6 +5,7 @@ from typing import Any
 
 import qenv
 from baselines.fluid.policy import FluidPolicy
+from baselines.pretrained.policy import Pretrained
 from baselines.rules.modifiers import split
 from baselines.tuning.neighbourhood import usual_rules
 from qbench.studies.evaluation.outcome import Effort, Evaluator
@@ -27,7 +28,7 @@ def chosen_policy(ref: PolicyRef | None, scenario: qenv.Scenario, evaluator: Eva
     is_trained = hasattr(ref.own, "require_fit") or hasattr(ref.own, "observation_space")
     if ref.family.trains or is_trained:
         raise qenv.InputError(
-            f"--policy {ref.label}: an agent fits only the capacity that it was trained for. Use a rule"
+            f"--policy {ref.label}: an agent fits only the capacity that it was trained for. Use pretrained, or a rule"
         )
     if ref.family.searches or _goes_by_name(ref.own):
         name = ref.build(scenario, seed).name
@@ -76,4 +77,4 @@ def about_policy(given: PolicyRef | None, policy: PolicyRef, scenario: qenv.Scen
 
 def _goes_by_name(thing: object) -> bool:
     """Whether it is a built-in policy, which its name can make again for another capacity."""
-    return isinstance(thing, CompiledPolicy | FluidPolicy) and is_ours(thing)
+    return isinstance(thing, CompiledPolicy | FluidPolicy | Pretrained) and is_ours(thing)

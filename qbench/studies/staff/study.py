@@ -98,6 +98,9 @@ def run(request: Request, planner: Planner, patience: Floats) -> Staffing:
     before = planner.today.measure(planner.current, seconds, paired_with=paired_with) if planner.today else None
 
     advice = planner.recommend(exhaustive_up_to=math.inf if request.exhaustive else None) if has_goal else None
+    planner.warn_about(current.plan)
+    if advice:
+        planner.warn_about(advice.row.plan)
     # One resource for each axis.
     leaders = dict.fromkeys({shift.axis: shift.resource for shift in reversed(planner.shifts)}.values())
     curves = {
