@@ -40,6 +40,7 @@ class NextStates(NamedTuple):
 
     features: Tensor  # (row, feature): of the state and action, from which the coefficients are computed
     value_scale: Tensor  # (row, coefficient)
+    means: Tensor  # (row, coefficient): of the waiting and the busy jobs
     residuals: Tensor  # (row, sample, coefficient): the waiting and the busy jobs, minus their means
     values: Tensor  # (row, sample): the next state's value, minus the period's mean cost
 
@@ -96,13 +97,17 @@ class ActionValues:
             next_jobs, next_busy = self._simulator.try_actions(*states, actions, sample_keys)
             next_state = network.tensors(States(states.t + 1, next_jobs, next_busy))
             next_value = network.value(network.features(*next_state), *next_state)
+            residual = torch.from_numpy(np.hstack([next_jobs - next_busy, next_busy]) - mean_counts).float()
+            if network.quadratic:  # Its best coefficients are known, so only the rest need be learned.
+                next_value -= (residual * network.quadratic.gradient(torch.from_numpy(mean_counts).float())).sum(dim=1)
             values.append(next_value - torch.from_numpy(mean_cost))
-            residuals.append(torch.from_numpy(np.hstack([next_jobs - next_busy, next_busy]) - mean_counts).float())
+            residuals.append(residual)
         t, jobs, served = network.tensors(states._replace(busy=actions))  # the post-decision state
         served_feature = _SERVED_FEATURE_RANGE * served / network.max_served - 1
         return NextStates(
             features=torch.cat([network.features(t, jobs, served), served_feature], dim=1),
             value_scale=network.value_scale[t + 1].repeat(1, 2),
+            means=torch.from_numpy(mean_counts),
             residuals=torch.stack(residuals, dim=1),
             values=torch.stack(values, dim=1),
         )

@@ -48,7 +48,7 @@ class CurvePoint(Record):
     seconds: Real
     cost: Real
     ci95: Real
-    best: Annotated[bool, PlainValidator(v.flag)]  # It was the best checkpoint at the time.
+    best: Annotated[bool, PlainValidator(v.flag)]  # It was the best checkpoint at the time. The last such is kept.
 
 
 def _recorded_settings(values: object) -> Settings:
@@ -78,7 +78,7 @@ class Start(Record):
 class Training(Record):
     """How an agent was trained."""
 
-    # 2 adds ``versions`` and the long run; 3, ``challenge`` and some inputs; 4, ``start``.
+    # 2 adds ``versions`` and the long run; 3, ``challenge`` and some inputs; 4, ``start`` and `Quadratic`.
     FORMAT_VERSION: ClassVar[int] = 4
 
     scenario: Scenario

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from agents.quadratic import Quadratic
 from baselines.choice import EVALUATE, Choices, choose
 from qenv.periods.feasibility import room_left
 from qenv.scenario.keys import Scenario
@@ -132,10 +133,13 @@ class Network(nn.Module):
         generator = torch.Generator().manual_seed(seed)
         self.actor = mlp(self.n_features, width, 2 * model.n_classes + 1, generator)
         self.critic = mlp(self.n_features, width, 2 * model.n_classes + 1, generator)
+        self.quadratic = Quadratic(model) if model.cycle else None
 
     def load_weights(self, weights: dict[str, Tensor]) -> None:
-        """Weights from before format 3 lack the last features, which then get the weight 0."""
+        """Before format 3 they lack the last features, and before format 4 the quadratic part. Those are then 0."""
         weights = dict(weights)
+        if self.quadratic:
+            weights.setdefault("quadratic.weights", torch.zeros_like(self.quadratic.weights))
         for name in weights.keys() & {"actor.0.weight", "critic.0.weight"}:
             if weights[name].shape[1:] == (self.n_features - self._n_format_3_features,):
                 weights[name] = nn.functional.pad(weights[name], (0, self._n_format_3_features))
@@ -198,7 +202,8 @@ class Network(nn.Module):
         scale = self.value_scale[t]
         classes = self.model.n_classes
         class_costs = scale * (jobs * (outputs[:, :classes] + 0.2) + busy * outputs[:, classes:-1])
-        return -0.5 * (class_costs.sum(dim=1) + outputs[:, -1] * scale.sum(dim=1))
+        value: Tensor = -0.5 * (class_costs.sum(dim=1) + outputs[:, -1] * scale.sum(dim=1))
+        return value + self.quadratic(torch.cat([jobs - busy, busy], dim=1)) if self.quadratic else value
 
     def choose(self, logits: Tensor, states: States, mode: int, actions: Ints | None = None) -> Choices:
         """`baselines.choice.choose` in these states. An action is the busy jobs plus those that it starts."""

@@ -8,6 +8,9 @@ Start at `PPO.update`. The equation numbers are those of docs/ppo.md. It differs
   also subtracts the average cost, so the critic learns relative values.
 - The actor's loss has two more terms: a penalty on its logits, and a ranking loss against off-policy candidates.
 
+In the long run the critic also has a quadratic part (`agents.quadratic`), long backlogs cost extra, and the actor
+learns more slowly.
+
 Nothing is discounted. A value is minus a cost, so higher is better. An action's *score* is its unnormalised log-weight,
 which is linear in the logits (`baselines.choice`).
 """
@@ -24,9 +27,10 @@ from torch import Tensor
 from agents.action_values import ActionValues, NextStates
 from agents.network import Network, States
 from agents.optimizer import Soap
+from agents.ranking import CANDIDATE_SHARE, ranking_loss, sample_candidates
 from agents.settings import Settings
-from agents.training_envs import TrainingEnvs, training_scenario
-from baselines.choice import GREEDY, SAMPLE, score_terms
+from agents.training_envs import TrainingEnvs, training_scenario, workload_penalty
+from baselines.choice import SAMPLE, score_terms
 from qenv.envs.episodes import Flags
 from qenv.periods.feasibility import count_fitting, room_left
 from qenv.periods.sampling import derived_seed
@@ -35,10 +39,7 @@ from qenv.scenario.model import Floats, Ints
 
 _WARM_UP_UPDATES = 4  # The learning rate rises over these, while the critic is still untrained.
 _WARM_EXPLORATION = 0.25  # the share of the entropy coefficient that is left after a warm start
-_CANDIDATE_SHARE = 0.5  # of the decisions that are ranked against a candidate
-_IDLE_SHARE = 1 / 3  # of the candidates that start no job
-_KEEP_LOGITS = 0.5  # In the other candidates, the probability that a class keeps its logits.
-_MAX_RANKING_WEIGHT = 100  # standard deviations of the advantage
+_LONG_RUN_ACTOR_RATE = 0.1  # of the learning rate. Long-run values settle slowly, and the actor must not outrun them.
 
 # Random streams for `derived_seed`. `agents.agent` uses 3, and `agents.training` 5.
 _NETWORK_STREAM = 0
@@ -62,6 +63,7 @@ class CriticBatch(NamedTuple):
     states: States
     features: Tensor
     values: Floats  # before the fit
+    td_errors: Floats
     returns: Floats  # the TD(λ) targets
     next_states: NextStates  # to fit the control variate. Rows for the baselines and candidates follow the rollout's
 
@@ -90,6 +92,7 @@ class PPO:
         self.seed = seed
         self.updates = 0
         self._exploration = _WARM_EXPLORATION if warm else 1
+        self._actor_rate = _LONG_RUN_ACTOR_RATE if scenario.long_run else 1
         self.network = Network(scenario, settings.width, derived_seed(seed, _NETWORK_STREAM))
         self.envs = TrainingEnvs(scenario, settings.envs, derived_seed(seed, _ENVS_STREAM))
         self.action_values = ActionValues(scenario, self.network, settings, derived_seed(seed, _CONTROL_VARIATE_STREAM))
@@ -118,8 +121,11 @@ class PPO:
 
         rollout = self.collect(randomised_share)
         critic_batch, actor_batch = self.estimate_advantages(rollout, entropy_coefficient)
-        critic_statistics = self.fit_critic(critic_batch, learning_rate)
-        actor_statistics = (actor_step or self.update_actor)(actor_batch, learning_rate, logit_penalty)
+        critic_statistics = self.fit_critic(critic_batch, learning_rate, annealing * warm_up)
+        if actor_step:
+            actor_statistics = actor_step(actor_batch, learning_rate, logit_penalty)
+        else:
+            actor_statistics = self.update_actor(actor_batch, learning_rate * self._actor_rate, logit_penalty)
 
         self.updates += 1
         schedules = {"learning_rate": learning_rate, "clip_range": settings.clip_range}
@@ -173,11 +179,14 @@ class PPO:
         logits = network.logits(features[decisions])
         baseline = network.choose(logits, decision_states, SAMPLE)
         ranking_weight = settings.challenge
-        has_candidate = np.random.random((len(decisions), 1)) < (_CANDIDATE_SHARE if ranking_weight else 0)
+        has_candidate = np.random.random((len(decisions), 1)) < (CANDIDATE_SHARE if ranking_weight else 0)
         candidates = np.where(has_candidate, sample_candidates(network, logits.numpy(), decision_states), actions)
         alternatives = np.stack([decision_states.busy + baseline.started, candidates])
         q_values, gains, next_states = self.action_values.compare(states, rollout.actions, decisions, alternatives)
         baseline_gains, candidate_gains = gains  # each is Q(s, alternative) − Q(s, action)
+
+        if network.model.cycle:
+            q_values = q_values - workload_penalty(network.model, states)
 
         # Equations (7) and (9): centred TD errors and TD(λ) targets.
         td_errors = centre_by_period(q_values - values, states.t)
@@ -193,7 +202,7 @@ class PPO:
 
         action_terms = score_terms(actions - decision_states.busy, startable[decisions])
         candidate_terms = score_terms(candidates - decision_states.busy, startable[decisions])
-        critic_batch = CriticBatch(states, features, values, returns, next_states)
+        critic_batch = CriticBatch(states, features, values, td_errors, returns, next_states)
         actor_batch = ActorBatch(
             states=decision_states,
             features=features[decisions],
@@ -205,7 +214,7 @@ class PPO:
         )
         return critic_batch, actor_batch
 
-    def fit_critic(self, batch: CriticBatch, learning_rate: float) -> dict[str, float]:
+    def fit_critic(self, batch: CriticBatch, learning_rate: float, annealing: float) -> dict[str, float]:
         """Fit the control variate to the sampled next states, and the values to the returns."""
         settings = self.settings
         rows = len(batch.returns)
@@ -218,6 +227,11 @@ class PPO:
                 values = self.network.value(batch.features[minibatch], t[minibatch], jobs[minibatch], busy[minibatch])
                 value_loss = (values - returns[minibatch]).square().mean()
                 self.critic_optimizer.descend(value_loss, learning_rate)
+
+        if quadratic := self.network.quadratic:
+            counts = torch.cat([jobs - busy, busy], dim=1).double().numpy()
+            means, residuals = batch.next_states.means[:rows], batch.next_states.residuals[:rows, 0]
+            quadratic.fit(counts, means.numpy(), residuals.numpy(), batch.td_errors, annealing)
 
         errors = batch.returns - batch.values
         return {
@@ -307,30 +321,6 @@ def gae_tail(td_errors: Floats, dones: Flags, decay: float) -> Floats:
     for step in reversed(range(len(dones) - 1)):
         tail[step] = np.where(dones[step], 0, decay * (td_errors[step + 1] + tail[step + 1]))
     return tail.ravel()
-
-
-def sample_candidates(network: Network, logits: Floats, states: States) -> Ints:
-    """Equation (12): for each state, a feasible action that may lie far from the policy's.
-
-    A policy's samples lie next to its greedy action. Where starting all 32 jobs or none is good and anything between
-    is bad, they never show that the other end is better. So a candidate starts nothing, or is greedy under logits of
-    which some are random.
-    """
-    # A random logit is N(1, 2²) × the class's job size × the state's mean |logit| per unit of size.
-    size = network.size.numpy()[:, None]
-    per_class = (*logits.shape[:2], 1)
-    magnitude = size * np.abs(logits / size).mean(axis=(1, 2), keepdims=True)
-    kept = np.random.random(per_class) < _KEEP_LOGITS
-    perturbed = np.where(kept, logits, magnitude * np.random.normal(1, 2, per_class))
-    perturbed[np.random.random(len(logits)) < _IDLE_SHARE] = -1  # Under negative logits, no job starts.
-    return states.busy + network.choose(torch.from_numpy(perturbed), states, GREEDY).started
-
-
-def ranking_loss(logits: Tensor, candidate_terms: Tensor, candidate_gains: Tensor) -> Tensor:
-    """Equation (13), per decision: a logistic loss that orders the two actions' scores as their values are ordered."""
-    score_difference = (logits * candidate_terms).sum(dim=(1, 2))
-    weight = candidate_gains.abs().clamp(max=_MAX_RANKING_WEIGHT)
-    return weight * torch.nn.functional.softplus(-candidate_gains.sign() * score_difference)
 
 
 class _Means:

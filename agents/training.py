@@ -21,18 +21,13 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from agents.agent import Agent, CurvePoint, Training, keep_earlier_agent, write_curve
 from agents.network import one_thread
 from agents.ppo import PPO, under_prefix, with_prefix
+from agents.selection import is_clearly_positive, select
 from agents.settings import Settings
 from agents.warm_start import StartLike, WarmStart
-from qenv.periods.playing import PRESENT
-from qenv.periods.policy import Policy
-from qenv.periods.runs import Runs
 from qenv.periods.sampling import derived_seed
-from qenv.periods.steady_state import still_growing
 from qenv.scenario.catalog import ScenarioLike, load_scenario
-from qenv.scenario.keys import Scenario
-from qenv.scenario.load import longest_stay, rarest_arrivals
 from qenv.scenario.model import Floats
-from qenv.support.errors import InputError, ResultWarning, quoted
+from qenv.support.errors import InputError, ResultWarning
 from qenv.support.files import PathLike, write_atomically
 from qenv.support.statistics import half_width
 from qenv.support.validation import at, number, seed_value, whole
@@ -41,15 +36,14 @@ DEFAULT_SECONDS = 60.0
 CHECKPOINT = "checkpoint.safetensors"
 _CHECKPOINT_SECONDS = 10
 _AFRESH = "Delete it to start afresh, or choose another folder"
-_LONG_RUN_MARGIN = 0.1  # of the cost: short runs are not in steady state, so a smaller excess proves nothing
 _LIBRARIES = ("resource-queue", "torch", "stable-baselines3", "sb3-contrib", "gymnasium", "numpy", "numba")
 _ONE_AT_A_TIME = threading.RLock()
 
-_DIVERGENCE_STREAM = 5  # for `derived_seed`. `agents.ppo` lists the others.
-_DIVERGENCE_RUNS = 32
-_DIVERGENCE_PERIODS = 4096  # after which a queue that still grows gets a warning
-_DIVERGENCE_ARRIVALS = 8  # Growth may not show until a run has had so many arrivals of the rarest class,
-_DIVERGENCE_STAYS = 20  # and has lasted so many of the longest mean service time.
+_SELECTION_STREAM = 5  # for `derived_seed`. `agents.ppo` lists the others.
+_SELECTION_SHARE = 0.12  # of a budget in seconds: what is kept for the final choice in the long run
+_STEPS_PER_PERIOD = 300  # of training, for each period that this choice may simulate. That takes about its share.
+
+Weights = dict[str, torch.Tensor]
 
 
 def train(
@@ -66,7 +60,7 @@ def train(
 ) -> Agent:
     """Train PPO on one core, and return the best checkpoint.
 
-    In the long run it then takes some seconds to simulate the agent for longer, and warns if a queue grows there.
+    In the long run it chooses that by longer runs, which take some seconds at least, and warns if a queue grows there.
     docs/ppo.md gives the method.
 
     Args:
@@ -99,6 +93,8 @@ def train(
     versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
     seed = at("seed", seed_value, seed)
     scenario = load_scenario(scenario)
+    if scenario.long_run:
+        seconds *= 1 - _SELECTION_SHARE
     warm = None if start is None else WarmStart(start, scenario, seed)
     record = warm.record if warm else None
     training = Training(scenario=scenario, seed=seed, settings=settings, start=record, versions=versions)
@@ -125,6 +121,8 @@ def train(
             finished = run.progress >= 1
             evaluation_due = finished or int(run.progress * settings.evaluations) > int(before * settings.evaluations)
             warmed_up = warm and warming_up and not warm.is_warming_up(run.ppo, run.progress)
+            if warmed_up:
+                run.end_warm_up()
             if evaluation_due or warmed_up or not run.training.curve:
                 run.evaluate(statistics)
             checkpoint_due = evaluation_due or time.monotonic() - checkpointed_at > _CHECKPOINT_SECONDS
@@ -133,12 +131,11 @@ def train(
                 checkpointed_at = time.monotonic()
             if progress:
                 progress(min(run.progress, 1), run.training.curve[-1].cost)
-        agent = Agent(run.training, run.best_weights)
+        agent, warning = run.result()
         if folder:
             agent.save(folder)
             (folder / CHECKPOINT).unlink(missing_ok=True)
-        divergence_seed = derived_seed(seed, _DIVERGENCE_STREAM)
-        if agent.scenario.long_run and (warning := divergence(agent.scenario, agent, divergence_seed)):
+        if warning:
             warnings.warn(warning, ResultWarning, stacklevel=2)
     return agent
 
@@ -151,7 +148,8 @@ class _Run:
         self.training = training
         self.ppo = PPO(training.scenario, training.settings, training.seed, warm=bool(training.start))
         self.progress = 0.0  # the share of the budget used
-        self.best_weights: dict[str, torch.Tensor] = {}
+        self.best_weights: Weights = {}
+        self._warmed_up: dict[int, Weights] = {}  # the weights at the end of a warm-up, under their steps
         self._best_costs = np.zeros(0)  # per validation episode, of the evaluation with the lowest mean
         self._evaluation_seconds = 0.0
         self._logger = logger
@@ -178,7 +176,7 @@ class _Run:
         """Add a point to the learning curve, and log it with the latest update's ``statistics``."""
         began = time.monotonic()
         training = self.training
-        weights = {name: value.clone() for name, value in self.ppo.network.state_dict().items()}
+        weights = self._weights()
         costs = training.validation_costs(Agent(training, weights))
         cost = float(costs.mean())
         ci95 = half_width(costs)
@@ -198,18 +196,38 @@ class _Run:
         took = time.monotonic() - began
         self._evaluation_seconds = min(self._evaluation_seconds or took, took)  # The first may compile.
 
+    def _weights(self) -> Weights:
+        return {name: value.clone() for name, value in self.ppo.network.state_dict().items()}
+
     def _is_worse(self, costs: Floats) -> bool:
         """Whether these costs are significantly above the lowest so far, in a paired comparison.
 
-        Later policies tend to be better by less than the noise, and one of a dozen earlier ones is often lucky. In the
-        long run, runs this short also favour a policy that lets a queue grow slowly.
+        Later policies tend to be better by less than the noise, and one of a dozen earlier ones is often lucky.
         """
-        excess = costs - self._best_costs
-        allowed = _LONG_RUN_MARGIN * self._best_costs.mean() if self.training.scenario.long_run else 0
-        return bool(excess.mean() > allowed + 1.5 * half_width(excess))  # three standard errors
+        return is_clearly_positive(costs - self._best_costs)
+
+    def end_warm_up(self) -> None:
+        self._warmed_up = {self.ppo.steps: self._weights()}
+
+    def result(self) -> tuple[Agent, str]:
+        """The best checkpoint, and any warning. In the long run, longer runs also try the warm-up's and the last."""
+        training = self.training
+        if not training.scenario.long_run:
+            return Agent(training, self.best_weights), ""
+        best_steps = max(point.steps for point in training.curve if point.best)
+        finalists = self._warmed_up | {best_steps: self.best_weights, self.ppo.steps: self._weights()}
+        steps = sorted(finalists)
+        policies = [Agent(training, finalists[each]) for each in steps]
+        seed = derived_seed(training.seed, _SELECTION_STREAM)
+        index, warning = select(training.scenario, policies, seed, self.ppo.steps / _STEPS_PER_PERIOD)
+        won = steps[index]
+        curve = tuple(p if p.steps < won else p.model_copy(update={"best": p.steps == won}) for p in training.curve)
+        return Agent(training.model_copy(update={"curve": curve}), finalists[won]), warning
 
     def checkpoint(self, folder: Path) -> None:
         tensors = self.ppo.state() | with_prefix("best", self.best_weights)
+        for steps, weights in self._warmed_up.items():
+            tensors |= with_prefix("warm", weights) | {"warm_steps": torch.tensor(steps)}
         tensors["best_costs"] = torch.from_numpy(self._best_costs)
         tensors["budget"] = torch.tensor([self.progress, self.seconds], dtype=torch.float64)
         metadata = {"training": json.dumps(self.training.to_dict())}
@@ -219,35 +237,11 @@ class _Run:
     def restore(self, tensors: dict[str, torch.Tensor]) -> None:
         self.ppo.restore(tensors)
         self.best_weights = under_prefix("best", tensors)
+        if "warm_steps" in tensors:
+            self._warmed_up = {int(tensors["warm_steps"]): under_prefix("warm", tensors)}
         self._best_costs = tensors["best_costs"].numpy()
         self.progress, spent = tensors["budget"].tolist()
         self._started_at -= spent
-
-
-def divergence(scenario: Scenario, agent: Policy, seed: int) -> str:
-    """A warning if some queue grows, or else "". The learning curve's short runs stay flat while a rare class starves.
-
-    It doubles the length of its runs until no queue is longer in their second half than in their second quarter.
-    """
-    runs = Runs(scenario, agent, seed, count=_DIVERGENCE_RUNS)
-    enough_arrivals = _DIVERGENCE_ARRIVALS / rarest_arrivals(runs.model)
-    enough_stays = _DIVERGENCE_STAYS * longest_stay(runs.model)
-    shortest = min(max(enough_arrivals, enough_stays), _DIVERGENCE_PERIODS)
-    runs.play(scenario.cycle * math.ceil(shortest / 4 / scenario.cycle))
-    late = runs.play(runs.periods).means[PRESENT]
-    while True:
-        early = late
-        late = runs.play(runs.periods).means[PRESENT]
-        growing = np.flatnonzero(still_growing(runs.model, early, late)).tolist()
-        if not growing:
-            return ""
-        if runs.periods >= _DIVERGENCE_PERIODS:
-            queues = " and of ".join(quoted(scenario.names[k]) for k in growing)
-            return (
-                f"the agent does not seem to be stable: after {runs.periods:,} periods, the queue of {queues} was "
-                "still growing. Its learning curve comes from shorter runs, and is no long-run cost. "
-                "Compare it with tuned"
-            )
 
 
 def _resumed(wanted: Training, path: Path, logger: Logger) -> _Run:

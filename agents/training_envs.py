@@ -8,11 +8,15 @@ from agents.network import States
 from qenv.envs.episodes import Episodes, Flags
 from qenv.envs.variants import Variant
 from qenv.scenario.keys import Scenario
-from qenv.scenario.load import longest_stay
-from qenv.scenario.model import Ints, model_of
+from qenv.scenario.load import longest_stay, mean_work
+from qenv.scenario.model import Floats, Ints, Model, model_of
 
 _STAYS_PER_EPISODE = 40
 _COHORT = 32  # environments that share a period, so that TD errors can be centred among them
+_SCALING_AT_THE_END = 3**0.5  # A factor drawn uniformly up to this keeps a queue's mean square.
+_SCALING_OF_COPIES = 3
+_PENALTY_JOBS = 100  # The workload penalty equals the holding cost when the work of so many typical jobs waits,
+_PENALTY_STAYS = 5  # and work for so many of the longest stays besides.
 
 
 def training_scenario(scenario: Scenario) -> Scenario:
@@ -23,14 +27,28 @@ def training_scenario(scenario: Scenario) -> Scenario:
     scenario = scenario.replace(**{key: [float(f"{c / largest:.9g}") for c in values] for key, values in costs.items()})
     if not scenario.long_run:
         return scenario
-    # An episode is long enough to reach steady state. Its end clears the queues that an early policy let grow.
+    # Its end rescales the queues: see `TrainingEnvs.step`.
     periods = min(max(_STAYS_PER_EPISODE * longest_stay(model_of(scenario)), 1000), 100_000)
     cycles = max(int(periods) // scenario.cycle, 1)
     return scenario.replace(horizon=cycles * scenario.cycle)
 
 
+def workload_penalty(model: Model, states: States) -> Floats:
+    """Equation (18): a further cost per period in the long run, which is negligible unless a great deal of work waits.
+
+    Where big jobs are cheap to hold, the cheapest policies waste nearly all spare capacity, and a slight error makes
+    them unstable. This keeps a margin.
+    """
+    work = mean_work(model)
+    load = model.arrival[:-1].mean(axis=0) * work
+    typical_work = load @ work / load.sum() if load.any() else 0
+    scale = _PENALTY_JOBS * typical_work + _PENALTY_STAYS * longest_stay(model)
+    waiting_work = (states.jobs - states.busy) @ np.where(model.abandonment == 0, work, 0)
+    return np.asarray((states.jobs @ model.cost).mean() * (waiting_work / scale) ** 2)
+
+
 class TrainingEnvs:
-    """``count`` environments that reset as soon as their episodes end."""
+    """``count`` environments that reset as soon as their episodes end. They draw from NumPy's global generator."""
 
     def __init__(self, scenario: Scenario, count: int, seed: int) -> None:
         self.repaired = 0  # infeasible actions so far
@@ -51,24 +69,44 @@ class TrainingEnvs:
         return States(period, lanes.jobs.T.copy(), lanes.busy.T.copy())
 
     def step(self, actions: Ints) -> Flags:
-        """Play one period, and return which episodes it ended."""
+        """Play one period, and return which episodes it ended.
+
+        In the long run the next episode inherits the jobs, so that a starved queue builds over all of training. Each
+        queue is scaled at random, which spreads the lengths that are seen and wears down an early policy's backlog.
+        """
         episodes = self._episodes
         episodes.front.actions[:] = actions
         episodes.step()
         self.repaired += int(episodes.front.repaired.sum())
         dones = episodes.front.t == self._scenario.horizon
         if dones.any():
+            jobs, busy = episodes.lanes.jobs[:, dones], episodes.lanes.busy[:, dones]
             episodes.restart(dones)
+            if self._scenario.long_run:
+                self._place(dones, jobs - busy, busy, _SCALING_AT_THE_END)
         return dones
+
+    def _place(self, which: Flags | Ints, waiting: Ints, busy: Ints, most: float) -> None:
+        """Give some environments these jobs, with each queue scaled by a factor drawn uniformly from 0 to ``most``."""
+        scaled = waiting * np.random.uniform(0, most, waiting.shape) + np.random.random(waiting.shape)
+        self._episodes.lanes.jobs[:, which] = busy + scaled.astype(np.int64)
+        self._episodes.lanes.busy[:, which] = busy
 
     def randomise_states(self, share: float) -> None:
         """Start-state randomisation: in this share of the environments, some jobs in service go back to wait.
 
         Draining the servers for a big job takes many periods of idling, which random actions never string together.
         From a nearly drained system one such period pays off, and the critic's values spread outwards from there.
+
+        In the long run such free preemptions would keep every queue short. So the even environments are left alone,
+        and an odd one first copies its neighbour, with queues that may be longer than the policy has yet met.
         """
-        busy = self._episodes.lanes.busy
-        randomised = np.random.random(busy.shape[1]) < share
+        jobs, busy = self._episodes.lanes.jobs, self._episodes.lanes.busy
+        randomised = np.asarray(np.random.random(busy.shape[1]) < share)
+        if self._scenario.long_run:
+            randomised[::2] = False
+            copies = np.flatnonzero(randomised)
+            self._place(copies, (jobs - busy)[:, copies - 1], busy[:, copies - 1], _SCALING_OF_COPIES)
         keep_probability = np.random.random(busy.shape[1]) ** 2
         busy[:] = np.random.binomial(busy, np.where(randomised, keep_probability, 1))
 

@@ -1,12 +1,17 @@
-"""Whether ``tuned`` is stable under heavy load, on seeded random systems: python scripts/heavy_load.py [SEED…]
+"""``tuned`` and PPO under heavy load, on built-in scenarios and on seeded random systems.
 
-Each has 16 to 128 servers, no preemption, a load of 0.8 to 0.92, and rare jobs that need half or all of the servers.
-The winner is simulated on a seed that the search did not use.
+python scripts/heavy_load.py                                  # tuned alone, on ten random systems
+python scripts/heavy_load.py rare-giants two-sizes 100 101 102 --ppo 3
+
+A random system has 16 to 128 servers, no preemption, a load of 0.8 to 0.92, and rare jobs that need half or all of the
+servers. Policies are simulated on a seed that neither the search nor the training used.
 """
 
-import sys
+import argparse
+import functools
 import time
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -32,16 +37,36 @@ def random_system(seed: int) -> qenv.Scenario:
     return qenv.load_scenario({"servers": servers, "classes": classes} | keys)
 
 
+def measure(label: str, scenario: qenv.Scenario, make: Callable[[], qenv.Policy]) -> float:
+    """Make a policy, print how it does, and return its cost."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", qenv.ResultWarning)
+        began, cpu_began = time.monotonic(), time.process_time()
+        policy = make()
+        took = f"{time.monotonic() - began:.0f} s ({time.process_time() - cpu_began:.0f} s CPU)"
+        warned = bool(caught)
+        run = qenv.simulate(scenario, policy, episodes=1000, seed=1)
+    verdict = {True: "stable", False: "unstable", None: "not seen to be stable"}[run.stable]
+    print(f"{label}: {policy!r} in {took}{', with a warning' * warned}. {run!r}, {verdict}", flush=True)
+    return run.mean
+
+
 def main() -> None:
-    for seed in map(int, sys.argv[1:] or range(100, 110)):
-        scenario = random_system(seed)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", qenv.ResultWarning)
-            began = time.monotonic()
-            rule = baselines.make_policy("tuned", scenario)
-            took, warned = time.monotonic() - began, bool(caught)
-            run = qenv.simulate(scenario, rule, episodes=1000, seed=1)
-        print(f"seed {seed}: {rule.name} in {took:.0f} s{', with a warning' * warned}. {run!r}", flush=True)
+    parser = argparse.ArgumentParser(description="Measure tuned, and PPO beside it, under heavy load.")
+    parser.add_argument("systems", nargs="*", help="scenarios, or the seeds of random systems (default: 100 to 109)")
+    parser.add_argument("--ppo", type=int, default=0, metavar="SEEDS", help="also train PPO, on so many seeds")
+    parser.add_argument("--seconds", type=float, default=300, help="PPO's budget (default: %(default)s)")
+    parser.add_argument("--start", help="a policy for PPO to start from (default: from scratch)")
+    args = parser.parse_args()
+    for system in args.systems or map(str, range(100, 110)):
+        scenario = random_system(int(system)) if system.isdigit() else qenv.load_scenario(system)
+        tuned = measure(system, scenario, functools.partial(baselines.make_policy, "tuned", scenario))
+        for seed in range(args.ppo):
+            import agents  # Only PPO needs torch.
+
+            train = functools.partial(agents.train, scenario, seed, args.seconds, start=args.start)
+            cost = measure(f"{system}, seed {seed}", scenario, train)
+            print(f"  {cost / tuned - 1:+.1%} from tuned", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import json
 import shutil
 from fractions import Fraction
 
+import numpy as np
 import pandas as pd
 import pytest
 import safetensors.torch
@@ -12,6 +13,7 @@ from samples import DATA
 import agents
 import baselines
 import qenv
+from agents.network import States
 from agents.ppo import PPO, under_prefix
 from qbench import replay
 from qbench.studies.sweep.journal import open_journal
@@ -62,6 +64,17 @@ def test_version_4s_agent_opens_with_its_start_and_acts_as_it_did():
     expected = json.loads((DATA / "release-4/expected.json").read_text())["agent_cost"]
     assert baselines.evaluate(agent.scenario, agent) == pytest.approx(expected, rel=1e-9)
     assert agent.training.start.policy == "cmu+cap:long=1"
+
+
+def test_version_4s_long_run_agent_opens_with_its_quadratic_part_and_acts_as_it_did():
+    agent = agents.load(DATA / "release-4/long-run-agent")
+    expected = json.loads((DATA / "release-4/long-run-expected.json").read_text())
+    assert agent.allocate(0, expected["jobs"], expected["busy"]).tolist() == expected["served"]
+    network = agent._network
+    state = network.tensors(
+        States(np.zeros(len(expected["jobs"]), int), *map(np.array, (expected["jobs"], expected["busy"])))
+    )
+    assert network.value(network.features(*state), *state).tolist() == pytest.approx(expected["values"], rel=1e-6)
 
 
 def test_version_4s_checkpoint_resumes_with_its_start(tmp_path):

@@ -9,7 +9,8 @@ from torch import nn
 from agents.action_values import ActionValues
 from agents.network import Network, States
 from agents.optimizer import Soap
-from agents.ppo import PPO, gae_tail, ranking_loss, sample_candidates
+from agents.ppo import PPO, gae_tail
+from agents.ranking import ranking_loss, sample_candidates
 from agents.settings import Settings
 from qenv.periods.feasibility import infeasible_rows
 

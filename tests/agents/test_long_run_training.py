@@ -5,6 +5,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from samples import LONG_RUN, for_ever, named
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env
@@ -12,7 +13,12 @@ from stable_baselines3.common.env_checker import check_env
 import agents
 import baselines
 import qenv
-from agents.training import divergence
+from agents.network import States
+from agents.ppo import PPO as OurPPO
+from agents.quadratic import Quadratic
+from agents.selection import select
+from agents.training_envs import TrainingEnvs, training_scenario, workload_penalty
+from qenv.scenario.model import model_of
 
 
 @pytest.mark.slow
@@ -29,15 +35,13 @@ def test_an_agent_learns_to_hold_capacity_back_for_ever_and_suits_any_horizon(tm
 
 
 @pytest.mark.parametrize(
-    ("scenario", "means", "kept"),
-    [("half-nurse", [20, 21.8, 23.7, 19], [1, 1, 0, 1]), ("long-stays", [20, 20.2, 20.4, 21], [1, 1, 0, 0])],
+    ("means", "kept"), [([20, 20.2, 23.7, 19], [1, 1, 0, 1]), ([20, 20.2, 20.4, 21], [1, 1, 0, 0])]
 )
-def test_a_later_checkpoint_is_kept_unless_it_is_clearly_worse_than_the_lowest(scenario, means, kept, monkeypatch):
-    """In the long run the margin is wider, since short runs flatter a policy that starves a class."""
+def test_a_later_checkpoint_is_kept_unless_it_is_clearly_worse_than_the_lowest(means, kept, monkeypatch):
     noise = np.resize([1, -1], 100)  # A standard error of 0.1, against the first.
     costs = iter([mean + noise * (i > 0) for i, mean in enumerate(means)])
     monkeypatch.setattr("agents.agent.Training.validation_costs", lambda *_: next(costs))
-    agent = agents.train(scenario, steps=128, settings={"envs": 8, "rollout_steps": 4, "evaluations": 4})
+    agent = agents.train("long-stays", steps=128, settings={"envs": 8, "rollout_steps": 4, "evaluations": 4})
     assert [point.best for point in agent.curve] == kept
 
 
@@ -63,4 +67,130 @@ def test_training_says_when_the_agent_lets_a_queue_grow():
     settings = {"envs": 8, "rollout_steps": 4, "evaluations": 1, "evaluation_periods": 1000}
     with pytest.warns(qenv.ResultWarning, match="does not seem to be stable.*'n32'.*learning curve"):
         agents.train("two-sizes", steps=32, settings=settings)
-    assert divergence(named("two-pool"), baselines.make_policy("cmu", "two-pool"), 0) == ""
+
+
+@pytest.mark.parametrize(
+    ("scenario", "rules", "winner", "warns"),
+    [
+        ("rare-giants", ["idle-avoid+drain:n128=1,busy=32", "cmu"], 0, False),
+        ("two-sizes", ["idle-avoid", "idle-avoid+drain:n32=1,busy=16"], 1, False),
+        ("two-sizes", ["idle-avoid+cap:n32=0", "idle-avoid+cap:n32=0+cap:n1=1"], 0, True),
+        ("half-nurse", ["cmu", "idle-avoid"], 0, False),
+        ("two-pool", ["cmu", "cmu"], 1, False),
+    ],
+)
+def test_the_final_choice_puts_growth_before_cost_and_cost_before_recency(scenario, rules, winner, warns):
+    policies = [baselines.make_policy(rule, scenario) for rule in rules]
+    index, warning = select(named(scenario), policies, seed=0, periods=40_000)
+    assert (index, bool(warning)) == (winner, warns)
+
+
+def test_a_run_that_ends_badly_returns_its_warm_up_also_after_resuming(tmp_path, monkeypatch):
+    def never_serve(self, *_):
+        self.network.actor[-1].bias.data[0] = -1e3
+        return {}
+
+    def interrupt(share, cost):
+        if share > 0.6:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(OurPPO, "update_actor", never_serve)
+    monkeypatch.setattr("agents.agent.Training.validation_costs", lambda *_: np.ones(4))  # Short runs see nothing.
+    options = {"steps": 2048, "start": "cmu", "settings": {"envs": 16, "width": 8, "evaluations": 4}, "out": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        agents.train("half-nurse", progress=interrupt, **options)
+    agent = agents.train("half-nurse", **options)
+    assert [point.steps for point in agent.curve if point.best] == [0, 512]
+    assert agent.allocate(0, [[1, 1]], [[0, 0]]).any()
+
+
+def fitted_to_a_single_queue(arrival, service):
+    """The cost of the 1st, 21st and 41st job, in a queue that is served whenever it is not empty."""
+    job = {"name": "job", "need": 1, "arrival": arrival, "service": 0.5, "cost": 1}
+    model = model_of(qenv.load_scenario({"servers": 1, "horizon": 9, "objective": "long-run", "classes": [job]}))
+    quadratic, rng = Quadratic(model), np.random.default_rng(0)
+    for _ in range(100):
+        jobs = rng.geometric(0.1, 2000) - 1.0
+        leaving = service * (jobs > 0)
+        up, down = arrival * (1 - leaving), leaving * (1 - arrival)
+
+        def value(jobs):
+            return quadratic(torch.tensor(np.c_[jobs, 0 * jobs], dtype=torch.float32)).numpy()
+
+        errors = -jobs + up * (value(jobs + 1) - value(jobs)) + down * (value(jobs - 1) - value(jobs))
+        means = jobs + up - down
+        residuals = (rng.random(2000) < arrival) - arrival - (rng.random(2000) < leaving) + leaving
+        counts = (np.c_[each, 0 * jobs] for each in (jobs, means, residuals))
+        quadratic.fit(*counts, errors - errors.mean(), annealing=1)
+    return value(np.array([0, 20, 40])) - value(np.array([1, 21, 41]))
+
+
+def test_the_quadratic_part_solves_poissons_equation_for_a_queue_at_a_load_of_90_percent():
+    """Its relative cost is (x² + (1 − 2λ) x) / (2 (μ − λ)), which value iteration takes thousands of steps to find."""
+    expected = (2 * np.array([0, 20, 40]) + 1 + 0.1) / 0.1
+    assert fitted_to_a_single_queue(0.45, 0.5) == pytest.approx(expected, rel=0.01)
+
+
+def test_a_job_in_a_queue_that_is_never_served_gets_costly_and_not_valuable():
+    assert (fitted_to_a_single_queue(0.45, 0) > 1000).all()
+
+
+def test_the_quadratic_parts_gradient_is_that_of_autograd():
+    quadratic = Quadratic(model_of(named("two-pool")))
+    generator = torch.Generator().manual_seed(0)
+    quadratic.weights.normal_(generator=generator)
+    counts = torch.rand(5, len(quadratic.left), generator=generator, requires_grad=True)
+    (expected,) = torch.autograd.grad(quadratic(counts).sum(), counts)
+    assert torch.allclose(quadratic.gradient(counts), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("scenario", "is_penalised"), [("two-sizes", True), ("long-stays", False)])
+def test_the_workload_penalty_reaches_the_critic_in_the_long_run_only(scenario, is_penalised, monkeypatch):
+    def critic_after_an_update(price):
+        monkeypatch.setattr("agents.ppo.workload_penalty", lambda model, states: price * states.jobs[:, 0])
+        ppo = OurPPO(named(scenario), agents.Settings(envs=8, rollout_steps=4, width=4), 0)
+        ppo.update(0)
+        return torch.cat([weights.flatten() for weights in ppo.network.critic.parameters()])
+
+    assert torch.equal(critic_after_an_update(0.0), critic_after_an_update(100.0)) != is_penalised
+
+
+def test_a_starved_queue_outlives_its_episodes_and_randomising_spares_every_second_environment():
+    scenario = training_scenario(named("two-sizes"))
+    envs = TrainingEnvs(scenario, 64, seed=0)
+    np.random.seed(0)
+    for _ in range(scenario.horizon):
+        states = envs.states()
+        envs.step(np.minimum(states.jobs, [32, 0]))
+    before = envs.states()
+    assert before.jobs[:32, 1].mean() == pytest.approx(0.045 * scenario.horizon * 3**0.5 / 2, rel=0.3)
+    envs.randomise_states(1)
+    after = envs.states()
+    assert np.array_equal(after.jobs[::2], before.jobs[::2]) and np.array_equal(after.busy[::2], before.busy[::2])
+    assert after.busy[1::2].sum() < before.busy[::2].sum() and after.jobs[1::2, 1].max() > before.jobs[:, 1].max()
+
+
+def test_the_workload_penalty_is_slight_until_much_work_waits_and_spares_jobs_that_abandon():
+    scenario = named("two-sizes")
+    states = States(np.zeros(2, dtype=int), np.array([[32, 1], [0, 100]]), np.zeros((2, 2), dtype=int))
+    slight, heavy = workload_penalty(model_of(scenario), states) / states.jobs.sum(axis=1).mean()
+    assert slight < 0.002 and heavy > 1
+    assert not workload_penalty(model_of(scenario.replace(abandonment=[0.1, 0.1])), states).any()
+
+
+@pytest.mark.parametrize(
+    ("change", "envs"), [({"arrival": [0, 0]}, 4), ({"cost": [0, 0]}, 4), ({"servers": 10**3}, 4), ({}, 1)]
+)
+def test_the_quadratic_part_stays_finite_with_next_to_no_data(change, envs):
+    ppo = OurPPO(for_ever("half-nurse").replace(**change), agents.Settings(envs=envs, rollout_steps=2, width=4), 0)
+    for _ in range(10):
+        ppo.update(0)
+    assert all(weights.isfinite().all() for weights in ppo.network.state_dict().values())
+
+
+@pytest.mark.parametrize(("scenario", "share"), [("two-sizes", 0.1), ("long-stays", 1)])
+def test_the_actor_learns_more_slowly_than_the_critic_in_the_long_run_only(scenario, share):
+    ppo = OurPPO(named(scenario), agents.Settings(envs=8, rollout_steps=4, width=4), 0)
+    rates = []
+    ppo.update_actor = lambda batch, learning_rate, logit_penalty: rates.append(learning_rate) or {}
+    assert [pytest.approx(share * ppo.update(0)["learning_rate"])] == rates
