@@ -8,8 +8,8 @@ Start at `PPO.update`. The equation numbers are those of docs/ppo.md. It differs
   also subtracts the average cost, so the critic learns relative values.
 - The actor's loss has two more terms: a penalty on its logits, and a ranking loss against off-policy candidates.
 
-In the long run the critic also has a quadratic part (`agents.quadratic`), long backlogs cost extra, and the actor
-learns more slowly.
+In the long run the critic also has a quadratic part (`agents.quadratic`), and long backlogs cost extra. If big
+jobs need drains there, the actor learns more slowly.
 
 Nothing is discounted. A value is minus a cost, so higher is better. An action's *score* is its unnormalised log-weight,
 which is linear in the logits (`baselines.choice`).
@@ -39,7 +39,7 @@ from qenv.scenario.model import Floats, Ints
 
 _WARM_UP_UPDATES = 4  # The learning rate rises over these, while the critic is still untrained.
 _WARM_EXPLORATION = 0.25  # the share of the entropy coefficient that is left after a warm start
-_LONG_RUN_ACTOR_RATE = 0.1  # of the learning rate. Long-run values settle slowly, and the actor must not outrun them.
+_SLOW_ACTOR = 0.1  # of the learning rate. Where drains matter, values settle slowly, and it must not outrun them.
 
 # Random streams for `derived_seed`. `agents.agent` uses 3, and `agents.training` 5.
 _NETWORK_STREAM = 0
@@ -92,8 +92,9 @@ class PPO:
         self.seed = seed
         self.updates = 0
         self._exploration = _WARM_EXPLORATION if warm else 1
-        self._actor_rate = _LONG_RUN_ACTOR_RATE if scenario.long_run else 1
         self.network = Network(scenario, settings.width, derived_seed(seed, _NETWORK_STREAM))
+        has_big_jobs = self.network.model.max_served.min() <= 2
+        self._actor_rate = _SLOW_ACTOR if scenario.long_run and has_big_jobs and not scenario.preemptive else 1
         self.envs = TrainingEnvs(scenario, settings.envs, derived_seed(seed, _ENVS_STREAM))
         self.action_values = ActionValues(scenario, self.network, settings, derived_seed(seed, _CONTROL_VARIATE_STREAM))
         self.actor_optimizer = Soap(self.network.actor)

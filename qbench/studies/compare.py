@@ -72,21 +72,27 @@ class Comparison(Diagnosed):
 
 
 def default_policies(scenario: Scenario, episodes: int | None) -> tuple[list[str], list[Diagnostic]]:
-    """The usual ones, but for any that would take too long. In the long run, the simulation limits its own time."""
+    """The usual ones, but for any that would take too long."""
     names = []
     diagnostics = []
     for name in usual_policies(scenario):
-        per_call, per_class = PolicyRef(name, name).family.seconds
-        seconds = 0.0
-        if per_call and not scenario.long_run:
-            states = episodes or grading.usual_episodes(scenario)
-            seconds = scenario.horizon * (per_call + per_class * states * len(scenario.classes))
-        if seconds <= budgets.DEFAULT_POLICY_SECONDS:
-            names.append(name)
-        else:
-            text = f"{name} is left out, since it may take {seconds:,.0f} s. --policy {name} includes it."
+        if why := _why_too_slow(PolicyRef(name, name).family, scenario, episodes):
+            text = f"{name} is left out, since {why}. --policy {name} includes it."
             diagnostics.append(Diagnostic("policy-left-out", Severity.NOTE, text))
+        else:
+            names.append(name)
     return names, diagnostics
+
+
+def _why_too_slow(family: registry.Family, scenario: Scenario, episodes: int | None) -> str | None:
+    per_call, per_class = family.seconds
+    if not per_call:
+        return None
+    if scenario.long_run:
+        return "it is slow, and --episodes lifts the time limit of a long run" if episodes else None
+    states = episodes or grading.usual_episodes(scenario)
+    seconds = scenario.horizon * (per_call + per_class * states * len(scenario.classes))
+    return f"it may take {seconds:,.0f} s" if seconds > budgets.DEFAULT_POLICY_SECONDS else None
 
 
 def compare(

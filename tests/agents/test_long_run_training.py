@@ -188,8 +188,8 @@ def test_the_quadratic_part_stays_finite_with_next_to_no_data(change, envs):
     assert all(weights.isfinite().all() for weights in ppo.network.state_dict().values())
 
 
-@pytest.mark.parametrize(("scenario", "share"), [("two-sizes", 0.1), ("long-stays", 1)])
-def test_the_actor_learns_more_slowly_than_the_critic_in_the_long_run_only(scenario, share):
+@pytest.mark.parametrize(("scenario", "share"), [("two-sizes", 0.1), ("half-nurse", 1), ("one-or-all", 1)])
+def test_the_actor_learns_more_slowly_than_the_critic_only_where_big_jobs_need_drains_in_the_long_run(scenario, share):
     ppo = OurPPO(named(scenario), agents.Settings(envs=8, rollout_steps=4, width=4), 0)
     rates = []
     ppo.update_actor = lambda batch, learning_rate, logit_penalty: rates.append(learning_rate) or {}

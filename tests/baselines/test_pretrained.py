@@ -214,6 +214,8 @@ def test_a_default_comparison_leaves_it_out_where_it_would_take_minutes_and_says
     names, (note,) = default_policies(qenv.load_scenario("two-server").replace(horizon=100_000), None)
     assert "cmu" in names and "pretrained" not in names and "--policy pretrained includes it" in note.text
     assert "pretrained" in default_policies(qenv.load_scenario("gpu-cluster"), None)[0]
+    heavy = qenv.load_scenario("rare-giants")
+    assert ["pretrained" in default_policies(heavy, episodes)[0] for episodes in (None, 100)] == [True, False]
 
 
 def test_the_model_card_lists_the_limits():

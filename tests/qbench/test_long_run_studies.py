@@ -66,7 +66,8 @@ def test_decide_takes_any_period(qbench):
 
 
 def test_a_ranking_warns_only_if_the_winners_queue_grows_at_the_end(qbench):
-    (warning,) = qbench.json("compare", CASES / "overload.toml")["warnings"]
+    out_of_range, warning = qbench.json("compare", CASES / "overload.toml")["warnings"]
+    assert "pretrained is outside the range" in out_of_range
     assert "'a'" in warning and "--long-run" in warning
     for name in ("two-server", "backlog", "light-load"):
         assert qbench.json("compare", name)["warnings"] == []

@@ -108,7 +108,7 @@ def test_an_unstaffed_shift_is_not_free_while_jobs_stay_in_service(qbench):
         ("--max-wait sick=1", "no class 'sick'"),
         ("--range beds=9:3", "LOW:HIGH"),
         ("--shifts nurses=12,12", "changes within a shift"),
-        ("--policy ppo", "Use a rule"),
+        ("--policy ppo", "Use pretrained, or a rule"),
     ],
 )
 def test_wrong_options_are_named(qbench, options, cause):
