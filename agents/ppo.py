@@ -32,7 +32,7 @@ from agents.settings import Settings
 from agents.training_envs import TrainingEnvs, training_scenario, workload_penalty
 from baselines.choice import SAMPLE, score_terms
 from qenv.envs.episodes import Flags
-from qenv.periods.feasibility import count_fitting, room_left
+from qenv.periods.feasibility import count_startable
 from qenv.periods.sampling import derived_seed
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Floats, Ints
@@ -169,8 +169,7 @@ class PPO:
         values = network.value(features, *state_tensors).numpy()
 
         # The actor learns only from decisions. If there is none, one row keeps its batch from being empty.
-        fitting = count_fitting(network.model, room_left(network.model, states.t, states.busy))
-        startable = np.minimum(states.jobs - states.busy, fitting)
+        startable = count_startable(network.model, *states)
         decisions = np.flatnonzero(startable.any(axis=1)) if startable.any() else np.arange(1)
         decision_states = states.at(decisions)
         actions = rollout.actions[decisions]

@@ -8,7 +8,7 @@ from baselines.exact.average_cost.value_iteration import NoConvergenceError
 from baselines.exact.caps import OutOfBudget, first_caps
 from baselines.exact.optimal import OptimalPolicy
 from baselines.exact.solver import solve_within
-from qenv.periods.feasibility import count_fitting, room_left
+from qenv.periods.feasibility import count_startable
 from qenv.scenario.keys import Scenario
 from qenv.scenario.load import is_overloaded
 from qenv.scenario.model import Ints, Model, model_of
@@ -71,8 +71,7 @@ def _solved(scenario: Scenario, budget: SolverBudget) -> tuple[OptimalPolicy, fl
 
 def _startable(model: Model, states: States, owner: Ints, started: Ints) -> Ints:
     """(action, class): how many more jobs could start, besides those ``started`` in the state ``owner``."""
-    served = states.busy[owner] + started
-    return np.minimum(states.jobs[owner] - served, count_fitting(model, room_left(model, states.t[owner], served)))
+    return count_startable(model, states.t[owner], states.jobs[owner], states.busy[owner] + started)
 
 
 def _actions(model: Model, states: States) -> tuple[Ints, Ints]:

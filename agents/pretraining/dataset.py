@@ -10,7 +10,7 @@ from torch import Tensor
 
 from agents.pretraining.examples import Examples
 from baselines.pretrained.features import Features
-from qenv.periods.feasibility import count_fitting, room_left
+from qenv.periods.feasibility import count_startable
 from qenv.scenario.model import model_of
 
 _EXPLORING = 0.6  # the share of the weight that the states of exploring episodes get
@@ -38,7 +38,7 @@ def batch_of(examples: Examples) -> Batch:
     features = Features(model)
     periods, which = np.unique(t, return_inverse=True)
     inputs = np.concatenate([features.of_periods(periods)[..., which], features.of_states(t, jobs, busy)])
-    startable = np.minimum(jobs - busy, count_fitting(model, room_left(model, t, busy)))
+    startable = count_startable(model, t, jobs, busy)
     # Scaling a state's scores changes no decision. This keeps one job of 100 from being too small to learn from.
     size = features.profile.size
     smallest = np.where(startable > 0, size, np.inf).min(axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from baselines.choice import GREEDY, choose
 from qenv.periods.dynamics import advance, new_lanes
-from qenv.periods.feasibility import count_fitting, room_left
+from qenv.periods.feasibility import count_startable, room_left
 from qenv.scenario.keys import Scenario
 from qenv.scenario.load import longest_stay
 from qenv.scenario.model import Floats, Ints, Model, initial_jobs, model_of, sizes
@@ -95,7 +95,7 @@ def _sample(model: Model, rows: Ints, count: int, rng: np.random.Generator) -> S
     """A row is the period, the jobs, the busy ones, and whether its episode explores."""
     classes = model.n_classes
     t, jobs, busy = rows[:, 0], rows[:, 1 : 1 + classes], rows[:, 1 + classes : -1]
-    has_choice = np.minimum(jobs - busy, count_fitting(model, room_left(model, t, busy))).any(axis=1)
+    has_choice = count_startable(model, t, jobs, busy).any(axis=1)
     if model.work_conserving:
         has_choice &= (jobs @ model.need > model.capacity[t]).any(axis=1)
     chosen = rng.permutation(np.flatnonzero(has_choice))[:count]

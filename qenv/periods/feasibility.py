@@ -144,6 +144,11 @@ def count_fitting(model: Model, room: Ints) -> Ints:
     return np.where(model.need > 0, counts, np.iinfo(np.int64).max).min(axis=-1)
 
 
+def count_startable(model: Model, t: int | Ints, jobs: Ints, busy: Ints) -> Ints:
+    """(…, class): how many waiting jobs of each class could start, if no other class did."""
+    return np.minimum(jobs - busy, count_fitting(model, room_left(model, t, busy)))
+
+
 def configurations(need: Ints, capacity: Ints, most: Ints, limit: int) -> Ints | None:
     """Every allocation up to ``most`` that fits, in lexicographic order; None if there are over ``limit``."""
     found = np.zeros((1, 0), dtype=np.int64)
