@@ -1,7 +1,7 @@
 """Measure pretrained on fresh scenarios of each family, for its model card: python -m agents.pretraining.measure
 
-Where the solver is quick, a gap is the mean regret on the policy's own episodes. For the families that are too large,
-it is the change from the best plain rule, on the same episodes.
+Where the solver is quick, a gap is the mean regret on the policy's own episodes, and in the long run it is exact. For
+the families that are too large, it is the change from the best plain rule, on the same episodes.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from agents.pretraining.scenarios import GENERATORS
-from baselines.exact.solver import Solution, solve_within
+from baselines.exact.solver import Solution, evaluate_within, solve_within
 from baselines.grading import regrets_by_episode
 from baselines.names import make_policy
 from baselines.pretrained.limits import LIMITS, figures
@@ -33,52 +33,50 @@ FIRST_SEED = 10**6  # Training stays far below it.
 _TOO_LARGE = ("large", "heavy")  # to solve
 _TOLERANCE = 1e-3
 _SOLVING = SolverBudget(1.5)
+_LONG_RUN_SOLVING = SolverBudget(10)
+_EVALUATING = SolverBudget(60)
 _EPISODES = 200
 _RUNS = 16  # in the long run
 _QUARTER_PERIODS = 1000  # at least, in a quarter of a run,
 _QUARTER_STAYS = 30  # and so many of the longest mean stay
-_SAMPLES = 200  # of the runs' states, for their regrets
 
 
-def _long_runs(scenario: Scenario, policy: Policy) -> tuple[Runs, float]:
-    """Runs that have been played, and the cost of their second half. It is infinite if a queue still grows."""
+def _simulated_cost(scenario: Scenario, policy: Policy) -> float:
+    """In the long run it is that of the runs' second half, and infinite if a queue still grows."""
+    if not scenario.long_run:
+        return simulate(scenario, policy, _EPISODES).mean
     runs = Runs(scenario, policy, 0, count=_RUNS)
     quarter = max(_QUARTER_PERIODS, _QUARTER_STAYS * longest_stay(runs.model))
     _, early, late = (runs.play(n * scenario.cycle * math.ceil(quarter / scenario.cycle)) for n in (1, 1, 2))
     grows = still_growing(runs.model, early.means[PRESENT], late.means[PRESENT]).any()
-    return runs, math.inf if grows else float(late.costs.mean())
+    return math.inf if grows else float(late.costs.mean())
 
 
-def _cost(scenario: Scenario, policy: Policy) -> float:
-    return _long_runs(scenario, policy)[1] if scenario.long_run else simulate(scenario, policy, _EPISODES).mean
-
-
-def _regret(scenario: Scenario, policy: Policy, best: Solution) -> float:
+def _excess_cost(scenario: Scenario, policy: Policy, best: Solution) -> float:
+    """Regrets will not do in the long run: a policy can stay near the solver's caps, where they are far too high."""
     if not scenario.long_run:
         return float(regrets_by_episode(best.policy, simulate(scenario, policy, _EPISODES, trajectories=True)).mean())
-    runs, cost = _long_runs(scenario, policy)
-    regrets = []
-    for _ in range(_SAMPLES):
-        runs.play(scenario.cycle + 1)
-        state = (runs.periods % scenario.cycle, runs.now("jobs").T, runs.now("busy").T)
-        regrets.append(best.policy.regrets_at(*state, policy.allocate(*state)).values)
-    return float(np.mean(regrets)) if math.isfinite(cost) else cost
+    try:
+        return evaluate_within(scenario, policy, _TOLERANCE, _EVALUATING) - best.cost
+    except (TooLargeError, UnstableError):
+        print("One cost is simulated, since it could not be evaluated.")
+        return _simulated_cost(scenario, policy) - best.cost
 
 
 def above_optimal(scenario: Scenario) -> float | None:
     try:
-        best = solve_within(scenario, 5 * _TOLERANCE if scenario.long_run else _TOLERANCE, _SOLVING)
+        best = solve_within(scenario, _TOLERANCE, _LONG_RUN_SOLVING if scenario.long_run else _SOLVING)
     except (TooLargeError, UnstableError):
         return None
-    return _regret(scenario, Pretrained(scenario), best) / best.cost if best.cost else None
+    return _excess_cost(scenario, Pretrained(scenario), best) / best.cost if best.cost else None
 
 
 def above_rules(scenario: Scenario) -> float | None:
     """It is −1 if only ``pretrained`` is stable."""
     if scenario.long_run and is_overloaded(model_of(scenario)):
         return None
-    cost = _cost(scenario, Pretrained(scenario))
-    best = min(_cost(scenario, make_policy(name, scenario)) for name in usual_rules(scenario))
+    cost = _simulated_cost(scenario, Pretrained(scenario))
+    best = min(_simulated_cost(scenario, make_policy(name, scenario)) for name in usual_rules(scenario))
     return cost / best - 1 if math.isfinite(cost) else cost
 
 
