@@ -25,6 +25,7 @@ _SPELLING = re.compile(r"(.+\.py|[^\W\d]\w*(?:\.[^\W\d]\w*)*):([^\W\d]\w*)")
 _OUR_ROOT = Path(__file__).parent.parent.parent
 OUR_PACKAGES = ("qenv", "baselines", "agents", "qbench")
 _OUR_FOLDERS = [_OUR_ROOT / package for package in OUR_PACKAGES]
+_ADDED_TO_PATH: set[str] = set()
 
 
 class PolicyError(InputError):
@@ -109,8 +110,8 @@ def find_source(spelling: str, folder: Path) -> Source | None:
         return Source(spelling, name, path.stem, path.absolute(), _with_neighbours(path, {}))
     importlib.invalidate_caches()  # In a notebook, the file may be newer than Python's list of that folder.
     place = str(folder.absolute())
-    if PathFinder.find_spec(where.partition(".")[0], [place]) and place not in sys.path:
-        sys.path.append(place)
+    if PathFinder.find_spec(where.partition(".")[0], [place]):
+        _make_importable(place)
     with users_code(f"policy {quoted(spelling)} failed to import"):
         spec = importlib.util.find_spec(where) if importlib.util.find_spec(where.partition(".")[0]) else None
     if spec is None or not spec.has_location or spec.origin is None:
@@ -119,6 +120,14 @@ def find_source(spelling: str, folder: Path) -> Source | None:
     if spec.parent or path.suffix != ".py":
         return Source(spelling, name, where, path, {where: path.read_bytes()}, in_package=True)
     return Source(spelling, name, where, path, _with_neighbours(path, {}))
+
+
+def _make_importable(folder: str) -> None:
+    """After what is installed, but before the folders of earlier sources, whose modules may have the same names."""
+    if folder not in sys.path:
+        _ADDED_TO_PATH.add(folder)
+        sys.path.append(folder)
+    sys.path.sort(key=lambda place: (place in _ADDED_TO_PATH, place in _ADDED_TO_PATH and place != folder))
 
 
 def _with_neighbours(path: Path, texts: dict[str, bytes]) -> dict[str, bytes]:
@@ -150,8 +159,7 @@ class _Neighbours(importlib.abc.Loader):
         self.modules: dict[str, ModuleType] = {}
 
     def run(self) -> ModuleType:
-        if str(self.path.parent) not in sys.path:  # For packages beside the file, as if it were run as a script.
-            sys.path.append(str(self.path.parent))
+        _make_importable(str(self.path.parent))  # For packages beside the file, as if it were run as a script.
         with self._older_copies_aside():
             # Under a name of its own, so that a file called random.py or agents.py replaces nothing.
             return self.run_as(f"qbench_policy_{self.source.module}", self.source.module)
