@@ -17,10 +17,13 @@ from qenv.periods.playing import PRESENT
 from qenv.periods.runs import Runs
 from qenv.periods.steady_state import still_growing
 from qenv.scenario.keys import Scenario
+from qenv.scenario.load import longest_stay
 from qenv.scenario.model import Ints, model_of, real_capacity, sizes
 
-_STATES = 600  # per scenario
-_BASES = ("idle-avoid", "cmu")
+_STATES = 300  # per scenario
+_SHARES = (0.15, 0.3, 0.5, 0.7)  # of what a big class needs, that may still be busy when its early drain begins
+_BACKLOGGED = 0.3  # the share of the scenarios whose episodes begin with every queue long
+_BACKLOG_STAYS = (3, 300)  # Such queues hold the arrivals of so many of the longest mean stay, log-uniformly.
 _LEAST_PERIODS = 6000  # in a run that ranks the rules
 _CHECK_PERIODS = 10_000  # in each quarter of the runs that check the winner
 _REGRET = 0.1  # of a period's mean cost, for the action that is least like the rule's
@@ -40,9 +43,16 @@ def rule_examples(scenario: Scenario, seconds: float, rng: np.random.Generator) 
     _, early, late = (backlogged.play(quarters * _CHECK_PERIODS).means[PRESENT] for quarters in (1, 1, 2))
     if still_growing(runs.model, early, late).any() or (late.max(axis=1) > 2 * longest_queues).any():
         return None
-    states = visited_states(scenario, rule._as_simulated, longest_queues, _STATES, rng)
+    start = _with_backlog(scenario, rng) if rng.random() < _BACKLOGGED else scenario
+    states = visited_states(start, rule._as_simulated, longest_queues, _STATES, rng)
     chosen = rule._as_simulated(0, states.jobs, states.busy) - states.busy
     return _imitation(scenario, states, chosen, rng)
+
+
+def _with_backlog(scenario: Scenario, rng: np.random.Generator) -> Scenario:
+    model = model_of(scenario)
+    periods = longest_stay(model) * np.exp(rng.uniform(*np.log(_BACKLOG_STAYS)))
+    return scenario.replace(initial=rng.poisson(periods * model.arrival[0]).tolist())
 
 
 def _draining_rules(scenario: Scenario) -> list[Candidate]:
@@ -61,9 +71,9 @@ def _draining_rules(scenario: Scenario) -> list[Candidate]:
         return Drain(scenario.names[k], int(rounds * model.max_served[k]), float(most_busy))
 
     rules = []
-    for base, rounds, share, early in itertools.product(_BASES, (1, 3), (0.15, 0.3, 0.5, 0.7), (big[:1], big)):
-        drains = [[drain(k, 3 * rounds + 5, 0.8), *[drain(k, rounds, share)] * (k in early)] for k in big]
-        rules.append(Candidate(base, tuple(itertools.chain(*drains))))
+    for share, early in itertools.product(_SHARES, (big[:1], big)):
+        drains = [[drain(k, 14, 0.8), *[drain(k, 3, share)] * (k in early)] for k in big]
+        rules.append(Candidate("idle-avoid", tuple(itertools.chain(*drains))))
     return list(dict.fromkeys(rules))
 
 

@@ -15,9 +15,8 @@ from qenv.scenario.model import Ints, Model, model_of
 from qenv.support.budgets import SolverBudget
 from qenv.support.errors import TooLargeError
 
-_STATES = 200  # per scenario, before repeats are merged
-_TOLERANCE = 1e-3
-_LONG_RUN_TOLERANCE = 5e-3  # Its bounds are far wider than the error of its policy.
+_STATES = 120  # per scenario, before repeats are merged. More scenarios help far more than more states do.
+_TOLERANCE = 5e-3  # The bounds are far wider than the error of the policy.
 _LONG_RUN_CAP = 12  # jobs past the solver's first caps, so that long queues have regrets even under light load
 _BEST = 6  # of a state's actions are always kept
 
@@ -65,7 +64,7 @@ def _solved(scenario: Scenario, budget: SolverBudget) -> tuple[OptimalPolicy, fl
     if is_overloaded(model):
         raise TooLargeError("no policy is stable")
     caps = first_caps(model, nobody) + _LONG_RUN_CAP // max(model.n_classes - 1, 1)
-    found = CappedSearch(model, _LONG_RUN_TOLERANCE, budget).run(caps)
+    found = CappedSearch(model, _TOLERANCE, budget).run(caps)
     return OptimalPolicy(scenario, with_policy(found), None, exact=False), found.cost, 3 * found.caps // 4
 
 

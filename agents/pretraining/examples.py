@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 ACTIONS = 20  # per state, at most
 _EPISODES = 64
 _ON_POLICY = 24  # of those episodes never explore
-_PERIODS = 24  # of a horizon or a cycle, from which states are kept
+_PERIODS = 16  # of a horizon or a cycle, from which states are kept
 _LONG_RUN_PERIODS = (200, 800)  # An episode lasts 20 of the longest mean stay, within these limits.
 
 Allocate = Callable[[int, Ints, Ints], Ints]

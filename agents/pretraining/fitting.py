@@ -29,7 +29,7 @@ _RANGE_QUANTILE = 1e-4  # Inference clips each feature to its range in training,
 
 
 class Settings(NamedTuple):
-    steps: int = 48_000
+    steps: int = 36_000
     width: int = 64
     blocks: int = 3
     part_size: int = 384  # states

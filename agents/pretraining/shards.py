@@ -24,13 +24,13 @@ class Source(NamedTuple):
 
 
 SOURCES = {
-    "small": Source(solved_examples, 0.5, 100, 70),
-    "wide": Source(solved_examples, 0.5, 100, 60),
-    "single": Source(solved_examples, 0.5, 100, 4),
-    "ward": Source(solved_examples, 1.5, 25, 48),
-    "cluster": Source(solved_examples, 2.0, 25, 60),
-    "medium": Source(solved_examples, 2.0, 20, 12),
-    "heavy": Source(rule_examples, 1.0, 10, 28),
+    "small": Source(solved_examples, 0.5, 100, 240),
+    "wide": Source(solved_examples, 0.5, 100, 144),
+    "single": Source(solved_examples, 0.5, 100, 6),
+    "ward": Source(solved_examples, 1.5, 25, 96),
+    "cluster": Source(solved_examples, 2.0, 25, 128),
+    "medium": Source(solved_examples, 2.0, 20, 20),
+    "heavy": Source(rule_examples, 0.4, 10, 90),
 }
 
 

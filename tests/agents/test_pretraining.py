@@ -27,8 +27,8 @@ SETTINGS = Settings(steps=300, width=16, blocks=2, part_size=16)
 
 @pytest.fixture(scope="module")
 def examples():
-    scenarios = map(qenv.load_scenario, ("long-stays", "three-class", "two-pool"))
-    return [solved_examples(scenario, 5, np.random.default_rng(0)) for scenario in scenarios]
+    scenarios = map(qenv.load_scenario, ("long-stays", "three-class", "two-pool", "long-stays"))
+    return [solved_examples(scenario, 5, np.random.default_rng(seed)) for seed, scenario in enumerate(scenarios)]
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +72,7 @@ def test_a_shard_keeps_its_examples(examples, tmp_path):
         np.testing.assert_allclose(np.column_stack(read.states), np.column_stack(ours.states), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_inference_agrees_with_the_trained_network(examples, fitted):
     fit, weights = fitted
     unclipped = {"low": weights["low"] - 100, "high": weights["high"] + 100}
@@ -91,12 +92,14 @@ def test_inference_agrees_with_the_trained_network(examples, fitted):
             assert (policy.allocate(int(t[0]), jobs, busy) - busy == found.started[i, best_two.indices[i, 0]]).all()
 
 
+@pytest.mark.slow
 def test_fitting_learns_to_hold_a_server_back_where_every_plain_rule_loses_29_percent(fitted):
     scenario = qenv.load_scenario("long-stays")
     cost = baselines.evaluate(scenario, Pretrained(scenario, network=Network(fitted[1])), tolerance=1e-3)
     assert cost < 1.05 * baselines.solve(scenario).cost
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_ends_with_the_same_weights(examples, fitted, tmp_path):
     def stop(step, regret):
         raise KeyboardInterrupt
@@ -123,7 +126,7 @@ def test_a_checkpoint_is_refused_once_the_features_have_changed(examples, tmp_pa
         Fit(groups, settings).run(tmp_path / "checkpoint", lambda step, regret: None)
 
 
-@pytest.mark.parametrize("name", ["three-class", "half-nurse"])
+@pytest.mark.parametrize("name", ["three-class", pytest.param("half-nurse", marks=pytest.mark.slow)])
 def test_the_measured_gap_is_the_exact_one(name, monkeypatch):
     scenario = qenv.load_scenario(name)
     rule = baselines.make_policy("cmu", scenario)
@@ -134,10 +137,10 @@ def test_the_measured_gap_is_the_exact_one(name, monkeypatch):
 
 @pytest.mark.slow
 def test_under_heavy_load_the_examples_drain_a_nearly_empty_system_for_a_long_queue_of_big_jobs():
-    found = rule_examples(qenv.load_scenario("two-sizes"), 0.3, np.random.default_rng(0))
-    _, jobs, busy, _ = found.states
+    draws = [rule_examples(qenv.load_scenario("two-sizes"), 0.3, np.random.default_rng(seed)) for seed in range(4)]
+    jobs, busy = (np.vstack([found.states[part] for found in draws]) for part in (1, 2))
     starving = (jobs[:, 1] > 15) & (busy[:, 0] > 0) & (busy[:, 0] < 8)
-    taught = found.started[np.arange(len(jobs)), np.nanargmin(found.regrets, axis=1)]
+    taught = np.vstack([each.started[each.regrets == 0] for each in draws])
     assert starving.sum() > 10 and not taught[starving].any() and taught[busy[:, 0] > 26].any(axis=1).all()
 
 

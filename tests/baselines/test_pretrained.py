@@ -20,6 +20,7 @@ from qbench.studies.compare import default_policies
 from qenv.periods.playing import PRESENT
 from qenv.periods.runs import Runs
 from qenv.periods.steady_state import still_growing
+from qenv.scenario.load import mean_work
 from qenv.scenario.model import model_of
 
 
@@ -55,9 +56,9 @@ def test_the_stored_costs_on_the_small_built_ins_are_those_of_the_shipped_weight
     assert cost == pytest.approx(stored, rel=1e-4)
 
 
-def test_it_misses_one_percent_of_optimal_only_on_the_small_built_ins_that_its_card_names():
+def test_it_is_within_one_percent_of_optimal_on_every_small_built_in():
     gaps = qbench.benchmark(suite="small").to_frame().query("policy == 'pretrained'").set_index("scenario").gap
-    assert set(gaps.index[gaps > 0.01]) == {"shift-surge", "three-class"}
+    assert len(gaps) == 11 and gaps.max() < 0.01
 
 
 @pytest.mark.parametrize("scenario", VARIED)
@@ -265,8 +266,12 @@ def test_it_serves_a_long_queue_of_cheap_jobs_beside_costly_ones_in_the_long_run
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["two-sizes", "rare-giants"])
-def test_no_queue_grows_under_heavy_load(name):
+def test_under_heavy_load_no_queue_grows_and_a_backlog_of_every_class_shrinks(name):
     scenario = qenv.load_scenario(name)
     runs = Runs(scenario, pretrained(scenario), 0, count=16)
     _, early, late = (runs.play(periods).means[PRESENT] for periods in (3000, 3000, 6000))
     assert not still_growing(runs.model, early, late).any()
+    backlogged = runs.fork(np.outer(2000 * runs.model.arrival[0], np.ones(16)).astype(int))
+    before = mean_work(runs.model) @ backlogged.now("jobs")
+    backlogged.play(6000)
+    assert (mean_work(runs.model) @ backlogged.now("jobs")).mean() < 0.95 * before.mean()
