@@ -85,6 +85,7 @@ def test_the_final_choice_puts_growth_before_cost_and_cost_before_recency(scenar
     assert (index, bool(warning)) == (winner, warns)
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_badly_returns_its_warm_up_also_after_resuming(tmp_path, monkeypatch):
     def never_serve(self, *_):
         self.network.actor[-1].bias.data[0] = -1e3

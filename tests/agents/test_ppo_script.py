@@ -23,6 +23,7 @@ def script():
     torch.set_num_threads(threads)
 
 
+@pytest.mark.slow
 def test_it_learns_a_short_scenario_without_a_repair(script):
     scenario = named("long-stays").replace(horizon=8)
     agent = script["train"](scenario, script["Settings"](steps=30_000, envs=128, rollout_steps=8, width=32))

@@ -60,6 +60,7 @@ def test_an_agent_of_the_same_scenario_gives_its_weights_and_is_the_first_checkp
     assert again.training.start.weights_sha256 == agent.digest != again.digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.3, 0.8], ids=["in the warm-up", "after it"])
 def test_a_run_resumes_to_the_same_agent_and_only_with_the_same_start(limit, tmp_path, monkeypatch):
     monkeypatch.setattr("agents.warm_start._WARM_UP_SHARE", 0.5)

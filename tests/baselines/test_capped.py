@@ -197,6 +197,7 @@ def test_the_estimate_of_memory_is_within_a_factor_of_three(name, caps):
     assert peak / 3 < size.bytes < 3 * peak
 
 
+@pytest.mark.slow
 def test_a_refusal_names_a_tolerance_and_a_horizon_that_do_fit():
     scenario, budget = named("small-cluster"), SolverBudget(seconds=2)
     with pytest.raises(qenv.TooLargeError) as refusal:

@@ -68,6 +68,7 @@ def test_in_the_long_run_it_holds_back_and_still_keeps_up():
     assert baselines.evaluate("half-nurse", rule) < 1.01 * LONG_RUN["half-nurse"]  # The best plain rule is 10% above.
 
 
+@pytest.mark.slow
 def test_long_runs_decide_when_no_rule_has_time_to_reach_steady_state(briefly):
     rule = best_rule(named("half-nurse"), "tuned", 0, budget=dataclasses.replace(briefly, stability_test=1e-9))
     assert baselines.evaluate("half-nurse", rule) < 1.09 * LONG_RUN["half-nurse"]  # Better than any plain rule.

@@ -21,15 +21,17 @@ def steady(count=4000, seed=0):
     return rng, np.sort(rng.uniform(0, count * HOUR / 2, count)).round()
 
 
-def test_a_log_from_a_known_scenario_gives_its_parameters_back(qbench):
+KNOWN = {
+    "daily": (np.tile(np.repeat([0.2, 1.0, 0.5], 8), 7), 0.25, 4),
+    "weekly": (np.repeat([0.6] * 5 + [0.1] * 2, 24), 0.1, 2),
+    "flat": (np.full(168, 0.3), 0.02, 0.5),
+}
+
+
+def fit_known(qbench):
     rng, hours = np.random.default_rng(0), np.arange(24 * 700)
-    truth = {
-        "daily": (np.tile(np.repeat([0.2, 1.0, 0.5], 8), 7), 0.25, 4),
-        "weekly": (np.repeat([0.6] * 5 + [0.1] * 2, 24), 0.1, 2),
-        "flat": (np.full(168, 0.3), 0.02, 0.5),
-    }
     parts = []
-    for name, (rates, service, need) in truth.items():
+    for name, (rates, service, need) in KNOWN.items():
         start = np.repeat(hours, rng.poisson(rates[hours % 168])) * HOUR
         parts.append(
             pd.DataFrame(
@@ -41,9 +43,13 @@ def test_a_log_from_a_known_scenario_gives_its_parameters_back(qbench):
                 }
             )
         )
-    result, scenario = fit(qbench, "--cost", "DAILY=3", **pd.concat(parts))
+    return fit(qbench, "--cost", "DAILY=3", **pd.concat(parts))
+
+
+def test_a_log_from_a_known_scenario_gives_its_parameters_back(qbench):
+    result, scenario = fit_known(qbench)
     assert [job["cycle"] for job in result["classes"]] == ["daily", "weekly", "constant"] and result["warnings"] == []
-    for job, (rates, service, need) in zip(scenario.classes, truth.values(), strict=True):
+    for job, (rates, service, need) in zip(scenario.classes, KNOWN.values(), strict=True):
         assert np.resize(job.arrival, 168) == pytest.approx(rates, abs=0.13)
         assert (job.service, job.need, job.cost) == (
             pytest.approx(service, rel=0.05),
@@ -51,6 +57,11 @@ def test_a_log_from_a_known_scenario_gives_its_parameters_back(qbench):
             3 if job.name == "daily" else 1,
         )
     assert Path("s.fit.png").exists() and qbench.json("stability", "s.toml")["stable"]
+
+
+@pytest.mark.slow
+def test_a_fitted_week_that_is_too_large_to_solve_is_compared_with_the_fluid_bound(qbench):
+    fit_known(qbench)
     assert qbench.json("compare", "s.toml", "--episodes", 20)["reference"]["kind"] == "fluid-bound"
 
 

@@ -106,6 +106,7 @@ def test_figure_8_has_the_chains_queues_at_both_loads(figure):
                     eight.shows(f"N = {3 * eta}, {load}", series, t, path[t].sum())
 
 
+@pytest.mark.slow
 def test_figure_9_has_the_chains_costs_and_a_gap_that_closes_with_size(figure):
     nine = figure(9)
     assert (nine.table["ci95"] > 0).all()
