@@ -8,6 +8,7 @@ import itertools
 import numpy as np
 
 from agents.pretraining.examples import ACTIONS, Examples, States, greedy_starts, visited_states
+from agents.pretraining.scenarios import log_uniform
 from baselines.names import make_policy
 from baselines.rules.modifiers import Drain
 from baselines.rules.rule import Rule
@@ -51,7 +52,7 @@ def rule_examples(scenario: Scenario, seconds: float, rng: np.random.Generator) 
 
 def _with_backlog(scenario: Scenario, rng: np.random.Generator) -> Scenario:
     model = model_of(scenario)
-    periods = longest_stay(model) * np.exp(rng.uniform(*np.log(_BACKLOG_STAYS)))
+    periods = longest_stay(model) * log_uniform(rng, *_BACKLOG_STAYS)
     return scenario.replace(initial=rng.poisson(periods * model.arrival[0]).tolist())
 
 

@@ -115,7 +115,7 @@ _FAMILIES = {
 }
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
+def log_uniform(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
     return np.exp(rng.uniform(math.log(low), math.log(high), size))
 
 
@@ -124,13 +124,13 @@ def _drawn(family: str, seed: int) -> Scenario:
     rng = np.random.default_rng([seed, zlib.crc32(family.encode())])
     count, server_span, horizon_span = ranges.sizes[rng.integers(len(ranges.sizes))]
     long_run = rng.random() < ranges.long_run and (count < 4 or server_span[0] > 10)
-    horizon = round(_log_uniform(rng, *horizon_span))
+    horizon = round(log_uniform(rng, *horizon_span))
     cycle = int(rng.choice((4, 6, 12, 24, 24)))
-    servers, need = _needs(rng, str(rng.choice(ranges.needs)), count, round(_log_uniform(rng, *server_span)))
+    servers, need = _needs(rng, str(rng.choice(ranges.needs)), count, round(log_uniform(rng, *server_span)))
     capacity, needs = _resources(rng, servers, need, cycle, ranges.extras)
 
     longest = min(ranges.duration[1], math.inf if long_run else horizon)
-    duration = np.maximum(_log_uniform(rng, ranges.duration[0], longest, count), 1)
+    duration = np.maximum(log_uniform(rng, ranges.duration[0], longest, count), 1)
     if rng.random() < 0.4:  # Durations that are nearly alike.
         duration = duration[0] ** 0.75 * duration**0.25
     # As in `qenv.random_scenario`, the load is the share of the time that it would take to serve the classes in turn.
@@ -138,7 +138,7 @@ def _drawn(family: str, seed: int) -> Scenario:
     at_once = functools.reduce(np.minimum, fitting).mean(axis=0)
     load = rng.uniform(*(ranges.long_run_load if long_run else ranges.load))
     backlog_only = not long_run and horizon < 40 and rng.random() < 0.12
-    shares = _log_uniform(rng, 1, rng.choice((3, 12)), count)
+    shares = log_uniform(rng, 1, rng.choice((3, 12)), count)
     rates = load * rng.choice((0, 0.1) if backlog_only else (1,)) * shares / shares.sum() * at_once / duration
     arrivals = rates * _arrival_pattern(rng, count, cycle, ranges.extras)
     backlog = 0 if long_run else rng.choice((1, 2, 4) if backlog_only else (0, 0, 0.5, 1, 2))
@@ -181,8 +181,8 @@ def _needs(rng: np.random.Generator, kind: str, count: int, servers: int) -> tup
     if kind == "one big class":
         any_big = int(rng.integers(math.ceil(servers / 3), servers + 1))
         big = rng.choice((servers, servers, max(servers // 2, 1), any_big))
-        return servers, np.array([big, *_log_uniform(rng, 1, big / 2 + 1, count - 2).astype(int), 1])
-    return servers, _log_uniform(rng, 1, servers + 1, count).astype(int)
+        return servers, np.array([big, *log_uniform(rng, 1, big / 2 + 1, count - 2).astype(int), 1])
+    return servers, log_uniform(rng, 1, servers + 1, count).astype(int)
 
 
 def _resources(
@@ -195,7 +195,7 @@ def _resources(
         levels = np.ceil(servers * np.append(1, rng.uniform(0.6, 1, 2))).astype(int)
         capacity["servers"] = levels[np.arange(cycle) * 3 // cycle].tolist()
     if rng.random() < 0.2 * extras:
-        beds = max(round(servers / need.mean() * _log_uniform(rng, 0.7, 1.6)), 1)
+        beds = max(round(servers / need.mean() * log_uniform(rng, 0.7, 1.6)), 1)
         capacity["beds"] = [beds]
         needs["beds"] = rng.integers(0, min(beds, 4) + 1, len(need)) if rng.random() < 0.3 else np.ones_like(need)
     return capacity, needs
@@ -210,7 +210,7 @@ def _arrival_pattern(rng: np.random.Generator, count: int, cycle: int, extras: f
     if rng.random() < 0.5:
         pattern = 1 + rng.uniform(0.2, 0.9, count) * wave
     else:
-        pattern = np.where(wave > rng.uniform(-0.3, 0.7), _log_uniform(rng, 2, 60, count), 1)
+        pattern = np.where(wave > rng.uniform(-0.3, 0.7), log_uniform(rng, 2, 60, count), 1)
     pattern[:, rng.random(count) < 0.25] = 1
     return pattern / pattern.mean(axis=0)
 
@@ -221,18 +221,18 @@ def _costs(rng: np.random.Generator, need: Ints, duration: Floats, per_job: floa
     if kind < per_job:
         return np.ones(len(need))
     if kind < per_job + 0.15:
-        return need * duration * _log_uniform(rng, 0.7, 1.4, len(need))
+        return need * duration * log_uniform(rng, 0.7, 1.4, len(need))
     spread = rng.choice((1.3, 2, 4, 10, 100), p=(0.25, 0.35, 0.25, 0.12, 0.03))
-    return need ** rng.uniform(0, 1.2) * _log_uniform(rng, 1 / spread, spread, len(need))
+    return need ** rng.uniform(0, 1.2) * log_uniform(rng, 1 / spread, spread, len(need))
 
 
 def _add_abandonment(rng: np.random.Generator, classes: list[dict[str, Any]]) -> None:
     """Some classes are turned away at once. A loss may be free, or cost far more than a stay."""
-    price = rng.choice((0, 1, 1, 1, 1)) * _log_uniform(rng, 0.3, 20)
+    price = rng.choice((0, 1, 1, 1, 1)) * log_uniform(rng, 0.3, 20)
     for job in classes:
         if rng.random() < 0.8:
-            job["abandonment"] = 1.0 if rng.random() < 0.15 else min(job["service"] * _log_uniform(rng, 0.05, 15), 1.0)
-            job["abandonment_cost"] = price * job["cost"] / job["service"] * _log_uniform(rng, 0.5, 2)
+            job["abandonment"] = 1.0 if rng.random() < 0.15 else min(job["service"] * log_uniform(rng, 0.05, 15), 1.0)
+            job["abandonment_cost"] = price * job["cost"] / job["service"] * log_uniform(rng, 0.5, 2)
 
 
 def _add_class_changes(rng: np.random.Generator, classes: list[dict[str, Any]], long_run: bool) -> None:
@@ -248,7 +248,7 @@ def _add_class_changes(rng: np.random.Generator, classes: list[dict[str, Any]], 
             if not long_run and rng.random() < 0.3:
                 cheaper["becomes"][costlier["name"]] = cheaper["service"] * rng.uniform(0.03, 0.2)
         if not long_run and rng.random() < 0.5:
-            cheaper["becomes_waiting"] = {costlier["name"]: min(cheaper["service"] * _log_uniform(rng, 0.1, 2), 0.3)}
+            cheaper["becomes_waiting"] = {costlier["name"]: min(cheaper["service"] * log_uniform(rng, 0.1, 2), 0.3)}
 
 
 GENERATORS: dict[str, Callable[[int], Scenario]] = {

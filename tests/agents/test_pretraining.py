@@ -138,7 +138,8 @@ def test_the_measured_gap_is_the_exact_one(name, monkeypatch):
 @pytest.mark.slow
 def test_under_heavy_load_the_examples_drain_a_nearly_empty_system_for_a_long_queue_of_big_jobs():
     draws = [rule_examples(qenv.load_scenario("two-sizes"), 0.3, np.random.default_rng(seed)) for seed in range(4)]
-    jobs, busy = (np.vstack([found.states[part] for found in draws]) for part in (1, 2))
+    jobs = np.vstack([each.states.jobs for each in draws])
+    busy = np.vstack([each.states.busy for each in draws])
     starving = (jobs[:, 1] > 15) & (busy[:, 0] > 0) & (busy[:, 0] < 8)
     taught = np.vstack([each.started[each.regrets == 0] for each in draws])
     assert starving.sum() > 10 and not taught[starving].any() and taught[busy[:, 0] > 26].any(axis=1).all()
