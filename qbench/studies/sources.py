@@ -113,7 +113,10 @@ def find_source(spelling: str, folder: Path) -> Source | None:
     if PathFinder.find_spec(where.partition(".")[0], [place]):
         _make_importable(place)
     with users_code(f"policy {quoted(spelling)} failed to import"):
-        spec = importlib.util.find_spec(where) if importlib.util.find_spec(where.partition(".")[0]) else None
+        if _is_from_memory(sys.modules.get(where)):  # That is an earlier source's neighbour.
+            spec = PathFinder.find_spec(where)
+        else:
+            spec = importlib.util.find_spec(where) if importlib.util.find_spec(where.partition(".")[0]) else None
     if spec is None or not spec.has_location or spec.origin is None:
         return None
     path = Path(spec.origin)

@@ -143,12 +143,12 @@ def test_the_commands_take_it_by_name_and_keep_its_prints_out_of_their_json(qben
     assert "thinking" in qbench("decide", "s.json", "--policy", name, "--jobs", "3,1").stderr
 
 
-def test_a_module_in_this_folder_comes_before_one_of_its_name_beside_an_earlier_source():
+@pytest.mark.parametrize("first", ["earlier/mine.py:Mine", "earlier/imports_it.py:Mine"])
+def test_a_module_in_this_folder_comes_before_one_of_its_name_beside_an_earlier_source(first):
     Path("earlier").mkdir()
     Path("earlier/mine.py").write_text("import baselines\nMine = lambda s: baselines.make_policy('idle-avoid', s)")
-    earlier, here = (
-        api.compare(SCENARIO, [name]).to_frame()["cost"][0] for name in ("earlier/mine.py:Mine", "mine:Mine")
-    )
+    Path("earlier/imports_it.py").write_text("from mine import Mine")
+    earlier, here = (api.compare(SCENARIO, [name]).to_frame()["cost"][0] for name in (first, "mine:Mine"))
     assert here == pytest.approx(COST) and earlier != pytest.approx(COST)
 
 
