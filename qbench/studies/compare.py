@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from agents.agent import Start
 
 _EPISODES_FOR_QUEUES = 1000
-_MORE_EFFORT = " To give a slow policy more time, run qbench compare with --episodes."
+_MORE_EFFORT = " To give a slow policy more time, run qbench compare with --episodes, and name it with --policy."
 
 
 @dataclass(frozen=True, eq=False)
