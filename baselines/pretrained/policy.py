@@ -26,7 +26,9 @@ _CHUNK = 32  # periods whose contexts are computed together
 _CHUNKS = 64  # that are kept
 _TIE_BREAK = 1e-4  # Classes that are alike get logits this far apart, so that rounding does not choose between them.
 _LONG_BACKLOG = 50  # jobs, if they would also fill the servers
-_DRAINED = 0.501  # the most of the capacity in use. It is just off a half, so that rounding decides nothing.
+# Shares of the peak capacity. They are just off round figures, so that rounding decides nothing.
+_FULL = 1.001
+_DRAINED = 0.501  # at most, in use
 _ONE_AT_A_TIME = threading.Lock()  # for the memo, and for the BLAS's threads, which the whole process shares
 
 
@@ -103,17 +105,21 @@ class Pretrained(BasePolicy):
     def _serve_long_backlogs(self, waiting: Ints, busy: Ints, free: Ints, started: Ints) -> None:
         """Only a drain that is well under way may hold back a long backlog. Else fill the servers, big jobs first.
 
-        The network saw few states with such queues. If it idles there, they only get longer.
+        The network saw few states with such queues. If it idles there, they only get longer. Jobs that give up
+        build no backlog, and could crowd one out, so the network's choice of those stands.
         """
         model = self.model
         fits = count_fitting(model, free - started @ model.need) > 0
-        held_back = (waiting - started) * (fits & (model.abandonment == 0))
-        is_long = (held_back.sum(axis=1) > _LONG_BACKLOG) & (held_back @ self.profile.size > 1)
+        stays = model.abandonment == 0
+        held_back = (waiting - started) * (fits & stays)
+        is_long = (held_back.sum(axis=1) > _LONG_BACKLOG) & (held_back @ self.profile.size > _FULL)
         is_draining = busy.any(axis=1) & ~started.any(axis=1) & (busy @ self.profile.size <= _DRAINED)
         rows = np.flatnonzero(is_long & ~is_draining)
         if len(rows):
             logits = np.tile(self._logit_scale[:, None] ** 1.1, (len(rows), 1, 2))
-            started[rows] = choose(model, self._order, logits, waiting[rows], free[rows], GREEDY).started
+            kept = started[rows] * ~stays
+            room = free[rows] - kept @ model.need
+            started[rows] = kept + choose(model, self._order, logits, waiting[rows] * stays, room, GREEDY).started
 
 
 class _Memo:

@@ -15,8 +15,10 @@ import qenv
 from baselines.pretrained import network
 from baselines.pretrained.features import Features
 from baselines.pretrained.limits import LIMITS
+from baselines.pretrained.policy import Pretrained
 from qbench.studies.benchmark.suites import load_suite
 from qbench.studies.compare import default_policies
+from qenv.periods.feasibility import infeasible_rows
 from qenv.periods.playing import PRESENT
 from qenv.periods.runs import Runs
 from qenv.periods.steady_state import still_growing
@@ -158,11 +160,13 @@ def test_extreme_scenarios_give_finite_logits_and_feasible_decisions(keys, preem
 @pytest.mark.parametrize(
     "case", [case for case in EXTREME if case not in ("a million jobs", "one period", "no arrivals")]
 )
-def test_extreme_scenarios_give_finite_logits_in_the_long_run(case):
-    scenario = {"servers": 4, "horizon": 12, "classes": [JOB, OTHER], "objective": "long-run"} | EXTREME[case]
-    policy = pretrained(scenario)
+@pytest.mark.parametrize("preemptive", [False, True])
+def test_extreme_scenarios_give_finite_logits_and_feasible_decisions_in_the_long_run(case, preemptive):
+    keys = {"servers": 4, "horizon": 12, "classes": [JOB, OTHER], "objective": "long-run", "preemptive": preemptive}
+    policy = pretrained(keys | EXTREME[case])
     jobs = np.outer([0, 1, 10**6], np.ones(policy.model.n_classes, dtype=int))
     assert np.isfinite(policy.logits(0, jobs, 0 * jobs)).all()
+    assert not infeasible_rows(policy.model, 0, jobs, 0 * jobs, policy.allocate(0, jobs, 0 * jobs)).any()
 
 
 def test_it_warns_near_the_edge_of_stability_although_the_servers_are_far_from_full():
@@ -262,6 +266,46 @@ def test_it_serves_a_long_queue_of_cheap_jobs_beside_costly_ones_in_the_long_run
     keys = {"servers": 12, "horizon": 9, "objective": "long-run", "preemptive": False, "arrival_law": "poisson"}
     policy = pretrained(qenv.load_scenario(keys | {"classes": classes}).replace(cost=[30, 0.05]))
     assert policy.allocate(0, [[5, 500]], [[3, 2]]).sum() == 12
+
+
+class Idling(Pretrained):
+    """Its network starts the jobs of the class "urgent", and no others."""
+
+    def logits(self, t, jobs, busy):
+        return np.tile([[1.0 if name == "urgent" else -1.0] for name in self.scenario.names], (len(jobs), 1, 2))
+
+
+LONG_RUN = {"servers": 4, "horizon": 9, "objective": "long-run", "preemptive": False}
+BIG = OTHER | {"need": 4}
+TWO_RESOURCES = {
+    "servers": {"x": 4, "y": 3},
+    "classes": [JOB | {"need": {"x": 1, "y": 1}}, JOB | {"name": "b", "need": {"x": 1}}],
+}
+BACKLOGS = {  # keys, jobs, busy, served
+    "a short queue": ({}, [50, 0], [0, 0], [0, 0]),
+    "a long one": ({}, [51, 0], [0, 0], [4, 0]),
+    "big jobs first": ({}, [500, 1], [0, 0], [0, 1]),
+    "a drain under way": ({}, [500, 1], [2, 0], [2, 0]),
+    "too early to drain": ({}, [500, 1], [3, 0], [4, 0]),
+    "no more than fills the servers": ({"servers": 100}, [100, 0], [0, 0], [0, 0]),
+    "a short shift": ({"servers": [3, 4]}, [500, 1], [0, 0], [3, 0]),
+    "two resources": (TWO_RESOURCES, [500, 1], [0, 0], [3, 1]),
+    "with a horizon": ({"objective": "total"}, [500, 0], [0, 0], [0, 0]),
+    "a queue that gives up": ({"classes": [JOB | {"abandonment": 0.1}, BIG]}, [500, 0], [0, 0], [0, 0]),
+    "beside a big job that gives up": ({"classes": [JOB, BIG | {"abandonment": 0.1}]}, [500, 1], [0, 0], [4, 0]),
+    "beside an urgent one": (
+        {"classes": [OTHER, JOB | {"name": "urgent", "abandonment": 0.1}]},
+        [500, 1],
+        [0, 0],
+        [1, 1],
+    ),
+}
+
+
+@pytest.mark.parametrize(("keys", "jobs", "busy", "served"), BACKLOGS.values(), ids=BACKLOGS)
+def test_a_network_that_idles_is_overridden_only_beside_a_long_backlog(keys, jobs, busy, served):
+    policy = Idling(qenv.load_scenario(LONG_RUN | {"classes": [JOB, BIG]} | keys))
+    assert policy.allocate(0, [jobs], [busy]).tolist() == [served]
 
 
 @pytest.mark.slow
