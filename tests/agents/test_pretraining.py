@@ -135,6 +135,16 @@ def test_the_measured_gap_is_the_exact_one(name, monkeypatch):
     assert gap > 0.05 and above_optimal(scenario) == pytest.approx(gap, rel=0.2)
 
 
+@pytest.mark.parametrize(("error", "gap"), [(qenv.TooLargeError, 0.1), (qenv.UnstableError, np.inf)])
+def test_a_long_run_gap_is_simulated_if_evaluating_is_too_slow_but_not_if_it_finds_instability(error, gap, monkeypatch):
+    def refuse(*_):
+        raise error("refused")
+
+    monkeypatch.setattr("agents.pretraining.measure.evaluate_within", refuse)
+    monkeypatch.setattr("agents.pretraining.measure.Pretrained", lambda own: baselines.make_policy("cmu", own))
+    assert above_optimal(qenv.load_scenario("half-nurse")) == pytest.approx(gap, abs=0.05)
+
+
 @pytest.mark.slow
 def test_under_heavy_load_the_examples_drain_a_nearly_empty_system_for_a_long_queue_of_big_jobs():
     draws = [rule_examples(qenv.load_scenario("two-sizes"), 0.3, np.random.default_rng(seed)) for seed in range(4)]
