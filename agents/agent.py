@@ -23,9 +23,10 @@ from qenv.periods.sampling import derived_seed
 from qenv.periods.simulation import simulate
 from qenv.scenario.catalog import ScenarioLike, load_scenario
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Floats, Ints
+from qenv.scenario.load import is_overloaded
+from qenv.scenario.model import Floats, Ints, model_of
 from qenv.support import validation as v
-from qenv.support.errors import InputError, ResultWarning, shown
+from qenv.support.errors import InputError, ResultWarning, quoted, shown
 from qenv.support.files import PathLike, read_bytes, read_document, write_atomically
 from qenv.support.validation import Record
 
@@ -75,10 +76,28 @@ class Start(Record):
         return self.weights_sha256 or self.policy
 
 
+class Unsettled(Record):
+    """What was still moving at the end of the runs that chose a long-run agent."""
+
+    classes: tuple[Text, ...]  # whose queues were rising. There may be none if the scenario is overloaded.
+    periods: Count
+    growing: Annotated[bool, PlainValidator(v.flag)]  # about in proportion to the time
+
+    def warning(self, subject: str, scenario: Scenario) -> str:
+        after = f"after {self.periods:,} periods, the queue of {' and of '.join(map(quoted, self.classes))}"
+        curve = "Its learning curve comes from short runs, and is no long-run cost"
+        if is_overloaded(model_of(scenario)):
+            return f"{subject} is not stable, nor is any policy: the work that arrives fills the capacity. {curve}"
+        sign = "does not seem to be stable" if self.growing else "may be unstable"
+        trend = "was still growing" if self.growing else "had not settled"
+        return f"{subject} {sign}: {after} {trend}. {curve}. Compare it with tuned, or start from that"
+
+
 class Training(Record):
     """How an agent was trained."""
 
-    # 2 adds ``versions`` and the long run; 3, ``challenge`` and some inputs; 4, ``start`` and `Quadratic`.
+    # 2 adds ``versions`` and the long run; 3, ``challenge`` and some inputs; 4, ``start``, ``unsettled`` and
+    # `Quadratic`.
     FORMAT_VERSION: ClassVar[int] = 4
 
     scenario: Scenario
@@ -86,6 +105,7 @@ class Training(Record):
     settings: Annotated[Settings, PlainValidator(_recorded_settings)]
     start: Start | None = None  # None from scratch
     curve: tuple[CurvePoint, ...] = ()
+    unsettled: Unsettled | None = None
     repaired: Count = 0  # infeasible actions that the environments had to repair
     versions: Annotated[Mapping[str, str], PlainValidator(v.table(v.name))] = v.Table()  # of Python and the libraries
 
@@ -110,6 +130,7 @@ class Training(Record):
             "scenario": self.scenario.to_dict(),
             "settings": vars(self.settings),
             "start": dict(self.start) if self.start else None,
+            "unsettled": self.unsettled.model_dump(mode="json") if self.unsettled else None,
             "versions": dict(self.versions),
             "curve": [dict(point) for point in self.curve],
         }
@@ -250,6 +271,8 @@ def write_curve(folder: Path, curve: tuple[CurvePoint, ...]) -> None:
 def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
     """The agent saved in a folder. Loading runs no code from the files.
 
+    It warns if training found that the agent may be unstable.
+
     Args:
         path: A folder that `Agent.save` or `train` wrote, or the ``agent.json`` in it.
         scenario: If given, it is an error if the agent does not fit it. See `Agent.require_fit`.
@@ -280,6 +303,9 @@ def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
         raise InputError(f"{weights} does not hold the network that {MANIFEST} describes") from None
     if scenario is not None:
         agent.require_fit(scenario)
+    if training.unsettled:
+        text = training.unsettled.warning("in the scenario of its training, the agent", training.scenario)
+        warnings.warn(text, ResultWarning, stacklevel=2)
     return agent
 
 

@@ -35,7 +35,8 @@ from qenv.envs.episodes import Flags
 from qenv.periods.feasibility import count_startable
 from qenv.periods.sampling import derived_seed
 from qenv.scenario.keys import Scenario
-from qenv.scenario.model import Floats, Ints
+from qenv.scenario.load import ever_present
+from qenv.scenario.model import Floats, Ints, model_of
 
 _WARM_UP_UPDATES = 4  # The learning rate rises over these, while the critic is still untrained.
 _WARM_EXPLORATION = 0.25  # the share of the entropy coefficient that is left after a warm start
@@ -93,8 +94,7 @@ class PPO:
         self.updates = 0
         self._exploration = _WARM_EXPLORATION if warm else 1
         self.network = Network(scenario, settings.width, derived_seed(seed, _NETWORK_STREAM))
-        has_big_jobs = self.network.model.max_served.min() <= 2
-        self._actor_rate = _SLOW_ACTOR if scenario.long_run and has_big_jobs and not scenario.preemptive else 1
+        self._actor_rate = _SLOW_ACTOR if scenario.long_run and needs_drains(scenario) else 1
         self.envs = TrainingEnvs(scenario, settings.envs, derived_seed(seed, _ENVS_STREAM))
         self.action_values = ActionValues(scenario, self.network, settings, derived_seed(seed, _CONTROL_VARIATE_STREAM))
         self.actor_optimizer = Soap(self.network.actor)
@@ -300,6 +300,13 @@ class PPO:
             | with_prefix("soap.critic", self.critic_optimizer.tensors())
             | with_prefix("soap.slopes", self.action_values.optimizer.tensors())
         )
+
+
+def needs_drains(scenario: Scenario) -> bool:
+    """Without preemption, at most two jobs of some class fit at once, and smaller jobs can keep them out."""
+    model = model_of(scenario)
+    most = model.max_served[ever_present(model, np.array([job.initial for job in scenario.classes]))]
+    return not scenario.preemptive and bool(((most <= 2) & (most < most.max(initial=0))).any())
 
 
 def centre_by_period(errors: Floats, t: Ints) -> Floats:

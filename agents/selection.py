@@ -8,21 +8,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qenv.periods.playing import PRESENT
+from agents.agent import Unsettled
+from qenv.periods.playing import PRESENT, WAITED
 from qenv.periods.policy import Policy
 from qenv.periods.runs import Runs
 from qenv.periods.steady_state import still_growing
 from qenv.scenario.keys import Scenario
-from qenv.scenario.load import longest_stay, mean_work, rarest_arrivals
+from qenv.scenario.load import is_overloaded, longest_stay, mean_work, rarest_arrivals
 from qenv.scenario.model import Floats, model_of
-from qenv.support.errors import quoted
 from qenv.support.statistics import half_width
 
 _RUNS = 64
 _LEAST_PERIODS = 4096  # that a run may take, whatever the budget
 _ARRIVALS = 8  # Growth may not show until a run has had so many arrivals of the rarest class,
 _STAYS = 20  # and has lasted so many of the longest mean service time.
-_SETTLED = 1.1  # times as many jobs, when the time doubles
+_SETTLED = 1.1  # times as many waiting jobs, when the time doubles
 
 
 def is_clearly_positive(excess: Floats) -> bool:
@@ -49,18 +49,27 @@ class _Finalist:
         return list(np.flatnonzero(flags).tolist())
 
     @property
+    def rising(self) -> list[int]:
+        """The classes whose queues are on the rise. Jobs in service are left out, since they would hide it.
+
+        In short runs any rise counts, since they are too noisy to show that it is none.
+        """
+        rises = self.late.means[WAITED] - _SETTLED * self.early.means[WAITED]
+        is_short = self.runs.periods < _LEAST_PERIODS
+        return [k for k, rise in enumerate(rises) if (rise.mean() > 0 if is_short else is_clearly_positive(rise))]
+
+    @property
     def settled(self) -> bool:
-        """No class's jobs are clearly on the rise, so longer runs would show about the same cost."""
-        rises = self.late.means[PRESENT] - _SETTLED * self.early.means[PRESENT]
-        return not any(map(is_clearly_positive, rises))
+        """Longer runs would show about the same cost."""
+        return not (self.rising or self.growing)
 
     @property
     def workload(self) -> float:
         return float(self.late.means[PRESENT].mean(axis=1) @ mean_work(self.runs.model))
 
 
-def select(scenario: Scenario, policies: Sequence[Policy], seed: int, periods: float) -> tuple[int, str]:
-    """The index of the best policy, and a warning if even that one lets a queue grow. Later ones win ties.
+def select(scenario: Scenario, policies: Sequence[Policy], seed: int, periods: float) -> tuple[int, Unsettled | None]:
+    """The index of the best policy, and its queues that have not settled. Later policies win ties.
 
     The runs double until the leader has settled and nobody else may yet beat it, or would pass ``periods`` in all.
     """
@@ -81,8 +90,8 @@ def select(scenario: Scenario, policies: Sequence[Policy], seed: int, periods: f
         length = leader.runs.periods
         spent = sum(each.runs.periods for each in finalists)
         out_of_time = length >= _LEAST_PERIODS and spent + length * len(left) > periods
-        if out_of_time or (len(left) == 1 and not leader.growing) or all(each.settled for each in left):
-            return finalists.index(leader), _warning(scenario, leader)
+        if out_of_time or all(each.settled for each in left):
+            return finalists.index(leader), _unsettled(scenario, leader)
 
 
 def _leader(finalists: Sequence[_Finalist]) -> _Finalist:
@@ -94,12 +103,8 @@ def _leader(finalists: Sequence[_Finalist]) -> _Finalist:
     return next(each for each in reversed(steady) if not is_clearly_positive(each.late.costs - lowest))
 
 
-def _warning(scenario: Scenario, finalist: _Finalist) -> str:
-    if not finalist.growing:
-        return ""
-    queues = " and of ".join(quoted(scenario.names[k]) for k in finalist.growing)
-    return (
-        f"the agent does not seem to be stable: after {finalist.runs.periods:,} periods, the queue of {queues} was "
-        "still growing. Its learning curve comes from shorter runs, and is no long-run cost. "
-        "Compare it with tuned, or start from that"
-    )
+def _unsettled(scenario: Scenario, finalist: _Finalist) -> Unsettled | None:
+    if finalist.settled and not is_overloaded(finalist.runs.model):
+        return None
+    classes = tuple(scenario.names[k] for k in finalist.growing or finalist.rising)
+    return Unsettled(classes=classes, periods=finalist.runs.periods, growing=bool(finalist.growing))

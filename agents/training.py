@@ -60,7 +60,8 @@ def train(
 ) -> Agent:
     """Train PPO on one core, and return the best checkpoint.
 
-    In the long run it chooses that by longer runs, which take some seconds at least, and warns if a queue grows there.
+    In the long run it chooses that by longer runs, which take some seconds at least, and warns unless its queues settle
+    there.
     docs/ppo.md gives the method.
 
     Args:
@@ -104,10 +105,12 @@ def train(
             folder.mkdir(parents=True, exist_ok=True)
         if folder and (folder / CHECKPOINT).exists():
             run = _resumed(training, folder / CHECKPOINT, logger)
+            if warm and run.training.start:
+                warm.resume(run.training.start)
         else:
             run = _Run(training, logger)
             if warm:
-                run.begin(warm)
+                run.begin(warm, math.inf if steps else seconds)
         if folder:
             keep_earlier_agent(folder)  # Now, since the first checkpoint replaces its learning curve.
         checkpointed_at = time.monotonic()
@@ -131,12 +134,12 @@ def train(
                 checkpointed_at = time.monotonic()
             if progress:
                 progress(min(run.progress, 1), run.training.curve[-1].cost)
-        agent, warning = run.result()
+        agent = run.result()
         if folder:
             agent.save(folder)
             (folder / CHECKPOINT).unlink(missing_ok=True)
-        if warning:
-            warnings.warn(warning, ResultWarning, stacklevel=2)
+        if unsettled := agent.training.unsettled:
+            warnings.warn(unsettled.warning("the agent", scenario), ResultWarning, stacklevel=2)
     return agent
 
 
@@ -158,9 +161,13 @@ class _Run:
     def seconds(self) -> float:
         return time.monotonic() - self._started_at
 
-    def begin(self, warm: WarmStart) -> None:
+    def begin(self, warm: WarmStart, budget: float) -> None:
         """The first checkpoint comes before any update, so that an agent's own weights are among the candidates."""
-        self.training = self.training.model_copy(update={"start": warm.begin(self.ppo)})
+        start = warm.begin(self.ppo)
+        if start.rule and self.seconds > budget / 2:
+            text = f"the search of {start.policy} took {self.seconds:.0f} s, which leaves little or no time to train"
+            warnings.warn(f"{text}. Give more seconds, or start from {start.rule}", ResultWarning, stacklevel=3)
+        self.training = self.training.model_copy(update={"start": start})
         self.evaluate({})
 
     def share_used(self, budget: float, update_seconds: float) -> float:
@@ -209,20 +216,20 @@ class _Run:
     def end_warm_up(self) -> None:
         self._warmed_up = {self.ppo.steps: self._weights()}
 
-    def result(self) -> tuple[Agent, str]:
-        """The best checkpoint, and any warning. In the long run, longer runs also try the warm-up's and the last."""
+    def result(self) -> Agent:
+        """The best checkpoint. In the long run, longer runs also try the warm-up's and the last."""
         training = self.training
         if not training.scenario.long_run:
-            return Agent(training, self.best_weights), ""
+            return Agent(training, self.best_weights)
         best_steps = max(point.steps for point in training.curve if point.best)
         finalists = self._warmed_up | {best_steps: self.best_weights, self.ppo.steps: self._weights()}
         steps = sorted(finalists)
         policies = [Agent(training, finalists[each]) for each in steps]
         seed = derived_seed(training.seed, _SELECTION_STREAM)
-        index, warning = select(training.scenario, policies, seed, self.ppo.steps / _STEPS_PER_PERIOD)
+        index, unsettled = select(training.scenario, policies, seed, self.ppo.steps / _STEPS_PER_PERIOD)
         won = steps[index]
         curve = tuple(p if p.steps < won else p.model_copy(update={"best": p.steps == won}) for p in training.curve)
-        return Agent(training.model_copy(update={"curve": curve}), finalists[won]), warning
+        return Agent(training.model_copy(update={"curve": curve, "unsettled": unsettled}), finalists[won])
 
     def checkpoint(self, folder: Path) -> None:
         tensors = self.ppo.state() | with_prefix("best", self.best_weights)

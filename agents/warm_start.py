@@ -64,6 +64,11 @@ class WarmStart:
         winner = getattr(self._teacher, "name", None) if family and family.searches else None
         return self.record.model_copy(update={"rule": winner})
 
+    def resume(self, recorded: Start) -> None:
+        """A search is not made again, since it has been paid for and its winner is on record."""
+        if recorded.rule:
+            self._build = functools.partial(names.make_policy, recorded.rule, self._scenario)
+
     def _gives_weights(self, ppo: PPO) -> bool:
         """Weights mean the same only in the same scenario, which scales the networks' inputs and outputs."""
         agent = self._agent
@@ -74,7 +79,12 @@ class WarmStart:
 
     def warm_up(self, ppo: PPO, progress: float) -> dict[str, float]:
         """In place of `PPO.update`. The actor plays, so it also learns what the teacher would do after its mistakes."""
-        return ppo.update(progress, _keep_actor if self._gives_weights(ppo) else functools.partial(self._imitate, ppo))
+        if not self._gives_weights(ppo):
+            return ppo.update(progress, functools.partial(self._imitate, ppo))
+        familiar = ppo.network.familiar.clone()  # It is part of the policy, and these first queues are short.
+        statistics = ppo.update(progress, _keep_actor)
+        ppo.network.familiar.copy_(familiar)
+        return statistics
 
     def _imitate(self, ppo: PPO, batch: ActorBatch, learning_rate: float, logit_penalty: float) -> dict[str, float]:
         """Descend on equation (15): the cross-entropy of the teacher's actions."""

@@ -77,6 +77,11 @@ def test_version_4s_long_run_agent_opens_with_its_quadratic_part_and_acts_as_it_
     assert network.value(network.features(*state), *state).tolist() == pytest.approx(expected["values"], rel=1e-6)
 
 
+def test_version_4s_unstable_agent_opens_with_its_warning():
+    with pytest.warns(qenv.ResultWarning, match="does not seem to be stable: after .* the queue of .*'n32'"):
+        assert agents.load(DATA / "release-4/unstable-agent").training.unsettled.growing
+
+
 def test_version_4s_checkpoint_resumes_with_its_start(tmp_path):
     shutil.copy(DATA / "checkpoints/version-4.safetensors", tmp_path / "checkpoint.safetensors")
     settings, shares = {"width": 8, "evaluations": 4, "evaluation_periods": 2000}, []

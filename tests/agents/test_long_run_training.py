@@ -1,5 +1,6 @@
 """Agents with no deadline."""
 
+import re
 import warnings
 
 import gymnasium as gym
@@ -13,11 +14,13 @@ from stable_baselines3.common.env_checker import check_env
 import agents
 import baselines
 import qenv
+from agents.agent import Agent, Training
 from agents.network import States
 from agents.ppo import PPO as OurPPO
 from agents.quadratic import Quadratic
 from agents.selection import select
 from agents.training_envs import TrainingEnvs, training_scenario, workload_penalty
+from agents.warm_start import WarmStart
 from qenv.scenario.model import model_of
 
 
@@ -63,10 +66,12 @@ def test_stock_ppo_trains_on_the_continuing_environment_and_is_told_of_truncatio
 
 
 @pytest.mark.slow
-def test_training_says_when_the_agent_lets_a_queue_grow():
+def test_training_says_when_the_agent_lets_a_queue_grow_and_so_does_loading_it(tmp_path):
     settings = {"envs": 8, "rollout_steps": 4, "evaluations": 1, "evaluation_periods": 1000}
     with pytest.warns(qenv.ResultWarning, match="does not seem to be stable.*'n32'.*learning curve"):
-        agents.train("two-sizes", steps=32, settings=settings)
+        agent = agents.train("two-sizes", steps=32, settings=settings, out=tmp_path)
+    with pytest.warns(qenv.ResultWarning, match="of its training, the agent does not seem to be stable.*'n32'"):
+        assert agents.load(tmp_path).training == agent.training
 
 
 @pytest.mark.parametrize(
@@ -81,8 +86,36 @@ def test_training_says_when_the_agent_lets_a_queue_grow():
 )
 def test_the_final_choice_puts_growth_before_cost_and_cost_before_recency(scenario, rules, winner, warns):
     policies = [baselines.make_policy(rule, scenario) for rule in rules]
-    index, warning = select(named(scenario), policies, seed=0, periods=40_000)
-    assert (index, bool(warning)) == (winner, warns)
+    index, unsettled = select(named(scenario), policies, seed=0, periods=40_000)
+    assert (index, bool(unsettled)) == (winner, warns)
+
+
+@pytest.mark.parametrize(
+    ("arrival", "rule", "warning"),
+    [
+        (9, "cmu", None),
+        (9.2, "cmu+cap:job=90", "does not seem to be stable"),
+        (9, "cmu+cap:job=90", "may be unstable.*'job' had not settled"),
+        (10.001, "cmu", "is not stable, nor is any policy"),
+    ],
+)
+def test_a_lone_finalist_is_played_until_it_settles_although_jobs_in_service_hide_its_queue(arrival, rule, warning):
+    job = {"name": "job", "need": 1, "arrival": arrival, "service": 0.1, "cost": 1}
+    keys = {"servers": 100, "horizon": 9, "objective": "long-run", "arrival_law": "poisson"}
+    scenario = qenv.load_scenario(keys | {"classes": [job]})
+    _, unsettled = select(scenario, [baselines.make_policy(rule, scenario)], seed=0, periods=0)
+    assert re.search(warning, unsettled.warning("it", scenario)) if warning else unsettled is None
+
+
+def test_the_warm_up_of_an_agent_of_the_same_scenario_keeps_the_lengths_at_which_it_clips_queues():
+    settings = agents.Settings(envs=8, rollout_steps=4, width=4)
+    first = OurPPO(named("two-sizes"), settings, 0).network
+    first.familiar.fill_(500)
+    agent = Agent(Training(scenario=named("two-sizes"), seed=0, settings=settings), first.state_dict())
+    warm, ppo = WarmStart(agent, agent.scenario, 1), OurPPO(agent.scenario, settings, 1)
+    warm.begin(ppo)
+    warm.warm_up(ppo, 0)
+    assert ppo.network.familiar.tolist() == [500, 500]
 
 
 @pytest.mark.slow
@@ -189,9 +222,21 @@ def test_the_quadratic_part_stays_finite_with_next_to_no_data(change, envs):
     assert all(weights.isfinite().all() for weights in ppo.network.state_dict().values())
 
 
-@pytest.mark.parametrize(("scenario", "share"), [("two-sizes", 0.1), ("half-nurse", 1), ("one-or-all", 1)])
-def test_the_actor_learns_more_slowly_than_the_critic_only_where_big_jobs_need_drains_in_the_long_run(scenario, share):
-    ppo = OurPPO(named(scenario), agents.Settings(envs=8, rollout_steps=4, width=4), 0)
+@pytest.mark.parametrize(
+    ("change", "share"),
+    [
+        ({}, 0.1),
+        ({"need": [1, 16]}, 0.1),
+        ({"need": [1, 10]}, 1),
+        ({"need": [16, 16]}, 1),
+        ({"arrival": [1, 0]}, 1),
+        ({"preemptive": True}, 1),
+        ({"objective": "total"}, 1),
+    ],
+    ids=str,
+)
+def test_the_actor_learns_more_slowly_than_the_critic_only_where_big_jobs_need_drains_in_the_long_run(change, share):
+    ppo = OurPPO(named("two-sizes").replace(**change), agents.Settings(envs=8, rollout_steps=4, width=4), 0)
     rates = []
     ppo.update_actor = lambda batch, learning_rate, logit_penalty: rates.append(learning_rate) or {}
     assert [pytest.approx(share * ppo.update(0)["learning_rate"])] == rates

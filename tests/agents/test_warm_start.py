@@ -89,6 +89,22 @@ def test_a_search_records_its_winner():
     assert (start.policy, start.rule) == ("idle-aware:tuned", baselines.make_policy("idle-aware:tuned", scenario).name)
 
 
+def test_a_run_that_resumes_in_the_warm_up_does_not_search_again(tmp_path, monkeypatch):
+    scenario = named("two-server").replace(horizon=3)
+    with pytest.raises(KeyboardInterrupt):
+        tiny(scenario, steps=4096, start="idle-aware:tuned", out=tmp_path, progress=stop_after(0.2))
+    made, make = [], baselines.names.make_policy
+    monkeypatch.setattr("baselines.names.make_policy", lambda name, *args: made.append(name) or make(name, *args))
+    monkeypatch.setattr("agents.warm_start._WARM_UP_SHARE", 0.5)
+    start = tiny(scenario, steps=4096, start="idle-aware:tuned", out=tmp_path).training.start
+    assert made == [start.rule]
+
+
+def test_a_search_that_uses_up_the_budget_is_named_in_a_warning():
+    with pytest.warns(qenv.ResultWarning, match="search of idle-aware:tuned .* no time to train.*from idle-aware:"):
+        tiny(named("two-server").replace(horizon=3), steps=None, seconds=0.001, start="idle-aware:tuned")
+
+
 def test_in_its_own_scenario_with_the_classes_reversed_an_agent_acts_as_before(agent):
     document = agent.scenario.to_dict()
     mirrored = qenv.load_scenario(document | {"classes": document["classes"][::-1]})
