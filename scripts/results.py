@@ -81,7 +81,7 @@ def draw(path: Path) -> None:
         axes.plot(gaps[method], gaps.index, **{"linestyle": "", "markersize": 8} | look)
     axes.grid(color="#E8E8E8")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside lower center", ncols=len(PICTURED), frameon=False)
+    figure.legend(loc="outside lower center", ncols=len(PICTURED), frameon=False, handletextpad=0)
     figure.savefig(path, dpi=130)
 
 
