@@ -71,7 +71,7 @@ class _Finalist:
 def select(scenario: Scenario, policies: Sequence[Policy], seed: int, periods: float) -> tuple[int, Unsettled | None]:
     """The index of the best policy, and its queues that have not settled. Later policies win ties.
 
-    The runs double until the leader has settled and nobody else may yet beat it, or would pass ``periods`` in all.
+    The runs double until the leader has settled and nobody else may yet beat it, or ``periods`` in all allow no more.
     """
     model = model_of(scenario)
     for_growth = max(_ARRIVALS / rarest_arrivals(model), _STAYS * longest_stay(model))
@@ -79,19 +79,31 @@ def select(scenario: Scenario, policies: Sequence[Policy], seed: int, periods: f
     shortest = min(max(for_growth, for_costs), _LEAST_PERIODS)
     quarter = scenario.cycle * math.ceil(shortest / 4 / scenario.cycle)
     finalists = [_Finalist(scenario, policy, seed, quarter) for policy in policies]
-    left = finalists
+    left = due = finalists
     while True:
-        for each in left:
+        for each in due:
             each.double()
         leader = _leader(left)
         # Queues start empty, so a cost can only rise. One that is no lower than a settled leader's is out.
         if leader.settled:
             left = [each for each in left if each is leader or each.late.costs.mean() < leader.late.costs.mean()]
-        length = leader.runs.periods
-        spent = sum(each.runs.periods for each in finalists)
-        out_of_time = length >= _LEAST_PERIODS and spent + length * len(left) > periods
-        if out_of_time or all(each.settled for each in left):
+        due = _affordable(left, periods - sum(each.runs.periods for each in finalists))
+        if not due or all(each.settled for each in left):
             return finalists.index(leader), _unsettled(scenario, leader)
+        left = [each for each in left if each in due or not each.growing]  # or it would win by stopping early
+
+
+def _affordable(finalists: Sequence[_Finalist], periods: float) -> list[_Finalist]:
+    """Those whose runs can double within ``periods``. If not all can, the unsettled with the least work come first.
+
+    A rare class's queue takes long to fill from empty, and until then a stable policy can seem to starve it.
+    """
+    due = []
+    for each in sorted(finalists, key=lambda each: (each.settled, each.workload)):
+        if each.runs.periods < _LEAST_PERIODS or each.runs.periods <= periods:
+            due.append(each)
+            periods -= each.runs.periods
+    return due
 
 
 def _leader(finalists: Sequence[_Finalist]) -> _Finalist:

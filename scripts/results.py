@@ -44,9 +44,9 @@ def store(method: str, suite: str, out: Path, workers: int | None) -> None:
 
 
 def overview() -> str:
-    """Every method on every suite: its mean and worst gap, and the time that it takes to get its policy."""
+    """Our own methods on every suite: the mean and worst gap, and the time that it takes to get a policy."""
     frames = {suite: qbench.benchmark(suite=suite).to_frame() for suite in SUITES}
-    methods = [method for method in METHODS if any(method in set(frame.policy) for frame in frames.values())]
+    methods = [method for method in METHODS if method not in SOURCES]
     rows = [["Suite", *(f"`{method}`" for method in methods)], ["---", *["---:"] * len(methods)]]
     for suite, frame in frames.items():
         runs = [frame[frame.policy == method] for method in methods]

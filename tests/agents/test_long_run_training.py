@@ -90,6 +90,14 @@ def test_the_final_choice_puts_growth_before_cost_and_cost_before_recency(scenar
     assert (index, bool(unsettled)) == (winner, warns)
 
 
+@pytest.mark.parametrize("seed", [2, 4, 6])  # After 4,096 periods, the stable rule still seems to starve a class.
+def test_periods_that_do_not_suffice_for_all_finalists_go_to_the_one_with_the_least_work(seed):
+    rules = ["cmu", "idle-avoid+drain:n128=1,busy=32", "idle-avoid"]
+    policies = [baselines.make_policy(rule, "rare-giants") for rule in rules]
+    assert select(named("rare-giants"), policies, seed, periods=3 * 4096)[1].growing
+    assert select(named("rare-giants"), policies, seed, periods=4 * 4096) == (1, None)
+
+
 @pytest.mark.parametrize(
     ("arrival", "rule", "warning"),
     [
