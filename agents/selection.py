@@ -37,10 +37,17 @@ class _Finalist:
         self.runs = Runs(scenario, policy, seed, count=_RUNS)
         self.runs.play(quarter)
         self.late = self.early = self.runs.play(quarter)
+        self.costs: list[Floats] = []  # of each run's second half, after each doubling
 
     def double(self) -> None:
         self.early = self.late
         self.late = self.runs.play(self.runs.periods)
+        self.costs.append(self.late.costs)
+
+    def excess_over(self, other: "_Finalist") -> Floats:
+        """Per run, over the latest periods that both have played. Queues start empty, so shorter runs look cheaper."""
+        last = min(len(self.costs), len(other.costs)) - 1
+        return self.costs[last] - other.costs[last]
 
     @property
     def growing(self) -> list[int]:
@@ -86,11 +93,11 @@ def select(scenario: Scenario, policies: Sequence[Policy], seed: int, periods: f
         leader = _leader(left)
         # Queues start empty, so a cost can only rise. One that is no lower than a settled leader's is out.
         if leader.settled:
-            left = [each for each in left if each is leader or each.late.costs.mean() < leader.late.costs.mean()]
+            left = [each for each in left if each is leader or each.excess_over(leader).mean() < 0]
         due = _affordable(left, periods - sum(each.runs.periods for each in finalists))
         if not due or all(each.settled for each in left):
             return finalists.index(leader), _unsettled(scenario, leader)
-        left = [each for each in left if each in due or not each.growing]  # or it would win by stopping early
+        left = [each for each in left if each in due or not each.growing]  # or its work would be measured too early
 
 
 def _affordable(finalists: Sequence[_Finalist], periods: float) -> list[_Finalist]:
@@ -111,8 +118,7 @@ def _leader(finalists: Sequence[_Finalist]) -> _Finalist:
     steady = [each for each in finalists if not each.growing]
     if not steady:
         return min(finalists, key=lambda each: each.workload)
-    lowest = min((each.late.costs for each in steady), key=np.mean)
-    return next(each for each in reversed(steady) if not is_clearly_positive(each.late.costs - lowest))
+    return min(reversed(steady), key=lambda each: sum(is_clearly_positive(each.excess_over(other)) for other in steady))
 
 
 def _unsettled(scenario: Scenario, finalist: _Finalist) -> Unsettled | None:

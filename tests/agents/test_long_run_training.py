@@ -98,6 +98,16 @@ def test_periods_that_do_not_suffice_for_all_finalists_go_to_the_one_with_the_le
     assert select(named("rare-giants"), policies, seed, periods=4 * 4096) == (1, None)
 
 
+def test_a_finalist_does_not_win_because_its_runs_were_shorter():
+    """The queue takes over 10,000 periods to fill, and only the better rule's runs can double."""
+    job = {"name": "job", "need": 1, "arrival": 2, "service": 0.1, "abandonment": 0.0002, "cost": 1}
+    keys = {"servers": 10, "horizon": 9, "objective": "long-run", "arrival_law": "poisson"}
+    scenario = qenv.load_scenario(keys | {"classes": [job]})
+    policies = [baselines.make_policy(rule, scenario) for rule in ("cmu", "cmu+cap:job=9")]
+    index, unsettled = select(scenario, policies, seed=0, periods=3 * 4096)
+    assert (index, unsettled.periods) == (0, 8192)
+
+
 @pytest.mark.parametrize(
     ("arrival", "rule", "warning"),
     [
@@ -260,9 +270,9 @@ def with_backlogs(scenario):
 @pytest.mark.parametrize(("preemptive", "length"), [(False, 20), (True, 1000)])
 def test_where_big_jobs_need_drains_a_rare_backlog_does_not_set_the_clip(preemptive, length):
     ppo = with_backlogs(named("two-sizes").replace(preemptive=preemptive))
-    ppo.network.familiar[1] = length
+    ppo.network.familiar[1] = 100
     ppo.update(0)
-    assert ppo.network.familiar[1] == pytest.approx(length, abs=0.2)
+    assert ppo.network.familiar[1] == pytest.approx(0.9 * 100 + 0.1 * length, abs=0.2)
 
 
 @pytest.mark.parametrize(("preemptive", "is_clipped"), [(False, True), (True, False)])
