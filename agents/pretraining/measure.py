@@ -58,11 +58,11 @@ def _excess_cost(scenario: Scenario, policy: Policy, best: Solution) -> float:
         return float(regrets_by_episode(best.policy, simulate(scenario, policy, _EPISODES, trajectories=True)).mean())
     try:
         return evaluate_within(scenario, policy, _TOLERANCE, _EVALUATING) - best.cost
-    except UnstableError:
-        return math.inf
-    except TooLargeError:
+    except TooLargeError:  # also if the evaluator cannot tell whether it is stable
         print("One cost is simulated, since it could not be evaluated.")
         return _simulated_cost(scenario, policy) - best.cost
+    except UnstableError:
+        return math.inf
 
 
 def above_optimal(scenario: Scenario) -> float | None:

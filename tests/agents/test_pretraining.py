@@ -135,7 +135,11 @@ def test_the_measured_gap_is_the_exact_one(name, monkeypatch):
     assert gap > 0.05 and above_optimal(scenario) == pytest.approx(gap, rel=0.2)
 
 
-@pytest.mark.parametrize(("error", "gap"), [(qenv.TooLargeError, 0.1), (qenv.UnstableError, np.inf)])
+class CannotTell(qenv.UnstableError, qenv.TooLargeError):
+    """Like the evaluator's error for a policy that may be unstable."""
+
+
+@pytest.mark.parametrize(("error", "gap"), [(qenv.TooLargeError, 0.1), (CannotTell, 0.1), (qenv.UnstableError, np.inf)])
 def test_a_long_run_gap_is_simulated_if_evaluating_is_too_slow_but_not_if_it_finds_instability(error, gap, monkeypatch):
     def refuse(*_):
         raise error("refused")
