@@ -103,7 +103,7 @@ class Pretrained(BasePolicy):
         return started
 
     def _serve_long_backlogs(self, waiting: Ints, busy: Ints, free: Ints, started: Ints) -> None:
-        """Only a drain that is well under way may hold back a long backlog. Else fill the servers, big jobs first.
+        """Only a drain that is well under way may hold back a long backlog. Else fill the servers, favouring big jobs.
 
         The network saw few states with such queues. If it idles there, they only get longer. Jobs that give up
         build no backlog, and could crowd one out, so the network's choice of those stands.
