@@ -11,11 +11,12 @@ from typing import Annotated, ClassVar
 import numpy as np
 import safetensors.torch
 import torch
-from pydantic import Field, PlainValidator
+from pydantic import AfterValidator, Field, PlainValidator
 from torch import Tensor
 
 from agents.network import Network, States, one_thread
 from agents.settings import Settings
+from baselines import names, registry
 from baselines.choice import GREEDY
 from qenv.periods.policy import BasePolicy, Policy
 from qenv.periods.runs import RUNS, Runs
@@ -38,6 +39,7 @@ _CURVE_VERSION = 1
 # Smaller batches get one thread. On busy cores torch's threads wait for each other, and 256 rows took 6 to 17 times
 # as long on two. That used up the time that a long-run comparison allows.
 _ROWS_FOR_THREADS = 2048
+_FALLBACK_MARGIN = 2  # times a queue's clip. At the clip itself, the rule would break off drains that the actor began.
 Count = Annotated[int, PlainValidator(v.seed_value)]
 Real = Annotated[float, PlainValidator(v.number(0, 1e300))]
 
@@ -60,12 +62,25 @@ def _recorded_settings(values: object) -> Settings:
 Text = Annotated[str, Field(strict=True, min_length=1)]
 
 
+def is_rule(name: str) -> bool:
+    """Whether it names a deterministic rule, which is quick to make again from that name."""
+    family = registry.family_of(name)
+    return bool(family and family.takes_modifiers)
+
+
+def _rule_name(name: str) -> str:
+    if not is_rule(name):
+        raise v.BadValue(name, "must be the name of a rule")
+    return name
+
+
 class Start(Record):
     """The policy that a run started from."""
 
     policy: Text  # its name, or where the agent came from
     rule: Text | None = None  # the winner, if the policy is a search
     weights_sha256: Text | None = None  # if it is an agent
+    fallback: Annotated[Text, AfterValidator(_rule_name)] | None = None  # It decides at very long queues.
 
     def __str__(self) -> str:
         return f"{self.policy} ({self.rule})" if self.rule else self.policy
@@ -83,13 +98,15 @@ class Unsettled(Record):
     periods: Count
     growing: Annotated[bool, PlainValidator(v.flag)]  # about in proportion to the time
 
-    def warning(self, subject: str, scenario: Scenario) -> str:
+    def warning(self, subject: str, scenario: Scenario, fallback: str | None = None) -> str:
         after = f"after {self.periods:,} periods, the queue of {' and of '.join(map(quoted, self.classes))}"
         curve = "Its learning curve comes from short runs, and is no long-run cost"
         if is_overloaded(model_of(scenario)):
             return f"{subject} is not stable, nor is any policy: the work that arrives fills the capacity. {curve}"
-        sign = "does not seem to be stable" if self.growing else "may be unstable"
         trend = "was still growing" if self.growing else "had not settled"
+        if fallback:
+            return f"{subject} may be costlier than its start: {after} {trend}. {curve}. Compare it with {fallback}"
+        sign = "does not seem to be stable" if self.growing else "may be unstable"
         return f"{subject} {sign}: {after} {trend}. {curve}. Compare it with tuned, or start from that"
 
 
@@ -108,6 +125,15 @@ class Training(Record):
     unsettled: Unsettled | None = None
     repaired: Count = 0  # infeasible actions that the environments had to repair
     versions: Annotated[Mapping[str, str], PlainValidator(v.table(v.name))] = v.Table()  # of Python and the libraries
+
+    @property
+    def fallback(self) -> str | None:
+        return self.start.fallback if self.start else None
+
+    def warn_if_unsettled(self, subject: str) -> None:
+        if self.unsettled:
+            text = self.unsettled.warning(subject, self.scenario, self.fallback)
+            warnings.warn(text, ResultWarning, stacklevel=3)
 
     def validation_costs(self, policy: Policy) -> Floats:
         """The policy's costs on the episodes that checkpoints are compared on, which nothing else uses.
@@ -158,6 +184,7 @@ class Agent(BasePolicy):
         self._network = Network(training.scenario, training.settings.width)
         self._network.load_weights(weights)
         self._network.double()  # In single precision, rounding that depends on the batch could flip a near tie.
+        self._fallback = names.make_policy(training.fallback, training.scenario) if training.fallback else None
 
     @property
     def curve(self) -> tuple[CurvePoint, ...]:
@@ -207,7 +234,12 @@ class Agent(BasePolicy):
 
     def _allocate(self, t: int, jobs: Ints, busy: Ints) -> Ints:
         states = States(np.full(len(jobs), t), jobs, busy)
-        return busy + self._network.choose(self._logits(t, jobs, busy), states, GREEDY).started
+        served = busy + self._network.choose(self._logits(t, jobs, busy), states, GREEDY).started
+        if self._fallback:  # The actor is left with finitely many states, so the agent is as stable as the rule.
+            beyond = (jobs - busy > _FALLBACK_MARGIN * self._network.familiar.numpy()).any(axis=1)
+            if beyond.any():
+                served[beyond] = self._fallback._allocate(t, jobs[beyond], busy[beyond])
+        return served
 
     def _logits(self, t: int, jobs: Ints, busy: Ints) -> Tensor:
         network = self._network
@@ -303,9 +335,7 @@ def load(path: PathLike, scenario: ScenarioLike | None = None) -> Agent:
         raise InputError(f"{weights} does not hold the network that {MANIFEST} describes") from None
     if scenario is not None:
         agent.require_fit(scenario)
-    if training.unsettled:
-        text = training.unsettled.warning("in the scenario of its training, the agent", training.scenario)
-        warnings.warn(text, ResultWarning, stacklevel=2)
+    training.warn_if_unsettled("in the scenario of its training, the agent")
     return agent
 
 

@@ -18,7 +18,7 @@ from qenv.scenario.keys import Scenario
 from qenv.scenario.load import longest_stay
 from qenv.scenario.model import Floats, Ints, Model, model_of, sizes
 
-_TRACKING_RATE = 0.1  # the weight of the newest rollout in the moving average of the queues' lengths
+_TRACKING_RATE = 0.1  # the weight of the newest rollout in the moving average of the longest queues
 
 
 class States(NamedTuple):
@@ -101,7 +101,7 @@ class Network(nn.Module):
     typical_jobs: Tensor  # per class: the scale of its queue
     size: Tensor  # per class: its need as one number, relative to the geometric mean
     value_scale: Tensor  # (period, class)
-    familiar: Tensor  # per class: the length to which `clip_queues` cuts its queue. Saved weights use this name.
+    familiar: Tensor  # per class: a moving average of the longest queue in training. Saved weights use this name.
 
     def __init__(self, scenario: Scenario, width: int, seed: int = 0) -> None:
         super().__init__()
@@ -150,13 +150,13 @@ class Network(nn.Module):
         jobs, busy = (torch.from_numpy(counts).to(self.max_served.dtype) for counts in states[1:])
         return torch.from_numpy(states.t), jobs, busy
 
-    def track_queue_lengths(self, states: States, quantile: float) -> None:
-        """Follow this quantile of each queue in the latest rollouts, for `clip_queues`."""
-        lengths = torch.from_numpy(np.quantile(states.jobs - states.busy, quantile, axis=0)).to(self.max_served.dtype)
-        self.familiar.lerp_(torch.maximum(lengths, self.max_served), _TRACKING_RATE)
+    def track_queue_lengths(self, states: States) -> None:
+        """Follow the longest queues of the latest rollouts, for `clip_queues`."""
+        longest = torch.from_numpy((states.jobs - states.busy).max(axis=0)).to(self.max_served.dtype)
+        self.familiar.lerp_(torch.maximum(longest, self.max_served), _TRACKING_RATE)
 
     def clip_queues(self, states: States) -> States:
-        """In the long run, clip each queue to the lengths that training saw.
+        """In the long run, clip each queue to the longest that training saw.
 
         Every length occurs some day. Left to extrapolate, a network can stop serving there, and never recover.
         """

@@ -9,7 +9,7 @@ Start at `PPO.update`. The equation numbers are those of docs/ppo.md. It differs
 - The actor's loss has two more terms: a penalty on its logits, and a ranking loss against off-policy candidates.
 
 In the long run the critic also has a quadratic part (`agents.quadratic`), and long backlogs cost extra. If big
-jobs need drains there, they cost more still, and the actor learns more slowly and from clipped queues.
+jobs need drains there, the actor learns more slowly.
 
 Nothing is discounted. A value is minus a cost, so higher is better. An action's *score* is its unnormalised log-weight,
 which is linear in the logits (`baselines.choice`).
@@ -41,10 +41,8 @@ from qenv.scenario.model import Floats, Ints, model_of
 _WARM_UP_UPDATES = 4  # The learning rate rises over these, while the critic is still untrained.
 _WARM_EXPLORATION = 0.25  # the share of the entropy coefficient that is left after a warm start
 _SLOW_ACTOR = 0.1  # of the learning rate. Where drains matter, values settle slowly, and it must not outrun them.
-_PENALTY_WEIGHT = 4  # of the workload penalty where drains matter, since they can waste all spare capacity
-_CLIP_QUANTILE = 0.97  # of each queue, where drains matter. The rest of the rollout trains the actor at the clip.
 
-# Random streams for `derived_seed`. `agents.agent` uses 3, and `agents.training` 5.
+# Random streams for `derived_seed`. `agents.agent` uses 3, `agents.training` 5, and `agents.warm_start` 6.
 _NETWORK_STREAM = 0
 _ENVS_STREAM = 1
 _UPDATE_STREAM = 2
@@ -96,7 +94,7 @@ class PPO:
         self.updates = 0
         self._exploration = _WARM_EXPLORATION if warm else 1
         self.network = Network(scenario, settings.width, derived_seed(seed, _NETWORK_STREAM))
-        self._drains = scenario.long_run and needs_drains(scenario)
+        self._actor_rate = _SLOW_ACTOR if scenario.long_run and needs_drains(scenario) else 1
         self.envs = TrainingEnvs(scenario, settings.envs, derived_seed(seed, _ENVS_STREAM))
         self.action_values = ActionValues(scenario, self.network, settings, derived_seed(seed, _CONTROL_VARIATE_STREAM))
         self.actor_optimizer = Soap(self.network.actor)
@@ -124,13 +122,11 @@ class PPO:
 
         rollout = self.collect(randomised_share)
         critic_batch, actor_batch = self.estimate_advantages(rollout, entropy_coefficient)
-        self.network.track_queue_lengths(rollout.states, _CLIP_QUANTILE if self._drains else 1)
         critic_statistics = self.fit_critic(critic_batch, learning_rate, annealing * warm_up)
         if actor_step:
             actor_statistics = actor_step(actor_batch, learning_rate, logit_penalty)
         else:
-            actor_rate = learning_rate * (_SLOW_ACTOR if self._drains else 1)
-            actor_statistics = self.update_actor(actor_batch, actor_rate, logit_penalty)
+            actor_statistics = self.update_actor(actor_batch, learning_rate * self._actor_rate, logit_penalty)
 
         self.updates += 1
         schedules = {"learning_rate": learning_rate, "clip_range": settings.clip_range}
@@ -149,7 +145,7 @@ class PPO:
         visited, actions, log_probs, dones = [], [], [], []
         for _ in range(self.settings.rollout_steps):
             states = self.envs.states()
-            logits = network.logits(self._actor_features(states))
+            logits = network.logits(network.features(*network.tensors(states)))
             sample = network.choose(logits, states, SAMPLE)
             action = states.busy + sample.started
             done = self.envs.step(action)
@@ -159,12 +155,8 @@ class PPO:
             dones.append(done)
 
         states = States.concatenate(visited)
+        network.track_queue_lengths(states)
         return Rollout(states, np.concatenate(actions), np.concatenate(log_probs, dtype=np.float32), np.stack(dones))
-
-    def _actor_features(self, states: States) -> Tensor:
-        """An agent acts on clipped queues. Where drains matter its stability depends on that, so training does too."""
-        network = self.network
-        return network.features(*network.tensors(network.clip_queues(states) if self._drains else states))
 
     @torch.no_grad()
     def estimate_advantages(self, rollout: Rollout, entropy_coefficient: float) -> tuple[CriticBatch, ActorBatch]:
@@ -184,8 +176,7 @@ class PPO:
         log_probs = rollout.log_probs[decisions]
 
         # Each decision gets two alternatives: a second sample as its baseline, and a candidate for the ranking loss.
-        actor_features = self._actor_features(decision_states) if self._drains else features[decisions]
-        logits = network.logits(actor_features)
+        logits = network.logits(features[decisions])
         baseline = network.choose(logits, decision_states, SAMPLE)
         ranking_weight = settings.challenge
         has_candidate = np.random.random((len(decisions), 1)) < (CANDIDATE_SHARE if ranking_weight else 0)
@@ -195,7 +186,7 @@ class PPO:
         baseline_gains, candidate_gains = gains  # each is Q(s, alternative) − Q(s, action)
 
         if network.model.cycle:
-            q_values = q_values - (_PENALTY_WEIGHT if self._drains else 1) * workload_penalty(network.model, states)
+            q_values = q_values - workload_penalty(network.model, states)
 
         # Equations (7) and (9): centred TD errors and TD(λ) targets.
         td_errors = centre_by_period(q_values - values, states.t)
@@ -214,7 +205,7 @@ class PPO:
         critic_batch = CriticBatch(states, features, values, td_errors, returns, next_states)
         actor_batch = ActorBatch(
             states=decision_states,
-            features=actor_features,
+            features=features[decisions],
             actions=actions,
             log_probs=torch.from_numpy(log_probs),
             advantages=torch.from_numpy(advantages).float(),

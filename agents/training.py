@@ -138,8 +138,7 @@ def train(
         if folder:
             agent.save(folder)
             (folder / CHECKPOINT).unlink(missing_ok=True)
-        if unsettled := agent.training.unsettled:
-            warnings.warn(unsettled.warning("the agent", scenario), ResultWarning, stacklevel=2)
+        agent.training.warn_if_unsettled("the agent")
     return agent
 
 
@@ -163,7 +162,7 @@ class _Run:
 
     def begin(self, warm: WarmStart, budget: float) -> None:
         """The first checkpoint comes before any update, so that an agent's own weights are among the candidates."""
-        start = warm.begin(self.ppo)
+        start = warm.begin(self.ppo, budget)
         if start.rule and self.seconds > budget / 2:
             text = f"the search of {start.policy} took {self.seconds:.0f} s, which leaves little or no time to train"
             warnings.warn(f"{text}. Give more seconds, or start from {start.rule}", ResultWarning, stacklevel=3)

@@ -1,21 +1,28 @@
 """Starting from another policy: the actor imitates it while the critic learns its values. Then PPO takes over."""
 
 import functools
+import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from agents.agent import Agent, Start, load
+from agents.agent import Agent, Start, is_rule, load
 from agents.network import States
 from agents.ppo import PPO, ActorBatch
 from agents.transfer import Transferred
 from baselines import names, registry
-from qenv.periods.policy import Policy, checked
+from qenv.periods.policy import Policy, checked, is_as_built
+from qenv.periods.runs import Runs
+from qenv.periods.sampling import derived_seed
+from qenv.periods.steady_state import run_to_steady_state
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints
-from qenv.support.errors import InputError, shown
+from qenv.support import budgets
+from qenv.support.diagnostics import collect
+from qenv.support.errors import InputError, ResultWarning, shown
 from qenv.support.files import PathLike
 
 StartLike = PathLike | Policy
@@ -23,6 +30,8 @@ StartLike = PathLike | Policy
 _WARM_UP_SHARE = 0.25  # of the budget, at most
 _WARM_UP_UPDATES = 48  # at most
 _IMITATION_EPOCHS = 2
+_STABILITY_SHARE = 0.03  # of a budget in seconds, at most and by estimate: to see whether a rule is stable
+_STABILITY_STREAM = 6  # for `derived_seed`. `agents.ppo` lists the others.
 
 
 class WarmStart:
@@ -55,14 +64,42 @@ class WarmStart:
     def _teacher(self) -> Policy:
         return self._build()
 
-    def begin(self, ppo: PPO) -> Start:
-        """Prepare a new run, and return what it should record."""
+    def begin(self, ppo: PPO, budget: float = math.inf) -> Start:
+        """Prepare a new run of ``budget`` seconds, and return what it should record."""
         if self._gives_weights(ppo):
             assert self._agent
             ppo.network.load_weights(self._agent._weights)
-        family = None if self._agent else registry.family_of(self.record.policy)
-        winner = getattr(self._teacher, "name", None) if family and family.searches else None
-        return self.record.model_copy(update={"rule": winner})
+        if self._agent:
+            fallback = self._agent.training.fallback if self._agent.scenario == self._scenario else None
+            return self.record.model_copy(update={"fallback": fallback})
+        family = registry.family_of(self.record.policy)
+        if family and family.searches:
+            return self._search()
+        fallback = self._stable_rule(derived_seed(ppo.seed, _STABILITY_STREAM), budget)
+        return self.record.model_copy(update={"fallback": fallback})
+
+    def _search(self) -> Start:
+        """In the long run, a search warns unless it has seen that its winner is stable."""
+        doubts: list[str] = []
+        with collect(on_warning=doubts.append):
+            winner = getattr(self._teacher, "name", None)
+        for text in doubts:
+            warnings.warn(text, ResultWarning, stacklevel=5)
+        fallback = winner if self._scenario.long_run and not doubts and winner and is_rule(winner) else None
+        return self.record.model_copy(update={"rule": winner, "fallback": fallback})
+
+    def _stable_rule(self, seed: int, budget: float) -> str | None:
+        """The start's name, if it is a rule that is seen to be stable in the long run."""
+        scenario = self._scenario
+        name = str(getattr(self._teacher, "name", ""))
+        if not (scenario.long_run and is_as_built(self._teacher, scenario) and is_rule(name)):
+            return None
+        try:
+            runs = Runs(scenario, names.make_policy(name, scenario), seed)
+        except InputError:  # It has been renamed.
+            return None
+        verdict, _ = run_to_steady_state(scenario, runs, min(_STABILITY_SHARE * budget, budgets.SIMULATION_SECONDS))
+        return name if verdict.stable else None
 
     def resume(self, recorded: Start) -> None:
         """A search is not made again, since it has been paid for and its winner is on record."""

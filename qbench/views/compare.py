@@ -19,7 +19,12 @@ def method(comparison: Comparison) -> str:
     """How the figures were obtained."""
     job_level = ", ".join(entry.label for entry in comparison.entries if entry.is_job_level)
     played = f" The same model is played job by job for {job_level}, where jobs have no requested times."
-    starts = (f" {entry.label} was trained starting from {entry.start}." for entry in comparison.entries if entry.start)
+    starts = (
+        f" {entry.label} was trained starting from {start}"
+        + (f", and follows {start.fallback} at very long queues." if start.fallback else ".")
+        for entry in comparison.entries
+        if (start := entry.start)
+    )
     return _method(comparison) + (played if job_level else "") + "".join(starts)
 
 

@@ -260,41 +260,9 @@ def test_the_actor_learns_more_slowly_than_the_critic_only_where_big_jobs_need_d
     assert [pytest.approx(share * ppo.update(0)["learning_rate"])] == rates
 
 
-def with_backlogs(scenario):
-    """PPO whose first environment has 1,000 big jobs waiting, and the others 20."""
-    ppo = OurPPO(scenario, agents.Settings(envs=64, rollout_steps=2, width=4, shake=0), 0)
+def test_the_clip_follows_the_longest_queue_of_a_rollout():
+    ppo = OurPPO(named("two-sizes"), agents.Settings(envs=64, rollout_steps=2, width=4, shake=0), 0)
     ppo.envs._episodes.lanes.jobs[1] = [1000] + [20] * 63
-    return ppo
-
-
-@pytest.mark.parametrize(("preemptive", "length"), [(False, 20), (True, 1000)])
-def test_where_big_jobs_need_drains_a_rare_backlog_does_not_set_the_clip(preemptive, length):
-    ppo = with_backlogs(named("two-sizes").replace(preemptive=preemptive))
     ppo.network.familiar[1] = 100
     ppo.update(0)
-    assert ppo.network.familiar[1] == pytest.approx(0.9 * 100 + 0.1 * length, abs=0.2)
-
-
-@pytest.mark.parametrize(("preemptive", "is_clipped"), [(False, True), (True, False)])
-def test_where_big_jobs_need_drains_the_actor_trains_on_the_clipped_queues_that_it_acts_on(preemptive, is_clipped):
-    ppo = with_backlogs(named("two-sizes").replace(preemptive=preemptive))
-    network = ppo.network
-    network.actor[-1].weight.data *= 30
-    critic, actor = ppo.estimate_advantages(ppo.collect(0), 0)
-    clipped = network.features(*network.tensors(network.clip_queues(actor.states)))
-    assert torch.equal(actor.features, clipped) == is_clipped
-    assert torch.equal(critic.features, network.features(*network.tensors(critic.states)))
-    log_probs = network.log_prob(network.logits(actor.features), actor.states, actor.actions)
-    assert torch.allclose(log_probs, actor.log_probs, atol=1e-4)  # The rollout was sampled from the same inputs.
-
-
-@pytest.mark.parametrize(("preemptive", "weight"), [(False, 4), (True, 1)])
-def test_where_big_jobs_need_drains_the_workload_penalty_counts_four_times(preemptive, weight, monkeypatch):
-    def td_errors(price):
-        monkeypatch.setattr("agents.ppo.workload_penalty", lambda model, states: price * (states.jobs[:, 1] > 500))
-        ppo = with_backlogs(named("two-sizes").replace(preemptive=preemptive))
-        np.random.seed(0)
-        return ppo.estimate_advantages(ppo.collect(0), 0)[0].td_errors
-
-    lowered = td_errors(0.0) - td_errors(100.0)
-    assert lowered[0] - lowered[1] == pytest.approx(100 * weight, rel=1e-3)
+    assert ppo.network.familiar[1] == pytest.approx(0.9 * 100 + 0.1 * 1000, abs=0.2)

@@ -190,7 +190,7 @@ def test_train_and_compare_say_how_a_run_started(qbench):
     assert "Trained from scratch" in qbench("train", *options, "--out", "cold").stdout
     assert "starting from cmu." in " ".join(qbench("train", *options, "--out", "a", "--start", "cmu").stdout.split())
     printed = json.loads(qbench("train", *options, "--out", "b", "--start", "a", "--json").stdout)
-    expected = {"policy": "the agent in a", "rule": None, "weights_sha256": agents.load("a").digest}
+    expected = {"policy": "the agent in a", "rule": None, "weights_sha256": agents.load("a").digest, "fallback": None}
     assert printed["start"] == json.loads(Path("b/agent.json").read_text())["start"] == expected
     said = " ".join(qbench("compare", "two-server", "--policy", "b", "--policy", "cold").stdout.split())
     assert "b was trained starting from the agent in a." in said and "cold was trained" not in said
