@@ -82,6 +82,11 @@ def test_version_4s_unstable_agent_opens_with_its_warning():
         assert agents.load(DATA / "release-4/unstable-agent").training.unsettled.growing
 
 
+def test_version_4s_agent_with_a_fallback_opens_and_follows_it_beyond_twice_its_clip():
+    agent = agents.load(DATA / "release-4/fallback-agent")  # Its actor never starts a job, and its clip is 5.
+    assert agent.allocate(0, [[10, 10], [11, 0], [3, 11]], [[0, 0]] * 3).tolist() == [[0, 0], [11, 0], [0, 1]]
+
+
 def test_version_4s_checkpoint_resumes_with_its_start(tmp_path):
     shutil.copy(DATA / "checkpoints/version-4.safetensors", tmp_path / "checkpoint.safetensors")
     settings, shares = {"width": 8, "evaluations": 4, "evaluation_periods": 2000}, []
