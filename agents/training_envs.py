@@ -8,15 +8,13 @@ from agents.network import States
 from qenv.envs.episodes import Episodes, Flags
 from qenv.envs.variants import Variant
 from qenv.scenario.keys import Scenario
-from qenv.scenario.load import longest_stay, mean_work
+from qenv.scenario.load import longest_stay, relative_backlog
 from qenv.scenario.model import Floats, Ints, Model, model_of
 
 _STAYS_PER_EPISODE = 40
 _COHORT = 32  # environments that share a period, so that TD errors can be centred among them
 _SCALING_AT_THE_END = 3**0.5  # A factor drawn uniformly up to this keeps a queue's mean square.
 _SCALING_OF_COPIES = 3
-_PENALTY_JOBS = 100  # The workload penalty equals the holding cost when the work of so many typical jobs waits,
-_PENALTY_STAYS = 5  # and work for so many of the longest stays besides.
 
 
 def training_scenario(scenario: Scenario) -> Scenario:
@@ -34,17 +32,8 @@ def training_scenario(scenario: Scenario) -> Scenario:
 
 
 def workload_penalty(model: Model, states: States) -> Floats:
-    """Equation (18): a further cost per period in the long run, which is negligible unless a great deal of work waits.
-
-    Where big jobs are cheap to hold, the cheapest policies waste nearly all spare capacity, and a slight error makes
-    them unstable. This keeps a margin.
-    """
-    work = mean_work(model)
-    load = model.arrival[:-1].mean(axis=0) * work
-    typical_work = load @ work / load.sum() if load.any() else 0
-    scale = _PENALTY_JOBS * typical_work + _PENALTY_STAYS * longest_stay(model)
-    waiting_work = (states.jobs - states.busy) @ np.where(model.abandonment == 0, work, 0)
-    return np.asarray((states.jobs @ model.cost).mean() * (waiting_work / scale) ** 2)
+    """Equation (18): a further cost per period in the long run, which keeps a margin of stability."""
+    return np.asarray((states.jobs @ model.cost).mean() * relative_backlog(model, states.jobs - states.busy) ** 2)
 
 
 class TrainingEnvs:

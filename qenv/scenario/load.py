@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 from qenv.scenario.grid import reaches
 from qenv.scenario.model import SERVED, Floats, Ints, Model
 
+_BACKLOG_JOBS = 100  # A long backlog is the work of so many typical jobs,
+_BACKLOG_STAYS = 5  # and work for so many of the longest stays besides.
+
 
 def is_overloaded(model: Model, even_if_certain: bool = False) -> bool:
     """True only if no policy is stable: the jobs that must be served as they are fill some resource.
@@ -46,6 +49,19 @@ def mean_work(model: Model) -> Floats:
     leaving = model.service + model.change[SERVED].sum(axis=1)
     share = (model.need / np.maximum(model.capacity.max(axis=0), 1)).max(axis=1)
     return np.asarray(np.where(share > 0, share, 1) / np.where(leaving > 0, leaving, 1))
+
+
+def relative_backlog(model: Model, waiting: Ints) -> Floats:
+    """Per row of (row, class): the work that waits, as a share of a long backlog. Classes that abandon build none.
+
+    Where big jobs are cheap to hold, the cheapest policies waste nearly all spare capacity, and a slight error makes
+    them unstable. Searches and training keep a margin by penalising the square of this.
+    """
+    work = mean_work(model)
+    load = model.arrival[:-1].mean(axis=0) * work
+    typical_work = load @ work / load.sum() if load.any() else 0
+    scale = _BACKLOG_JOBS * typical_work + _BACKLOG_STAYS * longest_stay(model)
+    return np.asarray(waiting @ np.where(model.abandonment == 0, work, 0) / scale)
 
 
 def ever_present(model: Model, initial: Ints) -> NDArray[np.bool_]:

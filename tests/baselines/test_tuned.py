@@ -13,7 +13,9 @@ import qbench
 import qenv
 from baselines.names import parse
 from baselines.registry import EVERYWHERE
-from baselines.tuning.neighbourhood import Neighbourhood, usual_rules
+from baselines.rules.modifiers import Drain
+from baselines.tuning.heavy_load import LongRunHalving
+from baselines.tuning.neighbourhood import Candidate, Neighbourhood, usual_rules
 from baselines.tuning.search import best_rule
 from qbench.views.rules import sentence
 
@@ -80,6 +82,19 @@ def test_under_heavy_load_it_finds_a_drain_that_keeps_up(briefly):
         rule = baselines.make_policy("tuned", "two-sizes")
     run = qenv.simulate("two-sizes", rule, episodes=10)
     assert "+drain:n32=" in rule.name and run.stable and run.mean < 300
+
+
+def test_under_heavy_load_a_slightly_cheaper_rule_loses_if_it_keeps_a_long_backlog(monkeypatch):
+    """Big jobs cost nothing to hold, so it pays to serve them in batches."""
+    scenario = named("two-sizes").replace(cost=[1, 0], arrival=[0.3, 0.045])
+    eager, patient = (Candidate("priority:n1>n32+cap:n1=32", (Drain("n32", waiting),)) for waiting in (1, 100))
+
+    def winner():
+        return LongRunHalving(scenario, scenario, [eager, patient], 0, 5, None).rank([eager, patient], 0.5)[0]
+
+    assert winner() == eager
+    monkeypatch.setattr("baselines.tuning.heavy_load._BACKLOG_PENALTY", 0)
+    assert winner() == patient
 
 
 @pytest.mark.slow
