@@ -86,9 +86,9 @@ class Start(Record):
         return f"{self.policy} ({self.rule})" if self.rule else self.policy
 
     @property
-    def identity(self) -> str:
+    def identity(self) -> object:
         """An agent stays the same when its folder moves, and not when the folder gets another."""
-        return self.weights_sha256 or self.policy
+        return (self.weights_sha256, self.fallback) if self.weights_sha256 else self.policy
 
 
 class Unsettled(Record):
@@ -165,6 +165,7 @@ class Training(Record):
 class Agent(BasePolicy):
     """A learned policy. It is deterministic, taking its greedy action, so `baselines.evaluate` applies.
 
+    In the long run, one that started from a stable rule follows that rule at very long queues.
     Get one from `train` or `load`.
 
     Args:

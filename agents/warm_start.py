@@ -48,7 +48,8 @@ class WarmStart:
         elif isinstance(start, str | Path | Agent):
             self._agent = agent = start if isinstance(start, Agent) else _saved_agent(start)
             name = "an agent" if isinstance(start, Agent) else f"the agent in {start}"
-            self.record = Start(policy=name, weights_sha256=agent.digest)
+            fallback = agent.training.fallback if agent.scenario == scenario else None
+            self.record = Start(policy=name, weights_sha256=agent.digest, fallback=fallback)
             transferred = Transferred(agent, scenario)
             self._build = lambda: transferred
         elif callable(getattr(start, "allocate", None)) and not isinstance(start, type):
@@ -70,8 +71,7 @@ class WarmStart:
             assert self._agent
             ppo.network.load_weights(self._agent._weights)
         if self._agent:
-            fallback = self._agent.training.fallback if self._agent.scenario == self._scenario else None
-            return self.record.model_copy(update={"fallback": fallback})
+            return self.record
         family = registry.family_of(self.record.policy)
         if family and family.searches:
             return self._search()
@@ -99,6 +99,9 @@ class WarmStart:
         except InputError:  # It has been renamed.
             return None
         verdict, _ = run_to_steady_state(scenario, runs, min(_STABILITY_SHARE * budget, budgets.SIMULATION_SECONDS))
+        if verdict.stable is None:
+            text = f"the budget is too short to see whether {name} is stable, so the agent will not fall back on it"
+            warnings.warn(text, ResultWarning, stacklevel=5)
         return name if verdict.stable else None
 
     def resume(self, recorded: Start) -> None:

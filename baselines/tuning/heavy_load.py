@@ -8,7 +8,7 @@ import numpy as np
 from baselines.names import make_policy
 from baselines.tuning.halving import MIN_EPISODES, SuccessiveHalving
 from baselines.tuning.neighbourhood import Candidate
-from qenv.periods.playing import PRESENT
+from qenv.periods.playing import PRESENT, WAITED
 from qenv.periods.runs import Runs, Stretch
 from qenv.periods.steady_state import run_to_steady_state, still_growing
 from qenv.periods.summary import Verdict
@@ -23,12 +23,12 @@ _ARRIVALS = 80  # of the rarest class in a run, at least
 _FIRST_ROUND = 0.4  # the share of all the time that the first round may take. Runs are cut short to keep to it.
 _MIN_RULES = 16  # that are ranked, whatever they take
 _MIN_CONFIRMATION = 24  # runs
-_BACKLOG_PENALTY = 2  # of the cost, at a long backlog. It grows with the square.
+_BACKLOG_PENALTY = 3  # of a run's cost, if its mean backlog is long. It grows with the square.
 _PERIOD_OVERHEAD = 1.5e-7  # extra seconds for a period of a run, since only a few runs share the simulator's loop
 
 
 class LongRunHalving(SuccessiveHalving):
-    """An episode is a long run, and its cost is that of its second half, with a penalty for the rule's backlog.
+    """An episode is a long run, and its cost is that of its second half, with a penalty for its backlog.
 
     The runs are no shorter than the ``proxy``, and short enough for all the ``first`` rules to be tried.
     """
@@ -101,7 +101,7 @@ class LongRunHalving(SuccessiveHalving):
             for rule, (_, early, late) in zip(some, played, strict=True):
                 jobs = np.array([early.means[PRESENT], late.means[PRESENT]])
                 self._jobs[rule] = np.dstack([self._jobs[rule], jobs]) if rule in self._jobs else jobs
-                yield late.costs * (1 + _BACKLOG_PENALTY * np.mean(relative_backlog(self._model, late.queues.T) ** 2))
+                yield late.costs * (1 + _BACKLOG_PENALTY * relative_backlog(self._model, late.means[WAITED].T) ** 2)
 
 
 def stability_of(scenario: Scenario, rule: Candidate, seed: int, seconds: float) -> Verdict:

@@ -51,7 +51,7 @@ def mean_work(model: Model) -> Floats:
     return np.asarray(np.where(share > 0, share, 1) / np.where(leaving > 0, leaving, 1))
 
 
-def relative_backlog(model: Model, waiting: Ints) -> Floats:
+def relative_backlog(model: Model, waiting: Ints | Floats) -> Floats:
     """Per row of (row, class): the work that waits, as a share of a long backlog. Classes that abandon build none.
 
     Where big jobs are cheap to hold, the cheapest policies waste nearly all spare capacity, and a slight error makes

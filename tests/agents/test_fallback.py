@@ -14,7 +14,9 @@ from agents.agent import Agent, Start, Training, Unsettled
 from agents.network import Network
 from agents.ppo import PPO
 from agents.warm_start import WarmStart
+from qbench.studies.sweep.portable import portable
 from qbench.views.compare import method
+from qenv.support.budgets import TrainingBudget
 
 TINY = agents.Settings(envs=8, rollout_steps=4, width=4, evaluations=1, evaluation_periods=500)
 DRAIN = "idle-avoid+drain:n32=1,busy=16"
@@ -31,8 +33,8 @@ def idler(scenario, fallback, clip=5, **more):
     return Agent(Training(scenario=scenario, seed=0, settings=TINY, start=start, **more), network.state_dict())
 
 
-def fallback_of(start, scenario):
-    return WarmStart(start, scenario, 0).begin(PPO(scenario, TINY, 0)).fallback
+def fallback_of(start, scenario, **options):
+    return WarmStart(start, scenario, 0).begin(PPO(scenario, TINY, 0), **options).fallback
 
 
 def test_an_actor_that_idles_for_good_only_adds_a_standing_queue_of_twice_its_clip():
@@ -51,9 +53,20 @@ def test_one_long_queue_hands_the_whole_decision_to_the_rule_also_after_loading(
     assert served.tolist() == [[0, 0], [11, 0], [0, 1], [0, 1], [4, 0], [15, 0]]
 
 
-@pytest.mark.parametrize(("start", "expected"), [(DRAIN, DRAIN), ("cmu", None), ("random", None), ("pretrained", None)])
+@pytest.mark.parametrize(("start", "expected"), [(DRAIN, DRAIN), ("cmu", None), ("pretrained", None)])
 def test_only_a_stable_rule_becomes_the_fallback(start, expected):
     assert fallback_of(start, named("two-sizes")) == expected
+
+
+def test_a_random_rule_is_no_fallback_although_it_is_stable():
+    scenario = qenv.load_scenario(SINGLE_QUEUE).replace(arrival=[0.05])
+    assert qenv.simulate(scenario, baselines.make_policy("random", scenario), 10).stable
+    assert fallback_of("random", scenario) is None
+
+
+def test_it_warns_if_the_budget_is_too_short_to_see_that_the_rule_is_stable():
+    with pytest.warns(qenv.ResultWarning, match="too short to see whether .*busy=16 is stable"):
+        assert fallback_of(DRAIN, named("two-sizes"), budget=0.001) is None
 
 
 def test_a_rule_given_as_an_object_counts_unless_its_name_would_not_make_it_again():
@@ -64,8 +77,9 @@ def test_a_rule_given_as_an_object_counts_unless_its_name_would_not_make_it_agai
         assert fallback_of(rule, scenario) is None
 
 
-def test_there_is_no_fallback_over_a_horizon():
-    assert fallback_of("cmu", named("two-server")) is None
+@pytest.mark.parametrize("start", ["cmu", "idle-aware:tuned"])
+def test_there_is_no_fallback_over_a_horizon(start):
+    assert fallback_of(start, named("two-server").replace(horizon=3)) is None
 
 
 def test_an_agent_hands_its_fallback_on_only_within_its_scenario():
@@ -103,3 +117,27 @@ def test_a_comparison_names_the_fallback_of_a_trained_agent():
     with warnings.catch_warnings(action="ignore", category=qenv.ResultWarning):  # Its runs are short.
         agent = agents.train(scenario, steps=64, start="cmu", settings=TINY)
     assert "starting from cmu, and follows cmu at very long queues." in method(qbench.compare(scenario, [agent]))
+
+
+def test_a_run_resumes_with_its_fallback_and_not_from_the_same_weights_with_another(tmp_path):
+    def interrupt(share, cost):
+        if share > 0.6:
+            raise KeyboardInterrupt
+
+    scenario = qenv.load_scenario(SINGLE_QUEUE)
+    options = {"steps": 128, "settings": vars(TINY) | {"evaluations": 4}, "out": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        agents.train(scenario, start=idler(scenario, "cmu"), progress=interrupt, **options)
+    with pytest.raises(qenv.InputError, match="start differs"):
+        agents.train(scenario, start=idler(scenario, "idle-avoid"), **options)
+    with warnings.catch_warnings(action="ignore", category=qenv.ResultWarning):  # Its runs are short.
+        assert agents.train(scenario, start=idler(scenario, "cmu"), **options).training.fallback == "cmu"
+
+
+def test_a_sweep_tells_agents_apart_that_differ_only_in_their_fallback(tmp_path):
+    scenario = qenv.load_scenario(SINGLE_QUEUE)
+    details = set()
+    for fallback in (None, "cmu", "idle-avoid"):
+        idler(scenario, fallback).save(folder := tmp_path / str(fallback))
+        details.add(repr(portable("agent", folder, TrainingBudget(), tmp_path, [scenario]).detail))
+    assert len(details) == 3

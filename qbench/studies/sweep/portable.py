@@ -60,7 +60,9 @@ def portable(
         import agents
 
         agent = agents.load(folder / name)
-        return Portable(functools.partial(_agent, label, agent), name, [agent.digest, agent.scenario.to_dict()])
+        fallback = agent.training.fallback  # It counts only if there is one, so that older journals still match.
+        detail = [agent.digest, agent.scenario.to_dict(), *([fallback] if fallback else [])]
+        return Portable(functools.partial(_agent, label, agent), name, detail)
     source = find_source(name, folder) if is_spelled_as_source(name) else None
     if source is None:
         raise policies.unknown(name)
