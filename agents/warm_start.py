@@ -14,10 +14,10 @@ from agents.network import States
 from agents.ppo import PPO, ActorBatch
 from agents.transfer import Transferred
 from baselines import names, registry
+from baselines.tuning.heavy_load import stability_of
+from baselines.tuning.neighbourhood import Candidate
 from qenv.periods.policy import Policy, checked, is_as_built
-from qenv.periods.runs import Runs
 from qenv.periods.sampling import derived_seed
-from qenv.periods.steady_state import run_to_steady_state
 from qenv.scenario.keys import Scenario
 from qenv.scenario.model import Ints
 from qenv.support import budgets
@@ -94,11 +94,11 @@ class WarmStart:
         name = str(getattr(self._teacher, "name", ""))
         if not (scenario.long_run and is_as_built(self._teacher, scenario) and is_rule(name)):
             return None
+        seconds = min(_STABILITY_SHARE * budget, budgets.SIMULATION_SECONDS)
         try:
-            runs = Runs(scenario, names.make_policy(name, scenario), seed)
+            verdict = stability_of(scenario, Candidate(name), seed, seconds)
         except InputError:  # It has been renamed.
             return None
-        verdict, _ = run_to_steady_state(scenario, runs, min(_STABILITY_SHARE * budget, budgets.SIMULATION_SECONDS))
         if verdict.stable is None:
             text = f"the budget is too short to see whether {name} is stable, so the agent will not fall back on it"
             warnings.warn(text, ResultWarning, stacklevel=5)
